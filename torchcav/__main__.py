@@ -1,0 +1,3 @@
+from torchcav.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Spectra, energies and plots, from arrays."""

@@ -1,0 +1,106 @@
+"""Spectra of recorded signals, and their peaks."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # loads its slow submodules on first use
+from numpy.typing import NDArray
+
+from torchcav.errors import InputError
+from torchcav.units import WAVENUMBER
+
+Doubles = NDArray[np.float64]
+
+RESOLUTION_CM = 9.0  # as the smoothing of the spectra in Li, JCTC 20, 7016
+_LEAST_FRAMES = 16
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The midpoint and the full width at half height, and the height relative to the tallest."""
+
+    frequency_cm: float
+    fwhm_cm: float
+    height: float
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """ω² times the Fourier transform of an autocorrelation function.
+
+    Attributes:
+        frequency_cm: [bin], in cm⁻¹.
+        intensity: [bin], in atomic units.
+    """
+
+    frequency_cm: Doubles
+    intensity: Doubles
+
+    def peaks(self, min_height: float = 0.03) -> list[Peak]:
+        """The maxima that fall to half height on both sides before meeting a taller one.
+
+        So ripples on a band are no peaks, and lines that merge above half height count as one.
+        """
+        if not self.intensity.max() > 0:
+            return []
+        heights = self.intensity / self.intensity.max()
+        bins, found = scipy.signal.find_peaks(heights, height=min_height, prominence=heights / 2)
+        from_zero = heights[bins], found["left_bases"], found["right_bases"]
+        _, _, *crossings = scipy.signal.peak_widths(heights, bins, prominence_data=from_zero)
+        low, high = (np.interp(x, np.arange(len(heights)), self.frequency_cm) for x in crossings)
+        rows = np.column_stack(((low + high) / 2, high - low, heights[bins]))
+        return [Peak(*row) for row in rows.tolist()]
+
+
+@dataclass(frozen=True, eq=False)
+class Dispersion:
+    """The spectra of a row of photon modes.
+
+    Attributes:
+        in_plane_cm: [mode], l_x Δω_x in cm⁻¹.
+        bare_cm: [mode], the frequency of each mode in the empty cavity.
+        frequency_cm: [bin].
+        intensity: [mode, bin], in atomic units.
+    """
+
+    in_plane_cm: Doubles
+    bare_cm: Doubles
+    frequency_cm: Doubles
+    intensity: Doubles
+
+
+def power_spectra(
+    trajectories: Iterable[NDArray[np.floating]], interval: float, resolution_cm: float
+) -> tuple[Doubles, Doubles]:
+    """Frequencies [bin] in cm⁻¹ and spectra [..., bin], averaged over trajectories.
+
+    Args:
+        trajectories: signals [time, ..., component]; the components' spectra are added.
+        interval: the time between frames, in atomic units.
+        resolution_cm: the full width of the Gaussian that smooths the result; 0 for none.
+    """
+    if not 0 <= resolution_cm <= 1000:
+        raise InputError(f"the resolution must be from 0 to 1000 cm^-1, got {resolution_cm}")
+    total, count = np.zeros(()), 0
+    for trajectory in trajectories:
+        frames = len(trajectory)
+        if frames < _LEAST_FRAMES:
+            raise InputError(f"a spectrum needs {_LEAST_FRAMES} frames or more, got {frames}")
+        series = np.moveaxis(trajectory, 0, -1).astype(np.float64, order="C")
+        # Without the taper, slow motion leaks everywhere, and ω² makes a background of it.
+        taper = scipy.signal.windows.tukey(frames, 0.2)
+        # Padding with zeros gives even a short run bins of under 1 cm⁻¹.
+        length = scipy.fft.next_fast_len(
+            max(frames, int(2 * math.pi / (interval * WAVENUMBER))) + 1
+        )
+        amplitudes = scipy.fft.rfft((series - series.mean(-1, keepdims=True)) * taper, length)
+        total = total + np.square(np.abs(amplitudes)).sum(-2) * (interval / (taper @ taper))
+        count += 1
+    omega = 2 * math.pi * scipy.fft.rfftfreq(length, interval)
+    intensity = omega**2 * total / count
+    if resolution_cm:
+        sigma = resolution_cm * WAVENUMBER / omega[1] / math.sqrt(8 * math.log(2))
+        intensity = scipy.ndimage.gaussian_filter1d(intensity, sigma, mode="mirror")
+    return omega / WAVENUMBER, intensity

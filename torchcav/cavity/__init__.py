@@ -1,0 +1,1 @@
+"""Photon modes and their coupling to the boxes' dipoles."""

@@ -1,0 +1,44 @@
+"""The light-matter energy that all built-in cavities share."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.parameters import derived, frozen
+
+
+class Cavity(nn.Module, ABC):
+    """Box dipoles [..., box, 3] and photon coordinates [..., mode, 2] → energy [...].
+
+        Σ_kλ ½ ω_k² (q_kλ + ε_k d_kλ / ω_k²)²,   d_kλ = Σ_g f_kλ(g) μ_λ(g),   ε_k = ε ω_k / ω_⊥
+
+    The square holds the dipole self-energy. Everything is in atomic units.
+
+    Attributes:
+        frequency: ω_⊥, the frequency at normal incidence.
+        coupling: ε, at that frequency.
+    """
+
+    def __init__(self, frequency: float, coupling: float) -> None:
+        super().__init__()
+        self.frequency, self.coupling = frozen(frequency), frozen(coupling)
+
+    @abstractmethod
+    def mode_frequencies(self) -> Tensor:
+        """ω_k, [mode]."""
+
+    @abstractmethod
+    def mode_functions(self) -> Tensor:
+        """f_kλ(g), [polarization, box, mode]."""
+
+    @derived
+    def _tables(self) -> tuple[Tensor, Tensor]:
+        weights = self.coupling / self.frequency * self.mode_functions()
+        return self.mode_frequencies()[:, None], weights
+
+    def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+        frequencies, weights = self._tables()
+        in_plane = dipoles.reshape(-1, *dipoles.shape[-2:]).permute(2, 0, 1)[:2]
+        shift = torch.bmm(in_plane, weights).permute(1, 2, 0).reshape(*dipoles.shape[:-2], -1, 2)
+        return torch.addcmul(shift, frequencies, photon_q).square().sum((-2, -1)) / 2

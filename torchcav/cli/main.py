@@ -1,0 +1,52 @@
+"""The `torchcav` command. Results go to standard output, progress to standard error."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from torchcav import __version__
+from torchcav.cli.run import run
+from torchcav.cli.spectrum import spectrum
+from torchcav.errors import BlowUpError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(run)
+app.command()(spectrum)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"torchcav {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    """Cavity molecular dynamics: liquids under vibrational strong coupling."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 2 for a mistake of the user's, and with 1 for a run that fails."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="torchcav")
+        except (InputError, BlowUpError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)

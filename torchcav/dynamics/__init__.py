@@ -1,0 +1,1 @@
+"""Integrators, thermostats and the rollout that repeats them."""

@@ -1,0 +1,42 @@
+"""Tells a sound state from one that has blown up."""
+
+import torch
+from torch import Tensor
+
+from torchcav.state import State
+
+# Far beyond any dynamics that a time step resolves, and far below an overflow: at 300 K,
+# hydrogen moves 0.015 bohr in 0.5 fs.
+_LARGEST_MOVE = 1.0  # bohr per step
+_LARGEST_PHOTON_MOMENTUM = 1e4  # 5e7 hartree of kinetic energy
+
+
+@torch.no_grad()
+def fault(state: State, move_per_momentum: Tensor) -> str | None:
+    """What is wrong with the state and where, or None. Synchronizes with the device.
+
+    Args:
+        move_per_momentum: [atom, 3], the time step over the masses.
+    """
+    if state.positions.is_meta:
+        return None
+    # Adding 0·x turns a coordinate that is not finite into a NaN.
+    moves = (state.momenta * move_per_momentum).abs_().add_(state.positions, alpha=0).amax((-2, -1))
+    photons = (state.photon_p.abs() + 0 * state.photon_q).amax(-1)
+    if not bool((moves < _LARGEST_MOVE).all()):
+        move, (replica, _, box) = _worst(moves)
+        what = f"an atom moves {move:.3g} bohr in one step"
+        if not moves.isfinite().all():
+            what = "a position, force or momentum is not finite"
+        return f"in box {box} of replica {replica} (both counted from 0), {what}"
+    if not bool((photons < _LARGEST_PHOTON_MOMENTUM).all()):
+        size, (replica, _, mode) = _worst(photons)
+        return f"photon mode {mode + 1} of replica {replica} has a momentum of {size:.3g}"
+    return None
+
+
+def _worst(values: Tensor) -> tuple[float, list[int]]:
+    index = values.argmax()  # a NaN counts as the largest
+    return float(values.flatten()[index]), [
+        int(i) for i in torch.unravel_index(index, values.shape)
+    ]

@@ -1,0 +1,39 @@
+"""The fastest vibration of a system, which bounds the time step and the recording interval."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcav.noise import Purpose, normal
+from torchcav.state import State
+
+_ITERATIONS = 40
+_PROBE = 0.1  # mass-weighted, over the whole system: 0.002 bohr if one hydrogen took it all
+
+
+@torch.no_grad()
+def highest_frequency(
+    forces: Callable[[State], tuple[Tensor, Tensor]], state: State, masses: Tensor
+) -> float:
+    """The highest harmonic frequency of atoms and photons together, in atomic units.
+
+    Power iteration on differences of forces, from a random start. The estimate comes from
+    below, and is good to a few percent.
+    """
+    weight = masses.rsqrt()[:, None]
+    at_rest = forces(state)
+    atoms, photons = (
+        normal(0, Purpose.PROBE, 0, like.shape, like.device)
+        for like in (state.positions, state.photon_q)
+    )
+    size = (atoms.square().sum() + photons.square().sum()).sqrt()
+    for _ in range(_ITERATIONS):
+        moved = state.replace(
+            positions=state.positions + _PROBE / size * atoms * weight,
+            photon_q=state.photon_q + _PROBE / size * photons,
+        )
+        on_atoms, on_photons = forces(moved)
+        atoms, photons = (at_rest[0] - on_atoms) * weight, at_rest[1] - on_photons
+        size = (atoms.square().sum() + photons.square().sum()).sqrt()
+    return float(size / _PROBE) ** 0.5

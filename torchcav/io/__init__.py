@@ -1,0 +1,1 @@
+"""Configs, force-field files and stored runs."""

@@ -1,0 +1,68 @@
+"""What all of our HDF5 files share: a kind, a version, units, and atomic creation."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from torchcav.errors import InputError
+from torchcav.io.schema import check_format
+
+FORMAT_VERSIONS = {"run": 1, "checkpoint": 1}
+
+UNITS = {
+    "time": "hbar/hartree",
+    "positions": "bohr",
+    "momenta": "hbar/bohr",
+    "photon_q": "bohr*m_e^0.5",
+    "photon_p": "hbar/(bohr*m_e^0.5)",
+    "dipole": "e*bohr",
+    "energy": "hartree",
+    "frequency": "hartree/hbar",
+    "mass": "m_e",
+    "number": "1",
+}
+
+
+def put(group: h5py.Group, name: str, data: Any, quantity: str) -> None:
+    group.create_dataset(name, data=data).attrs["units"] = UNITS[quantity]
+
+
+def sync(path: Path) -> None:
+    """Returns once the file's data are on the disk."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def create(path: Path, kind: str) -> Iterator[h5py.File]:
+    """A new file that replaces `path` whole, or not at all."""
+    draft = path.with_name(path.name + ".draft")
+    try:
+        with h5py.File(draft, "w", libver="earliest", locking=False) as file:
+            file.attrs["format"] = f"torchcav {kind}"
+            file.attrs["format_version"] = FORMAT_VERSIONS[kind]
+            file.attrs["torchcav_version"] = version("torchcav")
+            yield file
+        sync(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def existing(path: Path, kind: str, mode: str = "r") -> Iterator[h5py.File]:
+    """An existing file of this kind. No lock is taken, so a run can be read while it goes on."""
+    try:
+        file = h5py.File(path, mode, libver="earliest", locking=False)
+    except OSError as error:
+        raise InputError(f"cannot open {path} as a torchcav {kind}: {error}") from None
+    with file:
+        if file.attrs.get("format") != f"torchcav {kind}":
+            raise InputError(f"{path} is not a torchcav {kind}")
+        check_format(int(file.attrs["format_version"]), FORMAT_VERSIONS[kind], str(path))
+        yield file

@@ -1,0 +1,141 @@
+"""Builds a simulation from a config."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from torchcav.cavity.energy import Cavity
+from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
+from torchcav.dynamics.langevin import Langevin
+from torchcav.dynamics.verlet import VelocityVerlet
+from torchcav.errors import AccuracyWarning, InputError
+from torchcav.io.config import Config, Molecules
+from torchcav.io.force_field_file import ForceFieldFile
+from torchcav.io.schema import read_text
+from torchcav.io.sources import MODELS, Source, locate, read_config
+from torchcav.molecules.dipole import PointChargeDipole
+from torchcav.molecules.packing import Packer
+from torchcav.molecules.pairs import PeriodicPairs
+from torchcav.molecules.topology import Topology
+from torchcav.parameters import doubles
+from torchcav.simulation import Simulation
+from torchcav.units import GRAM_PER_CM3
+
+_MOST_ATOMS = 10_000  # in one box: every pair is visited
+_MOST_COUPLINGS = 10**8  # boxes times modes: their table is dense
+_LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
+_MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
+_MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
+_FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
+
+
+def load(config: Source, overrides: Mapping[str, Any] | None = None) -> Simulation:
+    """The simulation that a preset's name or a TOML file describes.
+
+    Args:
+        overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
+            a key: `{"cavity": None}` gives the bare liquid.
+    """
+    settings = read_config(config, overrides)
+    return build(settings, force_field_text(settings))
+
+
+def force_field_text(config: Config) -> str:
+    try:
+        return read_text(locate(config.molecules.model, MODELS, "a shipped force field"))
+    except InputError as error:
+        raise InputError(f"molecules.model: {error}") from None
+
+
+def build(config: Config, force_field_source: str) -> Simulation:
+    """The simulation for a checked config and the text of its force field."""
+    molecules, dynamics = config.molecules, config.dynamics
+    device = _device(dynamics.device)
+    file = ForceFieldFile.parse(force_field_source, molecules.model)
+    members = file.molecules(molecules.count)
+    if (atoms := sum(len(species.types) for species in members)) > _MOST_ATOMS:
+        raise InputError(
+            f"molecules.count gives {atoms} atoms in a box; the limit is {_MOST_ATOMS}"
+        )
+    topology = Topology.of(members)
+    masses = doubles([kind.mass for kind in file.types.values()])[topology.types]
+    cell = _cell(molecules, masses, file.cutoff)
+
+    mixed = dynamics.precision == "mixed"
+    if mixed and config.ewald_error < _FLOAT32_ERROR:
+        warnings.warn(
+            f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
+            'float32 pair terms. Set dynamics.precision = "double" to reach it.',
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    precision = torch.float32 if mixed else torch.float64
+    pairs = PeriodicPairs(topology.molecule, cell, file.cutoff, precision)
+    force_field = file.build(topology, pairs, config.ewald_error)
+    uncharged = file.build(topology, pairs, ewald_error=1.0)
+    uncharged.coulomb.charges.zero_()
+    force_field.fused = uncharged.fused = dynamics.backend == "auto"
+    return Simulation(
+        force_field,
+        PointChargeDipole(topology.types, force_field.coulomb.charges),
+        _cavity(config),
+        VelocityVerlet(masses, float(dynamics.timestep)),
+        Langevin(masses, float(dynamics.temperature), float(dynamics.damping_time)),
+        Packer(topology, cell, uncharged),
+        boxes=config.boxes,
+        modes=config.modes,
+        replicas=dynamics.replicas or 1,
+        seed=config.seed,
+    ).to(device)
+
+
+def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[float, ...]:
+    mass = float(masses.sum())
+    cell: tuple[float, ...]
+    if molecules.density:
+        key, cell = "molecules.density", ((mass / molecules.density) ** (1 / 3),) * 3
+    else:
+        key, cell = "molecules.cell", tuple(map(float, molecules.cell or ()))
+    if not cutoff / _MOST_EDGES <= min(cell) <= max(cell) <= cutoff * _MOST_CUTOFFS:
+        raise InputError(
+            f"{key} gives edges of {', '.join(f'{edge:.4g}' for edge in cell)} bohr. With this "
+            f"cutoff they must lie between {cutoff / _MOST_EDGES:g} and {cutoff * _MOST_CUTOFFS:g}."
+        )
+    if math.prod(cell) < _LEAST_VOLUME * len(masses):
+        raise InputError(
+            f"{key} gives {mass / math.prod(cell) / GRAM_PER_CM3:.3g} g/cm^3, with the atoms far "
+            "closer than in diamond. Check it and molecules.count."
+        )
+    return cell
+
+
+def _cavity(config: Config) -> Cavity | None:
+    cavity = config.cavity
+    if cavity is None:
+        return None
+    if cavity.x is None:
+        return UniformCavity(cavity.frequency, cavity.coupling)
+    if config.boxes * config.modes > _MOST_COUPLINGS:
+        raise InputError(
+            f"cavity has {config.boxes} boxes and {config.modes} modes; "
+            f"the limit of their product is {_MOST_COUPLINGS:.0e}"
+        )
+    spacing = cavity.x.spacing, cavity.y.spacing if cavity.y else 0.0
+    return FabryPerotCavity(
+        cavity.frequency, cavity.coupling, cavity.mode_counts(), spacing, cavity.box_positions()
+    )
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.zeros((), dtype=torch.float64, device=name).device
+    except Exception as error:  # each of torch's back ends fails in its own way
+        reason = str(error).splitlines()[0][:200]
+        raise InputError(
+            f"dynamics.device: {name!r} is not a device that can hold float64 here ({reason})"
+        ) from None

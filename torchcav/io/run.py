@@ -1,0 +1,157 @@
+"""A stored run, read lazily, with its spectra."""
+
+import math
+import tomllib
+from collections.abc import Iterable
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchcav.analysis.energies import drift
+from torchcav.analysis.spectra import RESOLUTION_CM, Dispersion, Spectrum, power_spectra
+from torchcav.errors import InputError
+from torchcav.io import hdf5
+from torchcav.io.run_file import RUN_FILE
+from torchcav.io.sources import Source
+from torchcav.io.stored_array import StoredArray
+from torchcav.units import FEMTOSECOND, KELVIN, WAVENUMBER
+
+_MODES_AT_ONCE = 64
+
+
+def aliasing(interval: float, highest_frequency: float) -> str | None:
+    """Why frames this far apart cannot give a spectrum, or None. Atomic units."""
+    longest = math.pi / (1.1 * highest_frequency)  # a margin for line widths and the Verlet shift
+    if interval <= longest:
+        return None
+    return (
+        f"frames every {interval / FEMTOSECOND:g} fs alias the vibration at about "
+        f"{highest_frequency / WAVENUMBER:.0f} cm^-1 into false peaks. "
+        f"Spectra need output.every below {longest / FEMTOSECOND:.2g} fs."
+    )
+
+
+class Run:
+    """A run on disk, in atomic units. Get one with `torchcav.open`.
+
+    An unfinished run shows its finished trajectories or, if it has none, what there is of the
+    first ones. With `partial`, it shows all that were begun, cut to the shortest.
+
+    Attributes:
+        config: the resolved config.
+        complete: whether the run has reached its end.
+        time: [time], from the start of each trajectory.
+        photon_q, photon_p: [trajectory, time, mode, 2].
+        dipole: [trajectory, time, box, 3].
+        energies: the parts that `Simulation.energies` names, each [trajectory, time].
+        mode_index: [mode, 2], l_x and l_y.
+        mode_frequency: [mode], in the empty cavity.
+    """
+
+    def __init__(self, folder: Source, partial: bool = False) -> None:
+        path = Path(folder).expanduser().absolute()
+        path = path if path.is_file() else path / RUN_FILE
+        if not path.exists():
+            raise InputError(f"{folder} holds no run: there is no {path}")
+        self.folder = path.parent
+        with hdf5.existing(path, "run") as file:
+            self.config: dict[str, Any] = tomllib.loads(file["config"][()].decode())
+            written = file["frames"][()]
+            self.complete = bool(written.min() == len(file["time"]))
+            shown = written[written >= (1 if partial else max(1, written.max()))]
+            size = len(shown), int(shown.min()) if len(shown) else 0
+            self.time: NDArray[np.float64] = file["time"][: size[1]]
+            self.photon_q = StoredArray(path, file["photon_q"], *size)
+            self.photon_p = StoredArray(path, file["photon_p"], *size)
+            self.dipole = StoredArray(path, file["dipole"], *size)
+            self.energies = {k: StoredArray(path, v, *size) for k, v in file["energy"].items()}
+            self._atoms = len(file["masses"]) * self.dipole.shape[2]
+            self._highest_frequency = float(file["highest_frequency"][()])
+            self._cavity = {name: data[()] for name, data in file.get("cavity", {}).items()}
+        self.mode_index = self._cavity.get("mode_index", np.zeros((0, 2), np.int64))
+        self.mode_frequency = self._cavity.get("mode_frequency", np.zeros(0))
+
+    def __repr__(self) -> str:
+        trajectories, frames = self.dipole.shape[:2]
+        return f"<run in {self.folder}: {trajectories} trajectories of {frames} frames>"
+
+    def temperature(self) -> NDArray[np.float64]:
+        """The atoms' mean kinetic temperature in kelvin, [trajectory]."""
+        kinetic = np.array([energy.mean() for energy in self.energies["kinetic_atoms"]])
+        return kinetic / (1.5 * self._atoms * KELVIN)
+
+    def energy_drift(self) -> NDArray[np.float64]:
+        """The fitted change of the total energy, in hartree per atom, [trajectory]."""
+        totals = (np.sum(parts, axis=0) for parts in zip(*self.energies.values(), strict=True))
+        return np.array([drift(total) for total in totals]) / self._atoms
+
+    def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
+        """The infrared spectrum of the total dipole, summed over x, y and z."""
+        frames, boxes = self.dipole.shape[1:3]
+        step = max(1, 10**6 // boxes)
+        totals = (
+            np.concatenate(
+                [self.dipole[n, t : t + step].sum(1, np.float64) for t in range(0, frames, step)]
+            )
+            for n in range(len(self.dipole))
+        )
+        return Spectrum(*self._spectra(totals, resolution_cm))
+
+    def photon_spectrum(
+        self, mode: int | tuple[int, int] = 1, resolution_cm: float = RESOLUTION_CM
+    ) -> Spectrum:
+        """The spectrum of mode l_x or (l_x, l_y), counted from 1.
+
+        A polarization that couples to no box in any mode, as x in a 1D cavity, is left out.
+        """
+        number = self._number(*(mode if isinstance(mode, tuple | list) else (mode, 1)))
+        frequency, intensity = self._photon_spectra(number, number + 1, resolution_cm)
+        return Spectrum(frequency, intensity[0])
+
+    def dispersion(self, ly: int = 1, resolution_cm: float = RESOLUTION_CM) -> Dispersion:
+        """The spectra of all modes with this l_y."""
+        first = self._number(1, ly)
+        stop = first + int(self.mode_index[:, 0].max())
+        blocks = [
+            self._photon_spectra(start, min(start + _MODES_AT_ONCE, stop), resolution_cm)
+            for start in range(first, stop, _MODES_AT_ONCE)
+        ]
+        return Dispersion(
+            self._cavity["in_plane_frequency"][first:stop, 0] / WAVENUMBER,
+            self.mode_frequency[first:stop] / WAVENUMBER,
+            blocks[0][0],
+            np.concatenate([intensity for _, intensity in blocks]),
+        )
+
+    def _number(self, lx: int, ly: int) -> int:
+        if not len(self.mode_index):
+            raise InputError("this run has no cavity, so it has only a dipole spectrum")
+        along_x, along_y = self.mode_index.max(0)
+        whole = isinstance(lx, Integral) and isinstance(ly, Integral)
+        if not (whole and 1 <= lx <= along_x and 1 <= ly <= along_y):
+            raise InputError(
+                f"there is no mode ({lx}, {ly}): l_x runs from 1 to {along_x}, "
+                f"and l_y from 1 to {along_y}"
+            )
+        return int((ly - 1) * along_x + lx - 1)
+
+    def _photon_spectra(self, first: int, stop: int, resolution_cm: float) -> tuple[Any, Any]:
+        coupled = self._cavity["coupled_polarizations"]
+        coupled = coupled | ~coupled.any()
+        signals = (self.photon_q[n, :, first:stop][..., coupled] for n in range(len(self.photon_q)))
+        return self._spectra(signals, resolution_cm)
+
+    def _spectra(self, signals: Iterable[Any], resolution_cm: float) -> tuple[Any, Any]:
+        if len(self.time) < 2:
+            raise InputError(f"the run in {self.folder} has recorded no trajectory yet")
+        if problem := aliasing(self.time[1], self._highest_frequency):
+            raise InputError(problem)
+        return power_spectra(signals, self.time[1], resolution_cm)
+
+
+def open_run(folder: Source, partial: bool = False) -> Run:
+    """The run that `torchcav run` stored in this folder. It may still be going on."""
+    return Run(folder, partial)

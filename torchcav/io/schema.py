@@ -1,0 +1,140 @@
+"""Reads TOML files and checks them against a schema, with errors that name the key."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from torchcav.errors import InputError, suggestion
+from torchcav.units import Kind, Quantity
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+class Section(BaseModel):
+    """A TOML table: no unknown keys, no NaN, and no number taken from a string or a boolean."""
+
+    model_config = ConfigDict(
+        extra="forbid", strict=True, allow_inf_nan=False, validate_default=True, frozen=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_removed(cls, data: Any) -> Any:
+        """An override of None removes a key. An unknown key stays, and is refused."""
+        if not isinstance(data, dict):
+            return data
+        return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+
+
+def parse_quantity(text: object, kind: Kind, sign: str) -> Quantity:
+    """`sign` is "positive", "zero or positive" or "any"."""
+    value = Quantity.parse(text, kind)
+    if (value < 0 and sign != "any") or (value == 0 and sign == "positive"):
+        raise InputError(f"must be {sign}, got {value.text!r}")
+    return value
+
+
+class WithUnit:
+    """In `Annotated[Quantity, WithUnit(kind)]`: text with a unit, written back as it was given."""
+
+    def __init__(self, kind: Kind, sign: str = "positive") -> None:
+        self.kind, self.sign = kind, sign
+
+    def __get_pydantic_core_schema__(self, _: Any, handler: Any) -> Any:
+        read = PlainValidator(lambda text: parse_quantity(text, self.kind, self.sign))
+        return handler(Annotated[Any, read, PlainSerializer(lambda value: value.text)])
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, or whatever a byte-order mark declares. Any line endings."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    encoding = "utf-8-sig"
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is binary, or UTF-16 with no byte-order mark. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_toml(text: str, origin: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{origin} is not valid TOML: {error}") from None
+
+
+def check_format(version: object, newest: int, origin: str) -> None:
+    """Refuse a file from a later release by its version, before its keys cause confusion."""
+    if isinstance(version, int) and version > newest:
+        raise InputError(
+            f"{origin} has format {version}, but this torchcav reads up to {newest}. "
+            "Upgrade torchcav."
+        )
+
+
+def validate(schema: type[Schema], data: dict[str, Any], origin: str) -> Schema:
+    """The checked data, or one error that lists every mistake."""
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        lines = [_explain(schema, problem) for problem in error.errors()]
+        separator = "\n  " if len(lines) > 1 else " "
+        raise InputError(f"{origin}:{separator}{separator.join(lines)}") from None
+
+
+def _explain(schema: type[BaseModel], problem: Any) -> str:
+    place = problem["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key '{key}'. {_advice(schema, place)}"
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    if problem["type"] == "value_error":
+        message = str(problem["ctx"]["error"])
+    elif problem["type"] in ("model_type", "dict_type"):
+        message = f"expected a table, got {problem['input']!r}"
+    else:
+        message = f"{problem['msg'].replace('Input should', 'must')}, got {problem['input']!r}"
+    return f"{key}: {message}" if key else message
+
+
+def _advice(schema: type[BaseModel], place: tuple[Any, ...]) -> str:
+    """The nearest key of the same table, or the table in which this very key belongs."""
+    table = schema
+    for part in place[:-1]:
+        if part in table.model_fields:
+            table = _table_in(table.model_fields[part].annotation) or table
+    for name, field in schema.model_fields.items():
+        other = _table_in(field.annotation)
+        if other and place[-1] in other.model_fields:
+            return f"Did you mean '{name}.{place[-1]}'?"
+    if place[-1] in schema.model_fields:
+        return f"'{place[-1]}' belongs at the top, before the first table."
+    return suggestion(str(place[-1]), table.model_fields)
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    """The section inside an annotation such as `Axis | None` or `list[Bond]`."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)

@@ -1,0 +1,230 @@
+"""Lennard-Jones and real-space Ewald terms, over every image of every pair inside the cutoff.
+
+Between molecules, the two nearest images are evaluated without a branch. A third is rare in
+any but the smallest cells; where a lane has one, a general loop adds the rest.
+"""
+
+from typing import TypeAlias
+
+from torchcav.kernels.algebra import (
+    Vector,
+    add_to_atom,
+    dot,
+    load_atom,
+    maximum,
+    minimum,
+    minus,
+    plus,
+    times,
+)
+from torchcav.kernels.lanes import (
+    Lanes,
+    Rows,
+    absolute,
+    any_lane,
+    copysign,
+    inline,
+    inverse_sqrt,
+    item,
+    like,
+    load,
+    nearest_integer,
+    routine,
+    store,
+    where,
+)
+from torchcav.kernels.tables import SCREENING_TERMS, PairTable, Reals
+
+Constants: TypeAlias = tuple[float, float, float]  # charge product, repulsion, dispersion
+
+
+@inline
+def _constants(table: PairTable, i: int, j: int) -> Constants:
+    kind = item(table.types, i) * len(table.repulsion) + item(table.types, j)
+    product = item(table.charges, i) * item(table.charges, j)
+    return product, item(table.repulsion, kind), item(table.dispersion, kind)
+
+
+@inline
+def _polynomial(coefficients: Reals, terms: int, t: Lanes) -> Lanes:
+    """Horner's rule on the even and the odd powers apart, which halves the wait for a result."""
+    square = t * t
+    even = like(item(coefficients, terms - 2), coefficients)
+    odd = like(item(coefficients, terms - 1), coefficients)
+    for power in range(terms - 4, -1, -2):
+        even = even * square + item(coefficients, power)
+        odd = odd * square + item(coefficients, power + 1)
+    return even + odd * t
+
+
+@inline
+def _interaction(
+    table: PairTable, terms: int, pair: Constants, square: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Energy and (dE/dr)/r at a squared distance; both are zero beyond the cutoff."""
+    t = square * (2.0 / table.cutoff_squared) - 1.0
+    over_r = inverse_sqrt(square)
+    over_r2 = over_r * over_r
+    over_r6 = over_r2 * over_r2 * over_r2
+    coulomb = pair[0] * over_r
+    repulsion = pair[1] * over_r6
+    lennard_jones = over_r6 * (repulsion - pair[2])
+    energy = coulomb + lennard_jones - pair[0] * _polynomial(table.screening, terms, t)
+    slope = over_r2 * (-6.0 * (lennard_jones + repulsion * over_r6) - coulomb)
+    slope -= pair[0] * _polynomial(table.screening_slope, terms, t)
+    outside = square >= table.cutoff_squared  # false for a NaN, which so reaches the result
+    return where(outside, 0.0, energy), where(outside, 0.0, slope)
+
+
+@inline
+def _nearest_image(arm: Vector, cell: Vector, over_cell: Vector) -> Vector:
+    return (
+        arm[0] - cell[0] * nearest_integer(arm[0] * over_cell[0]),
+        arm[1] - cell[1] * nearest_integer(arm[1] * over_cell[1]),
+        arm[2] - cell[2] * nearest_integer(arm[2] * over_cell[2]),
+    )
+
+
+@inline
+def _shifted(arm: Vector, shift: Vector) -> Vector:
+    """The image whose |dx|, |dy| and |dz| are those of `arm` plus `shift`."""
+    return (
+        where(arm[0] < 0.0, arm[0] - shift[0], arm[0] + shift[0]),
+        where(arm[1] < 0.0, arm[1] - shift[1], arm[1] + shift[1]),
+        where(arm[2] < 0.0, arm[2] - shift[2], arm[2] + shift[2]),
+    )
+
+
+@inline
+def _images_except(
+    table: PairTable, pair: Constants, nearest: Vector, first: int, omitted: Vector
+) -> tuple[Lanes, Vector]:
+    """Energy and gradient of the images from number `first` on, but for the one at `omitted`."""
+    energy = zero = like(0.0, table.cell)
+    gradient = (zero, zero, zero)
+    same_image = 0.25 * min(table.cell[0], table.cell[1], table.cell[2]) ** 2
+    for n in range(first, len(table.shifts)):
+        arm = _shifted(nearest, (table.shifts[n, 0], table.shifts[n, 1], table.shifts[n, 2]))
+        gap = minus(arm, omitted)
+        square = where(dot(gap, gap) < same_image, 2.0 * table.cutoff_squared, dot(arm, arm))
+        if any_lane(square < table.cutoff_squared):
+            image_energy, slope = _interaction(table, len(table.screening), pair, square)
+            energy += image_energy
+            gradient = plus(gradient, times(arm, slope))
+    return energy, gradient
+
+
+@inline
+def _cell_and_inverse(table: PairTable) -> tuple[Vector, Vector]:
+    edges = table.cell
+    cell = like(edges[0], edges), like(edges[1], edges), like(edges[2], edges)
+    return cell, (1.0 / cell[0], 1.0 / cell[1], 1.0 / cell[2])
+
+
+@inline
+def _find_images(table: PairTable, i: int, wrapped: Rows, gradient: Rows, images: Rows) -> Lanes:
+    """Writes the two nearest images of atom i's partners, and deals with any further ones.
+
+    Partner j gets rows 8j to 8j + 7 of `images`: two vectors and their squared lengths.
+    Returns the energy of the further images.
+    """
+    cell, over_cell = _cell_and_inverse(table)
+    shortest = minimum(cell[0], minimum(cell[1], cell[2]))
+    position = load_atom(wrapped, i)
+    energy = like(0.0, wrapped)
+    for j in range(table.molecule_end[i], len(table.types)):
+        arm = _nearest_image(minus(position, load_atom(wrapped, j)), cell, over_cell)
+        square = dot(arm, arm)
+        # What stepping over the nearer face along each axis adds to the squared distance.
+        x = cell[0] * cell[0] - 2.0 * cell[0] * absolute(arm[0])
+        y = cell[1] * cell[1] - 2.0 * cell[1] * absolute(arm[1])
+        z = cell[2] * cell[2] - 2.0 * cell[2] * absolute(arm[2])
+        low, high = minimum(x, y), maximum(x, y)
+        second = (
+            where(z < low, arm[0], where(x < y, arm[0] - copysign(cell[0], arm[0]), arm[0])),
+            where(z < low, arm[1], where(x < y, arm[1], arm[1] - copysign(cell[1], arm[1]))),
+            where(z < low, arm[2] - copysign(cell[2], arm[2]), arm[2]),
+        )
+        _store_image(images, 8 * j, arm, square)
+        _store_image(images, 8 * j + 4, second, square + minimum(low, z))
+        # A step over the farther face adds at least the square of the shortest edge.
+        third = square + minimum(minimum(high, maximum(low, z)), shortest * shortest)
+        if any_lane(third < table.cutoff_squared):
+            more_energy, pull = _images_except(table, _constants(table, i, j), arm, 1, second)
+            energy += more_energy
+            add_to_atom(gradient, i, pull)
+            add_to_atom(gradient, j, times(pull, -1.0))
+    return energy
+
+
+@inline
+def _store_image(images: Rows, row: int, arm: Vector, square: Lanes) -> None:
+    for axis in range(3):
+        store(images, row + axis, arm[axis])
+    store(images, row + 3, square)
+
+
+@inline
+def _sum_images(table: PairTable, terms: int, i: int, images: Rows, gradient: Rows) -> Lanes:
+    """Adds the gradient of the images that `_find_images` wrote, and returns their energy."""
+    energy = zero = like(0.0, images)
+    on_i = (zero, zero, zero)
+    for j in range(table.molecule_end[i], len(table.types)):
+        pair = _constants(table, i, j)
+        row = 8 * j
+        first_energy, first = _interaction(table, terms, pair, load(images, row + 3))
+        second_energy, second = _interaction(table, terms, pair, load(images, row + 7))
+        energy += first_energy + second_energy
+        pull = (
+            load(images, row) * first + load(images, row + 4) * second,
+            load(images, row + 1) * first + load(images, row + 5) * second,
+            load(images, row + 2) * first + load(images, row + 6) * second,
+        )
+        on_i = plus(on_i, pull)
+        add_to_atom(gradient, j, times(pull, -1.0))
+    add_to_atom(gradient, i, on_i)
+    return energy
+
+
+@routine
+def between_molecules(
+    table: PairTable, wrapped: Rows, gradient: Rows, images: Rows, doubles: Rows
+) -> Lanes:
+    """Adds to `gradient` and returns the energy, summed in the precision of `doubles`.
+
+    `images` is scratch, eight rows for each atom. Two short loops run faster than one long
+    one, because the processor can then overlap consecutive pairs.
+    """
+    total = like(0.0, doubles)
+    for i in range(len(table.types)):
+        energy = _find_images(table, i, wrapped, gradient, images)
+        if len(table.screening) == SCREENING_TERMS:  # a constant, so that the loop unrolls
+            energy += _sum_images(table, SCREENING_TERMS, i, images, gradient)
+        else:
+            energy += _sum_images(table, len(table.screening), i, images, gradient)
+        total += like(energy, doubles)
+    return total
+
+
+@routine
+def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes:
+    """A molecule meets its own images in full; within itself, the Ewald sum is taken back.
+
+    `positions` are unwrapped and float64. Adds to `gradient` and returns the energy.
+    """
+    cell, over_cell = _cell_and_inverse(table)
+    total = like(0.0, positions)
+    for i in range(len(table.types)):
+        for j in range(i + 1, table.molecule_end[i]):
+            pair = _constants(table, i, j)
+            exact = minus(load_atom(positions, i), load_atom(positions, j))
+            arm = like(exact[0], gradient), like(exact[1], gradient), like(exact[2], gradient)
+            energy, pull = _images_except(table, pair, _nearest_image(arm, cell, over_cell), 0, arm)
+            square = dot(arm, arm)
+            screened, slope = _interaction(table, len(table.screening), (pair[0], 0.0, 0.0), square)
+            bare = pair[0] * inverse_sqrt(square)
+            total += like(energy + (screened - bare), positions)
+            pull = plus(pull, times(arm, slope + bare / square))
+            add_to_atom(gradient, i, pull)
+            add_to_atom(gradient, j, times(pull, -1.0))
+    return total

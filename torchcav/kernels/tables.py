@@ -1,0 +1,47 @@
+"""What the kernels know of a force field: plain arrays, in atomic units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Integers = NDArray[np.int64]
+Doubles = NDArray[np.float64]
+Reals = NDArray[np.floating]  # in the precision of the pair terms
+
+SCREENING_TERMS = 12  # the usual length of PairTable.screening, for which the kernel is fastest
+
+
+class BondedTable(NamedTuple):
+    bond_atoms: Integers  # [bond, 2]
+    bond_constants: Doubles  # [bond, 4]: r0, k2, k3, k4
+    angle_atoms: Integers  # [angle, 3], the vertex in the middle
+    angle_constants: Doubles  # [angle, 2]: theta0, k
+
+
+class PairTable(NamedTuple):
+    cell: Reals  # [3]
+    cutoff_squared: float
+    shifts: Reals  # [image, 3], added to the nearest image's |dx|, |dy|, |dz|
+    molecule_end: Integers  # [atom]: one past the last atom of the same molecule
+    types: Integers  # [atom]
+    charges: Reals  # [atom]
+    repulsion: Reals  # [type, type]: 4 ε σ¹²
+    dispersion: Reals  # [type, type]: 4 ε σ⁶
+    screening: Reals  # erf(αr)/r as a polynomial in 2r²/cutoff² − 1, lowest power first
+    screening_slope: Reals  # its derivative by r, over r; both have the same, even length
+
+
+class WaveTable(NamedTuple):
+    cell: Doubles  # [3]
+    charges: Reals  # [atom]
+    orders: int  # one more than the highest wave number along any axis
+    columns: Integers  # [column, 3]: nx, ny, and the count of nz = 0, 1, ... that follow
+    weights: Reals  # [wave], column by column, summed over the signs of the wave vector
+
+
+class Tables(NamedTuple):
+    bonded: BondedTable
+    pairs: PairTable
+    waves: WaveTable
+    constant: float  # the energy that does not depend on positions

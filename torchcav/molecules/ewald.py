@@ -1,0 +1,94 @@
+"""Coulomb energy of point charges by Ewald's sum, with conducting boundaries."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.molecules.ewald_accuracy import choose_splitting
+from torchcav.molecules.pairs import Distances, PeriodicPairs
+from torchcav.parameters import derived
+
+
+class Ewald(nn.Module):
+    """Positions [..., atom, 3] → energy [...], without the pairs inside each molecule.
+
+    Args:
+        types: [atom].
+        charges: [type], in e. The point-charge dipole shares this parameter.
+        error: the allowed RMS force error in hartree/bohr. The splitting is chosen once, for
+            the charges as they are now.
+
+    Attributes:
+        waves: [wave, 3], the wave numbers with nx, ny, nz ≥ 0.
+        signed_waves: [signed wave, 3], one of each pair ±n that these stand for.
+    """
+
+    types: Tensor
+    waves: Tensor
+    signed_waves: Tensor
+
+    def __init__(
+        self, pairs: PeriodicPairs, types: Tensor, charges: nn.Parameter, error: float
+    ) -> None:
+        super().__init__()
+        self.pairs, self.charges = pairs, charges
+        self.alpha, waves = choose_splitting(
+            charges.detach()[types].numpy(), pairs.cell.tolist(), pairs.cutoff, error
+        )
+        signed = [
+            wave
+            for numbers in waves.tolist()
+            for wave in itertools.product(*(sorted({n, -n}) for n in numbers))
+            if wave > (0, 0, 0)
+        ]
+        self.register_buffer("types", types)
+        self.register_buffer("waves", torch.tensor(waves), persistent=False)
+        self.register_buffer("signed_waves", torch.tensor(signed), persistent=False)
+
+    def weights(self, waves: Tensor) -> Tensor:
+        """[wave]: the energy of one wave vector [wave, 3] for a unit |structure factor|²."""
+        cell = self.pairs.cell
+        squares = (2 * math.pi / cell * waves).square().sum(1)
+        return 2 * math.pi / cell.prod() * torch.exp(-squares / (4 * self.alpha**2)) / squares
+
+    @derived
+    def constant(self) -> Tensor:
+        """Each charge with itself and its own images, and a background for any net charge."""
+        charges = self.charges[self.types]
+        own = self._screened(self.pairs.own_images).sum() / 2 - self.alpha / math.sqrt(math.pi)
+        background = math.pi / (2 * self.pairs.cell.prod() * self.alpha**2)
+        return own * charges.square().sum() - background * charges.sum().square()
+
+    @derived
+    def _tables(self) -> tuple[Tensor, ...]:
+        charges = self.charges[self.types]
+        tables = (
+            charges,
+            charges[self.pairs.first] * charges[self.pairs.second],
+            (2 * math.pi / self.pairs.cell * self.signed_waves).T,
+            2 * self.weights(self.signed_waves),
+        )
+        return tuple(table.to(self.pairs.precision) for table in tables)
+
+    def _screened(self, squared: Tensor) -> Tensor:
+        distance = squared.sqrt()
+        return torch.erfc(self.alpha * distance) / distance
+
+    def forward(self, positions: Tensor, distances: Distances | None = None) -> Tensor:
+        squared, inside = distances or self.pairs(positions)
+        charges, products, vectors, weights = self._tables()
+        real = products * (self._screened(squared) * inside).sum(-1)
+
+        internal = self.pairs.internal_arms(positions).square().sum(-1)
+        screened = self._screened(internal) * (internal < self.pairs.cutoff**2)
+        excluded = products[: self.pairs.internal] * (screened - internal.rsqrt())
+
+        # Sums rather than matrix products, which a GPU may carry out with fewer bits.
+        x, y, z = self.pairs.wrap(positions)[..., None].unbind(-2)
+        phases = x * vectors[0] + y * vectors[1] + z * vectors[2]
+        cos, sin = ((charges[:, None] * part).sum(-2) for part in (phases.cos(), phases.sin()))
+        reciprocal = weights * (cos.square() + sin.square())
+        parts = (part.sum(-1, dtype=torch.float64) for part in (real, excluded, reciprocal))
+        return sum(parts, self.constant())

@@ -1,0 +1,130 @@
+"""The sum of the force-field terms, on the fused kernels or in plain torch."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchcav.errors import InputError
+from torchcav.kernels.autograd import Kernel, kernel_energy
+from torchcav.kernels.tables import BondedTable, PairTable, Tables, WaveTable
+from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
+from torchcav.molecules.ewald import Ewald
+from torchcav.molecules.ewald_accuracy import screening_polynomials
+from torchcav.molecules.lennard_jones import LennardJones
+from torchcav.parameters import derived
+
+# Elements in the largest temporary of one chunk of boxes on the plain path.
+_CHUNK_ELEMENTS = {"cpu": 2**19}
+_ACCELERATOR_CHUNK_ELEMENTS = 2**24
+
+
+class ForceField(nn.Module):
+    """Positions [..., atom, 3] of whole molecules, in bohr → energy [...], in hartree.
+
+    Plain torch defines the energy. With `fused`, the kernels stand in for it on a CPU, unless
+    a parameter needs a gradient or a term has been replaced by another kind of module.
+    """
+
+    def __init__(
+        self,
+        bonds: QuarticBonds,
+        angles: HarmonicAngles,
+        lennard_jones: LennardJones,
+        coulomb: Ewald,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        self.bonds, self.angles = bonds, angles
+        self.lennard_jones, self.coulomb = lennard_jones, coulomb
+        self.pairs = coulomb.pairs
+        self.fused = fused
+
+    def forward(self, positions: Tensor) -> Tensor:
+        atoms = len(self.pairs.molecule)
+        if positions.shape[-2:] != (atoms, 3) or positions.dtype != torch.float64:
+            raise InputError(
+                f"positions must be float64 of shape [..., {atoms}, 3], "
+                f"got {positions.dtype} of shape {list(positions.shape)}"
+            )
+        # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
+        if self.fused and positions.is_cpu and not torch._C._are_functorch_transforms_active():
+            kernel, constants = self._kernel()
+            if kernel and not (torch.is_grad_enabled() and any(c.requires_grad for c in constants)):
+                return kernel_energy(kernel, self._plain, positions, *constants)
+        return self._in_chunks(positions)
+
+    def _plain(self, positions: Tensor) -> Tensor:
+        energy = self.bonds(positions) + self.angles(positions)
+        distances = self.pairs(positions)
+        for term in (self.lennard_jones, self.coulomb):
+            shares = isinstance(term, LennardJones | Ewald)
+            energy = energy + (term(positions, distances) if shares else term(positions))
+        return energy
+
+    def _in_chunks(self, positions: Tensor) -> Tensor:
+        """The plain energy, with the graph of one chunk of boxes alive at a time."""
+        per_box = len(self.pairs.first) * len(self.pairs.shifts) + 1
+        budget = _CHUNK_ELEMENTS.get(positions.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
+        chunks = positions.reshape(-1, *positions.shape[-2:]).split(max(1, budget // per_box))
+        if len(chunks) == 1 or torch._C._are_functorch_transforms_active():
+            return self._plain(positions)
+        energies = [
+            checkpoint(self._plain, chunk, use_reentrant=False, preserve_rng_state=False)
+            for chunk in chunks
+        ]
+        return torch.cat(energies).reshape(positions.shape[:-2])
+
+    @derived
+    def _kernel(self) -> tuple[Kernel | None, tuple[Tensor, ...]]:
+        """The kernel for the parameters as they are now, and those parameters."""
+        terms = self.bonds, self.angles, self.lennard_jones, self.coulomb
+        if tuple(map(type, terms)) != (QuarticBonds, HarmonicAngles, LennardJones, Ewald):
+            return None, ()
+        from torchcav.kernels.fused import energy_and_gradient  # loads Numba
+
+        with torch.no_grad():
+            return partial(energy_and_gradient, self._tables()), tuple(self.parameters())
+
+    def _tables(self) -> Tables:
+        pairs, coulomb = self.pairs, self.coulomb
+
+        def reals(values: Tensor) -> np.ndarray:
+            return values.to(pairs.precision).contiguous().numpy()
+
+        charges = reals(coulomb.charges[coulomb.types])
+        exact = pairs.precision == torch.float64
+        repulsion, dispersion = self.lennard_jones.coefficients()
+        # The kernel's columns all start at nz = 0, so the zero wave is there, with no weight.
+        waves = np.vstack(([0, 0, 0], coulomb.waves.numpy()))
+        columns, heights = np.unique(waves[:, :2], axis=0, return_counts=True)
+        weights = coulomb.weights(coulomb.waves) * 2 ** coulomb.waves.count_nonzero(dim=1)
+        return Tables(
+            BondedTable(
+                self.bonds.atoms.numpy(),
+                self.bonds.constants().numpy(),
+                self.angles.atoms.numpy(),
+                self.angles.constants().numpy(),
+            ),
+            PairTable(
+                reals(pairs.cell),
+                pairs.cutoff**2,
+                reals(pairs.shifts),
+                torch.searchsorted(pairs.molecule, pairs.molecule, right=True).numpy(),
+                coulomb.types.numpy(),
+                charges,
+                reals(repulsion),
+                reals(dispersion),
+                *screening_polynomials(coulomb.alpha, pairs.cutoff, exact).astype(charges.dtype),
+            ),
+            WaveTable(
+                pairs.cell.numpy(),
+                charges,
+                int(waves.max()) + 1,
+                np.column_stack((columns, heights)),
+                reals(torch.cat((weights.new_zeros(1), weights))),
+            ),
+            float(coulomb.constant() + self.lennard_jones.constant()),
+        )

@@ -1,0 +1,89 @@
+"""Fills boxes with molecules and relaxes them. Every box of every replica is different."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.errors import InputError
+from torchcav.molecules.topology import Topology
+from torchcav.noise import Purpose, normal
+
+_ITERATIONS = 100
+_LARGEST_MOVE = 0.2  # bohr
+_LARGEST_FORCE = 0.1  # hartree/bohr, RMS over a relaxed box; a hot liquid has about 0.02
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Makes start positions for one kind of box.
+
+    Attributes:
+        cell: the three edges in bohr.
+        uncharged: the force field without its charges. It removes the overlaps first, since
+            opposite charges that start too close would fall into each other.
+    """
+
+    topology: Topology
+    cell: tuple[float, ...]
+    uncharged: nn.Module
+
+    def __call__(
+        self, potential: nn.Module, replicas: int, boxes: int, seed: int, device: torch.device
+    ) -> Tensor:
+        """Relaxed positions [replica, 1, box, atom, 3], with whole molecules."""
+        positions = self._scatter((replicas, 1, boxes), seed, device)
+        positions, _ = _relax(self.uncharged.to(device), positions)
+        positions, gradient = _relax(potential, positions)
+        if not positions.is_meta:
+            force = float(gradient.square().sum(-1).mean(-1).sqrt().max())
+            if not force < _LARGEST_FORCE:
+                raise InputError(
+                    f"the molecules could not be packed: an RMS force of {force:.2g} hartree/bohr "
+                    "is left after relaxing. Check molecules.count, the cell or density, and that "
+                    "the force field keeps opposite charges apart."
+                )
+        return positions
+
+    def _scatter(self, batch: tuple[int, ...], seed: int, device: torch.device) -> Tensor:
+        """Randomly turned molecules on a random choice of the sites of a grid."""
+        count = int(self.topology.molecule[-1]) + 1
+        sides = [1, 1, 1]
+        while math.prod(sides) < count:
+            sides[max(range(3), key=lambda axis: self.cell[axis] / sides[axis])] += 1
+        axes = (
+            (torch.arange(side, dtype=torch.float64, device=device) + 0.5) * (edge / side)
+            for side, edge in zip(sides, self.cell, strict=True)
+        )
+        sites = torch.cartesian_prod(*axes)
+        order = normal(seed, Purpose.SITES, 0, (*batch, len(sites)), device).argsort(-1)
+        molecule = self.topology.molecule.to(device)
+        # Normalized Gaussian quaternions are uniform rotations.
+        quaternion = normal(seed, Purpose.ORIENTATIONS, 0, (*batch, count, 4), device)
+        quaternion = nn.functional.normalize(quaternion, dim=-1)[..., molecule, :]
+        real, axis = quaternion[..., :1], quaternion[..., 1:]
+        shape = self.topology.geometry.to(device).expand_as(axis)
+        swing = 2 * torch.linalg.cross(axis, shape)
+        return sites[order[..., molecule]] + shape + real * swing + torch.linalg.cross(axis, swing)
+
+
+def _relax(potential: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Positions and last gradient after Rprop, which only reads the gradient's signs.
+
+    So the enormous forces of an overlap do no harm, and no box affects another.
+    """
+    move = torch.full_like(positions, _LARGEST_MOVE / 4)
+    previous = gradient = torch.zeros_like(positions)
+    for _ in range(_ITERATIONS):
+        with torch.enable_grad():
+            trial = positions.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(potential(trial).sum(), trial)
+        direction = gradient.sign()
+        agreement = direction * previous
+        move = torch.where(agreement < 0, move / 2, move * (1 + agreement / 5))
+        move = move.clamp(max=_LARGEST_MOVE)
+        previous = torch.where(agreement < 0, 0.0, direction)
+        positions = positions - move * previous
+    return positions, gradient

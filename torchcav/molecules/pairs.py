@@ -1,0 +1,102 @@
+"""Every periodic image of every pair of atoms that can lie inside the cutoff."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.parameters import doubles
+
+
+class Distances(NamedTuple):
+    """Squared distances [..., pair, image] in bohr², and which of them interact.
+
+    Where `inside` is false, `squared` holds a harmless stand-in.
+    """
+
+    squared: Tensor
+    inside: Tensor
+
+
+def image_shifts(cell: Sequence[float], cutoff: float) -> Tensor:
+    """[image, 3]: what to add to the nearest image's |dx|, |dy|, |dz| to reach each image.
+
+    Along an axis, images in order of distance are at |d| + 0, −L, +L, −2L, ..., and number m
+    is at least mL/2 away. The first row is the nearest image.
+    """
+    shifts = []
+    for orders in itertools.product(*(range(int(2 * cutoff / edge) + 1) for edge in cell)):
+        along = list(zip(orders, cell, strict=True))
+        if sum((m * edge / 2) ** 2 for m, edge in along) < cutoff**2:
+            shifts.append([(-1) ** m * ((m + 1) // 2) * edge for m, edge in along])
+    return doubles(shifts)
+
+
+class PeriodicPairs(nn.Module):
+    """Pair geometry in an orthorhombic cell, for any ratio of cutoff to cell.
+
+    Two atoms of one molecule do not interact where they stand, but do with each other's images.
+
+    Attributes:
+        first, second: [pair], the two atoms. The `internal` pairs within molecules come first.
+        own_images: squared distances [image] from any atom to its own images inside the cutoff.
+        precision: the type in which pair terms are computed.
+    """
+
+    cell: Tensor
+    shifts: Tensor
+    first: Tensor
+    second: Tensor
+    own_images: Tensor
+    molecule: Tensor
+
+    def __init__(
+        self, molecule: Tensor, cell: Sequence[float], cutoff: float, precision: torch.dtype
+    ) -> None:
+        super().__init__()
+        self.cutoff, self.precision = cutoff, precision
+        self.shortest_edge = min(cell)
+        first, second = torch.triu_indices(len(molecule), len(molecule), 1)
+        external = molecule[first] != molecule[second]
+        order = external.argsort(stable=True)
+        self.internal = int((~external).sum())
+        shifts = image_shifts(cell, cutoff)
+        own = shifts[1:].square().sum(1)
+        buffers = {
+            "molecule": molecule,
+            "cell": doubles(cell),
+            "shifts": shifts,
+            "first": first[order],
+            "second": second[order],
+            "own_images": own[own < cutoff**2],
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def wrap(self, positions: Tensor) -> Tensor:
+        """Positions folded into the cell while still float64, then cast to `precision`."""
+        folded = positions - self.cell * (positions.detach() / self.cell).round()
+        return folded.to(self.precision)
+
+    def internal_arms(self, positions: Tensor) -> Tensor:
+        """[..., internal pair, 3]: the vectors between the atoms of whole molecules."""
+        first, second = self.first[: self.internal], self.second[: self.internal]
+        return (positions[..., first, :] - positions[..., second, :]).to(self.precision)
+
+    def forward(self, positions: Tensor) -> Distances:
+        cell, shifts = self.cell.to(self.precision), self.shifts.to(self.precision)
+        wrapped = self.wrap(positions)
+        arms = wrapped.index_select(-2, self.first) - wrapped.index_select(-2, self.second)
+        arms = arms - cell * (arms.detach() / cell).round()
+        sign = 1 - 2 * (arms < 0).to(self.precision)  # abs() would lose the curvature at zero
+        x, y, z = ((arms * sign)[..., axis, None] + shifts[:, axis] for axis in range(3))
+        squared = x.square() + y.square() + z.square()
+
+        count = self.internal
+        images = arms.detach()[..., :count, None, :] + sign[..., :count, None, :] * shifts
+        gaps = images - self.internal_arms(positions.detach())[..., None, :]
+        outside = squared >= self.cutoff**2  # false for a NaN, which so reaches the energy
+        outside[..., :count, :] |= gaps.square().sum(-1) < self.shortest_edge**2 / 4
+        return Distances(torch.where(outside, self.cutoff**2, squared), ~outside)

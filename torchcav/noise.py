@@ -1,0 +1,64 @@
+"""Random numbers without a state: each is a hash of the seed and of where and when it is used.
+
+So noise can be replayed, needs no place in a checkpoint, is the same on every device, and
+does not depend on how many replicas or boxes share a batch. The generator is SplitMix64
+(Steele, Lea and Flood, OOPSLA 2014), with one stream for each row of the result.
+"""
+
+import math
+from enum import IntEnum
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Word = TypeVar("Word", int, Tensor)
+
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+
+
+class Purpose(IntEnum):
+    """What the noise is for. The numbers enter the hash: changing one changes every result."""
+
+    SITES = 1
+    ORIENTATIONS = 2
+    ATOM_MOMENTA = 3
+    PHOTON_MOMENTA = 4
+    PHOTON_COORDINATES = 5
+    ATOM_BATH = 6
+    PHOTON_BATH = 7
+    PROBE = 8
+
+
+def _wrap(word: Word) -> Word:
+    """A Python integer as the int64 with the same low bits. Tensors wrap by themselves."""
+    return (word + 2**63) % 2**64 - 2**63 if isinstance(word, int) else word
+
+
+def _high_bits(word: Word, dropped: int) -> Word:
+    return (word >> dropped) & (2 ** (64 - dropped) - 1)
+
+
+def splitmix(seed: Word, index: Word) -> Word:
+    """Output number `index` (from 1) of the SplitMix64 stream that starts at `seed`, as int64."""
+    word = _wrap(seed + index * _GOLDEN)
+    word = _wrap((word ^ _high_bits(word, 30)) * (0xBF58476D1CE4E5B9 - 2**64))
+    word = _wrap((word ^ _high_bits(word, 27)) * (0x94D049BB133111EB - 2**64))
+    return word ^ _high_bits(word, 31)
+
+
+def normal(
+    seed: int, purpose: Purpose, step: int, shape: tuple[int, ...], device: torch.device
+) -> Tensor:
+    """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...]."""
+    key = splitmix(splitmix(splitmix(seed, 1), int(purpose)), step)
+    replica, bead, row = (torch.arange(size, device=device) for size in shape[:3])
+    rows = (replica[:, None, None] << 44) | (bead[:, None] << 32) | row
+    streams = splitmix(torch.full((), key, device=device), rows)
+    width = math.prod(shape[3:])
+    words = splitmix(streams[..., None], torch.arange(1, (width + 1) // 2 + 1, device=device))
+    # Box-Muller on the two halves of each word.
+    radius = ((_high_bits(words, 32).double() + 0.5) * 2.0**-32).log_().mul_(-2).sqrt_()
+    angle = (words & (2**32 - 1)).double() * (2 * math.pi * 2.0**-32)
+    pairs = torch.cat((radius * angle.cos(), radius * angle.sin()), dim=-1)
+    return pairs[..., :width].reshape(shape)

@@ -1,0 +1,1 @@
+"""The protocol of a stored run: equilibration, trajectories and checkpoints."""

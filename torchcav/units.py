@@ -1,0 +1,113 @@
+"""Units. Inside, everything is in Hartree atomic units; at the edge, every quantity has a unit.
+
+Each constant is the size of that unit in atomic units: `2320 * WAVENUMBER` is an angular
+frequency, and `time / PICOSECOND` is in picoseconds.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Self
+
+from scipy import constants
+
+from torchcav.errors import InputError
+
+WAVENUMBER: float = 100 / constants.value("hartree-inverse meter relationship")
+KELVIN: float = constants.value("kelvin-hartree relationship")
+FEMTOSECOND: float = 1e-15 / constants.value("atomic unit of time")
+PICOSECOND: float = 1e3 * FEMTOSECOND
+ANGSTROM: float = 1e-10 / constants.value("Bohr radius")
+DALTON: float = constants.atomic_mass / constants.m_e
+GRAM_PER_CM3: float = 1e3 * constants.value("Bohr radius") ** 3 / constants.m_e
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of quantity: its name, an example, and the units that each equal one atomic unit."""
+
+    name: str
+    example: str
+    atomic_units: tuple[str, ...]
+
+
+def energy_per(divisor: str) -> Kind:
+    """The kind of a force constant, such as energy per `bohr^2`."""
+    return Kind(
+        "a force constant",
+        f"0.5 hartree/{divisor}",
+        (f"hartree/{divisor}", f"hartree*N_A/{divisor}"),
+    )
+
+
+LENGTH = Kind("a length", "25 bohr", ("bohr",))
+TIME = Kind("a time", "0.5 fs", ("hbar/hartree",))
+FREQUENCY = Kind(
+    "a frequency",
+    "2320 cm^-1",
+    ("hartree/(planck_constant*c)", "hartree", "hartree/planck_constant", "radian*hartree/hbar"),
+)
+ENERGY = Kind("an energy", "1e-4 hartree", ("hartree", "hartree*N_A", "hartree/boltzmann_constant"))
+TEMPERATURE = Kind("a temperature", "300 K", ("hartree/boltzmann_constant",))
+DENSITY = Kind("a density", "1.101 g/cm^3", ("m_e/bohr^3",))
+MASS = Kind("a mass", "12.0107 u", ("m_e", "m_e*N_A"))
+CHARGE = Kind("a charge", "-0.3256 e", ("e",))
+ANGLE = Kind("an angle", "107.4 deg", ("radian",))
+
+_NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.DOTALL)
+# A product of names with small integer powers. Pint would also evaluate arithmetic.
+_UNIT = re.compile(r"(?:1?/)?(?:(?:[^\W\d]|°)+(?:\^-?\d{1,2})?[*/ ]*|[()*/ ])++")
+_SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−", "-1234-")
+
+
+class Quantity(float):
+    """A number in atomic units that remembers, in `text`, how the user wrote it."""
+
+    text: str
+
+    @classmethod
+    def parse(cls, text: object, kind: Kind) -> Self:
+        """Read a number with its unit, such as "2320 cm^-1". A unit is never guessed."""
+        if isinstance(text, Quantity):
+            text = text.text
+        expected = f'expected {kind.name} with its unit, such as "{kind.example}"'
+        match = _NUMBER_AND_UNIT.fullmatch(str(text).strip().replace("−", "-"))
+        if not isinstance(text, str) or not match or not match[2]:
+            raise InputError(f"{expected}, got {text!r}")
+        value = _convert(float(re.sub("[dD]", "e", match[1])), match[2], kind)
+        if value is None:
+            raise InputError(f"{expected}, but {match[2]!r} in {text!r} is no such unit")
+        if not math.isfinite(value):
+            raise InputError(f"{text!r} is too large")
+        quantity = cls(value)
+        quantity.text = text.strip()
+        return quantity
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _convert(number: float, unit: str, kind: Kind) -> float | None:
+    """The value in atomic units, or None where `unit` is no unit of this kind."""
+    if unit.casefold() in ("au", "a.u.", "atomic_unit"):  # to Pint, the astronomical unit
+        return number
+    unit = unit.translate(_SUPERSCRIPTS).replace("**", "^")
+    unit = re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", unit)  # cm-1, cm3
+    unit = re.sub(r"(?i)\b(bohr|hartree|angstrom|kelvin)\b", lambda word: word[0].lower(), unit)
+    if not _UNIT.fullmatch(unit) or re.search(r"\bau\b", unit):
+        return None
+    try:
+        given = _registry().Quantity(number, "1" + unit if unit[0] == "/" else unit).to_root_units()
+    except Exception:  # Pint's parser raises assertion, token, type and its own errors
+        return None
+    # Root units keep the radian, so that Hz differs from rad/s, and hartree from hartree/rad^2.
+    for name in kind.atomic_units:
+        atomic = _registry()(name).to_root_units()
+        if atomic.units == given.units:
+            return float(given.magnitude / atomic.magnitude)
+    return None
