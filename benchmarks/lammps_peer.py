@@ -12,6 +12,11 @@ from pathlib import Path
 import numpy as np
 
 MASSES_U = (12.0107, 15.9994)
+PAIR_COEFFICIENTS = """
+    pair_coeff 1 1 8.9126e-5 5.29123
+    pair_coeff 1 2 1.5062e-4 5.50666
+    pair_coeff 2 2 2.54542e-4 5.72209
+"""
 
 
 def start(threads=0):
@@ -62,9 +67,7 @@ def co2_box(positions, cell, settings, threads=0):
             angle_style harmonic
             angle_coeff 1 0.0861 180
             pair_style lj/cut/coul/long 18.0
-            pair_coeff 1 1 8.9126e-5 5.29123
-            pair_coeff 1 2 1.5062e-4 5.50666
-            pair_coeff 2 2 2.54542e-4 5.72209
+            {PAIR_COEFFICIENTS}
             {settings}
         """)
         yield lammps

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,12 @@ def doubles(values: object) -> Tensor:
 def frozen(values: object) -> nn.Parameter:
     """A float64 parameter that needs no gradient until the user asks for one."""
     return nn.Parameter(doubles(values), requires_grad=False)
+
+
+def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
+    """Whether a shortcut may bypass the module: it is no subclass, patched or hooked."""
+    changed = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
+    return type(module) in classes and not changed
 
 
 @contextmanager

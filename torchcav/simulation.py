@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,26 +11,13 @@ from torch import Tensor, nn
 from torchcav.dynamics.health import fault
 from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.rollout import rollout
+from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import InputError
 from torchcav.molecules.packing import Packer
 from torchcav.noise import Purpose, normal
 from torchcav.parameters import derived, fixed_parameters
 from torchcav.state import State, check_state
-
-
-class _Terms(NamedTuple):
-    molecules: Tensor  # [replica, bead, box]
-    dipoles: Tensor  # [replica, bead, box, 3]
-    cavity: Tensor  # [replica, bead]
-
-
-class _Evaluation(NamedTuple):
-    positions: Tensor
-    photon_q: Tensor
-    differentiable: bool
-    terms: _Terms
-    forces: tuple[Tensor, Tensor]
 
 
 class Simulation(nn.Module):
@@ -104,20 +91,21 @@ class Simulation(nn.Module):
 
     def potential(self, state: State) -> Tensor:
         """The potential energy of molecules and cavity, [replica, bead]."""
-        terms = self._terms_of(state)
-        return terms.molecules.sum(-1) + terms.cavity
+        molecules, cavity = self._potentials(state)
+        return molecules + cavity
 
     def dipoles(self, state: State) -> Tensor:
         """The dipole of each box, [replica, bead, box, 3]."""
-        return self._terms_of(state).dipoles
+        self._check(state)
+        return self._surface().dipoles(state.positions, state.photon_q)
 
     def energies(self, state: State) -> dict[str, Tensor]:
         """The four parts of the total energy, each [replica, bead]."""
-        terms = self._terms_of(state)
+        molecules, cavity = self._potentials(state)
         atoms = state.momenta.square().flatten(-2) @ self.integrator.inverse_masses().flatten()
         return {
-            "potential_molecules": terms.molecules.sum(-1),
-            "potential_cavity": terms.cavity,
+            "potential_molecules": molecules,
+            "potential_cavity": cavity,
             "kinetic_atoms": atoms.sum(-1) / 2,
             "kinetic_photons": state.photon_p.square().sum((-2, -1)) / 2,
         }
@@ -126,7 +114,7 @@ class Simulation(nn.Module):
         """The forces on the atoms and on the photons, shaped as `positions` and `photon_q`."""
         self._check(state)
         with self._scope():
-            return self._forces(state.positions, state.photon_q)
+            return self._surface().forces(state.positions, state.photon_q)
 
     def rollout(
         self,
@@ -141,7 +129,7 @@ class Simulation(nn.Module):
 
         Args:
             observe: called on the state after every `stride`-th step. It returns a tensor, or a
-                tuple or dict of tensors, and must not change parameters. Energies, forces and
+                tuple or dict of tensors, and must not change parameters. The forces and
                 dipoles of that state are at hand and cost nothing.
 
         Returns:
@@ -156,7 +144,7 @@ class Simulation(nn.Module):
             if thermostat:
                 noise = self._noise(state, Purpose.ATOM_BATH, Purpose.PHOTON_BATH)
                 state = self.thermostat(state, noise, self.timestep)
-            return self.integrator(state, self._forces)
+            return self.integrator(state, self._surface().forces)
 
         with self._scope():
             moves = self.timestep * self.integrator.inverse_masses()
@@ -180,8 +168,8 @@ class Simulation(nn.Module):
     def _thermal_photons(self, positions: Tensor) -> Tensor:
         """Boltzmann-distributed coordinates in each mode's parabola, which two forces define."""
         shape = (len(positions), 1, self._modes, 2)
-        at_zero = self._forces(positions, positions.new_zeros(shape))[1]
-        stiffness = at_zero - self._forces(positions, positions.new_ones(shape))[1]
+        at_zero = self._surface().forces(positions, positions.new_zeros(shape))[1]
+        stiffness = at_zero - self._surface().forces(positions, positions.new_ones(shape))[1]
         noise = normal(self.seed, Purpose.PHOTON_COORDINATES, 0, shape, positions.device)
         return at_zero / stiffness + noise * (self.thermostat.temperature / stiffness).sqrt()
 
@@ -204,75 +192,13 @@ class Simulation(nn.Module):
                 parameter.requires_grad_(True)
 
     @derived
-    def _has_free_parameters(self) -> bool:
-        return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers()))
+    def _surface(self) -> Surface:
+        return Surface(self.force_field, self.dipole, self.cavity)
 
-    @derived
-    def _latest(self) -> list[_Evaluation]:
-        """Holds the last evaluation, which ends one step, serves observers and starts the next."""
-        return []
-
-    def _differentiable(self, positions: Tensor, photon_q: Tensor) -> bool:
-        return torch.is_grad_enabled() and (
-            positions.requires_grad or photon_q.requires_grad or self._has_free_parameters()
-        )
-
-    def _recall(self, positions: Tensor, photon_q: Tensor) -> _Evaluation | None:
-        for last in self._latest():
-            same = last.positions is positions and last.photon_q is photon_q
-            if same and last.differentiable == self._differentiable(positions, photon_q):
-                return last
-        return None
-
-    def _terms_of(self, state: State) -> _Terms:
+    def _potentials(self, state: State) -> tuple[Tensor, Tensor]:
+        """The molecules' and the cavity's energy, each [replica, bead]."""
         self._check(state)
-        last = self._recall(state.positions, state.photon_q)
-        return last.terms if last else self._terms(state.positions, state.photon_q)
-
-    def _terms(self, positions: Tensor, photon_q: Tensor) -> _Terms:
-        boxes = positions.shape[:3]
-        molecules = _shaped("force_field", self.force_field(positions), boxes)
-        dipoles = _shaped("dipole", self.dipole(positions), (*boxes, 3))
-        if self.cavity is None:
-            return _Terms(molecules, dipoles, molecules.new_zeros(boxes[:2]))
-        cavity = _shaped("cavity", self.cavity(dipoles, photon_q), boxes[:2])
-        return _Terms(molecules, dipoles, cavity)
-
-    def _forces(self, positions: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
-        if last := self._recall(positions, photon_q):
-            return last.forces
-        differentiable = self._differentiable(positions, photon_q)
-        with torch.enable_grad():
-            inputs = _variable(positions, differentiable), _variable(photon_q, differentiable)
-            terms = self._terms(*inputs)
-            energies = (
-                (terms.molecules,) if self.cavity is None else (terms.molecules, terms.cavity)
-            )
-            on_atoms, on_photons = torch.autograd.grad(
-                energies,
-                inputs,
-                [torch.full_like(energy, -1) for energy in energies],
-                create_graph=differentiable,
-                materialize_grads=self.cavity is None,
-            )
-        if not differentiable:
-            terms = _Terms(*(term.detach() for term in terms))
-            on_photons = on_photons.detach()
-        forces = on_atoms, on_photons
-        self._latest()[:] = [_Evaluation(positions, photon_q, differentiable, terms, forces)]
-        return forces
-
-
-def _variable(tensor: Tensor, keep_history: bool) -> Tensor:
-    """An alias of its own, so that a derivative by it is partial even if both inputs are linked."""
-    if keep_history and tensor.requires_grad:
-        return tensor.view_as(tensor)
-    return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
-
-
-def _shaped(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A module's result in float64, refused if it would broadcast into a wrong number."""
-    if not isinstance(value, Tensor) or value.shape != shape:
-        found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-        raise InputError(f"{name} must return a tensor of shape {list(shape)}, got {found}")
-    return value.double()
+        with fixed_parameters():
+            surface, place = self._surface(), (state.positions, state.photon_q)
+            cavity = surface.cavity(surface.dipoles(*place), state.photon_q)
+            return surface.molecules(*place).sum(-1), cavity

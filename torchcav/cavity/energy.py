@@ -37,8 +37,20 @@ class Cavity(nn.Module, ABC):
         weights = self.coupling / self.frequency * self.mode_functions()
         return self.mode_frequencies()[:, None], weights
 
-    def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+    def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+        """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
         frequencies, weights = self._tables()
         in_plane = dipoles.reshape(-1, *dipoles.shape[-2:]).permute(2, 0, 1)[:2]
         shift = torch.bmm(in_plane, weights).permute(1, 2, 0).reshape(*dipoles.shape[:-2], -1, 2)
-        return torch.addcmul(shift, frequencies, photon_q).square().sum((-2, -1)) / 2
+        return torch.addcmul(shift, frequencies, photon_q)
+
+    def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+        return self._strain(dipoles, photon_q).square().sum((-2, -1)) / 2
+
+    def forces(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
+        """Minus the energy's gradient by the dipoles and by photon_q, without autograd."""
+        frequencies, weights = self._tables()
+        pull = -self._strain(dipoles, photon_q)
+        in_plane = torch.bmm(pull.reshape(-1, *pull.shape[-2:]).permute(2, 0, 1), weights.mT)
+        field = nn.functional.pad(in_plane.permute(1, 2, 0), (0, 1))
+        return field.reshape(dipoles.shape), frequencies * pull

@@ -1,4 +1,4 @@
-"""Puts a kernel behind autograd: its backward is the kernel's own gradient.
+"""Puts a kernel behind autograd: its backward is the kernel's own force.
 
 Second and higher derivatives come from the plain torch function that the kernel stands in for.
 """
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Kernel = Callable[[Tensor], tuple[Tensor, Tensor]]
+Kernel = Callable[[Tensor], tuple[Tensor, Tensor]]  # positions → energy and forces
 Plain = Callable[[Tensor], Tensor]
 
 
@@ -27,29 +27,29 @@ class _Energy(torch.autograd.Function):
     def forward(
         ctx: Any, kernel: Kernel, plain: Plain, positions: Tensor, constants: Any
     ) -> Tensor:
-        energy, gradient = kernel(positions)
+        energy, forces = kernel(positions)
         ctx.plain = plain
-        ctx.save_for_backward(positions, gradient, *constants)
+        ctx.save_for_backward(positions, forces, *constants)
         return energy
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> Any:
-        positions, gradient, *constants = ctx.saved_tensors
+        positions, forces, *constants = ctx.saved_tensors
         if torch.is_grad_enabled():
-            gradient = _Gradient.apply(ctx.plain, gradient, positions, constants)
-        return None, None, weight[..., None, None] * gradient, None
+            forces = _Forces.apply(ctx.plain, forces, positions, constants)
+        return None, None, -weight[..., None, None] * forces, None
 
 
-class _Gradient(torch.autograd.Function):
+class _Forces(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plain: Plain, gradient: Tensor, positions: Tensor, constants: Any) -> Any:
+    def forward(ctx: Any, plain: Plain, forces: Tensor, positions: Tensor, constants: Any) -> Any:
         ctx.plain = plain
         ctx.save_for_backward(positions, *constants)
-        return gradient.view_as(gradient)
+        return forces.view_as(forces)
 
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:
-        """The Hessian times `vector`, box by box, so that memory stays bounded."""
+        """Minus the Hessian times `vector`, box by box, so that memory stays bounded."""
         positions = ctx.saved_tensors[0]
         higher = torch.is_grad_enabled()
         per_chunk = max(1, 100_000 // positions.shape[-2] ** 2)
@@ -59,4 +59,4 @@ class _Gradient(torch.autograd.Function):
             for chunk, direction in zip(*chunks, strict=True):
                 (slope,) = torch.autograd.grad(ctx.plain(chunk).sum(), chunk, create_graph=True)
                 products += torch.autograd.grad(slope, chunk, direction, create_graph=higher)
-        return None, None, torch.cat(products).reshape(positions.shape), None
+        return None, None, -torch.cat(products).reshape(positions.shape), None

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,13 +14,15 @@ from torchcav.kernels.bonded import angles, bonds
 from torchcav.kernels.lanes import WIDTH, Lanes, Rows, like, load, nearest_integer, routine, store
 from torchcav.kernels.real_space import between_molecules, within_molecules
 from torchcav.kernels.reciprocal_space import reciprocal, scratch_rows
-from torchcav.kernels.tables import BondedTable, Doubles, PairTable, Tables, WaveTable
+from torchcav.kernels.tables import BondedTable, PairTable, Tables, Wanted, WaveTable
 from torchcav.kernels.threads import on_torch_threads, parallel_for_address
 
 
 @routine
-def _all_terms(tables: Tables, positions: Rows, gradient: Rows, scratch: Rows) -> Lanes:
-    """Sets `gradient` and returns the energy. `scratch` is in the precision of the pair terms."""
+def _all_terms(
+    tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, scratch: Rows
+) -> Lanes:
+    """Sets `gradient` and returns the energy. `scratch` has the precision of the pair terms."""
     size = len(positions)
     wrapped, pair_gradient = scratch[:size], scratch[size : 2 * size]
     spare = scratch[2 * size :]  # for one term at a time
@@ -31,8 +34,8 @@ def _all_terms(tables: Tables, positions: Rows, gradient: Rows, scratch: Rows) -
     energy = bonds(tables.bonded, positions, gradient)
     energy += angles(tables.bonded, positions, gradient)
     energy += within_molecules(tables.pairs, positions, pair_gradient)
-    energy += between_molecules(tables.pairs, wrapped, pair_gradient, spare, positions)
-    energy += like(reciprocal(tables.waves, wrapped, pair_gradient, spare), positions)
+    energy += between_molecules(tables.pairs, wanted, wrapped, pair_gradient, spare, positions)
+    energy += like(reciprocal(tables.waves, wanted, wrapped, pair_gradient, spare), positions)
     for row in range(size):
         accumulate(gradient, row, load(pair_gradient, row))
     return energy + tables.constant
@@ -41,22 +44,27 @@ def _all_terms(tables: Tables, positions: Rows, gradient: Rows, scratch: Rows) -
 @routine
 def _worker(first: int, stop: int, job: Any) -> None:
     """Works through the groups of WIDTH boxes that belong to tasks `first` to `stop`."""
-    tables, positions, energies, gradients, doubles, scratch = job
+    tables, positions, other_forces, energies, forces, doubles, scratch = job
+    wanted = Wanted(len(energies) > 0, len(forces) > 0)
     boxes, size = positions.shape
     groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
     own = doubles[first]
-    lane_positions, lane_gradient = own[:size], own[size : 2 * size]
+    lane_positions, gradient = own[:size], own[size : 2 * size]
     for group in range(first * groups // tasks, stop * groups // tasks):
         start = group * WIDTH
         for lane in range(WIDTH):
-            box = min(start + lane, boxes - 1)  # spare lanes repeat the last box
+            box = positions[min(start + lane, boxes - 1)]  # spare lanes repeat the last box
             for row in range(size):
-                lane_positions[row, lane] = positions[box, row]
-        store(own, 2 * size, _all_terms(tables, lane_positions, lane_gradient, scratch[first]))
+                lane_positions[row, lane] = box[row]
+        store(own, 2 * size, _all_terms(tables, wanted, lane_positions, gradient, scratch[first]))
         for lane in range(min(WIDTH, boxes - start)):
-            energies[start + lane] = own[2 * size, lane]
-            for row in range(size):
-                gradients[start + lane, row] = lane_gradient[row, lane]
+            if wanted.energy:
+                energies[start + lane] = own[2 * size, lane]
+            if wanted.gradient:
+                result = forces[start + lane]
+                for row in range(size):
+                    other = other_forces[start + lane, row] if len(other_forces) else 0.0
+                    result[row] = other - gradient[row, lane]
 
 
 _spread = on_torch_threads(_worker)
@@ -82,28 +90,60 @@ def _cached_entry() -> Any:
 _entry = _cached_entry()
 
 
-def energy_and_gradient(tables: Tables, positions: Tensor) -> tuple[Tensor, Tensor]:
-    """Energy [...] and its gradient [..., atom, 3] at float64 CPU positions [..., atom, 3]."""
-    size = 3 * len(tables.pairs.types)
-    flat: Doubles = positions.detach().contiguous().view(-1, size).numpy()
-    tasks = min(torch.get_num_threads(), -(-len(flat) // WIDTH))
-    # Torch aligns its memory to cache lines, which NumPy does not.
-    energies = positions.new_empty(positions.shape[:-2])
-    gradients = positions.new_empty(positions.shape)
-    doubles = positions.new_empty(tasks, 2 * size + 1, WIDTH)
-    scratch = positions.new_empty(
-        (tasks, 2 * size + max(8 * size // 3, scratch_rows(tables.waves)), WIDTH),
-        dtype=torch.float32 if tables.pairs.cell.itemsize == 4 else torch.float64,
-    )
-    job = (
-        flat,
-        energies.numpy().reshape(-1),
-        gradients.numpy().reshape(-1, size),
-        doubles.numpy(),
-        scratch.numpy(),
-    )
-    # Numba recognizes the types of plain tuples many times faster than those of named ones.
-    parts = tuple(tables.bonded), tuple(tables.pairs), tuple(tables.waves)
-    if _entry(parallel_for_address(), *parts, tables.constant, job):
-        raise RuntimeError("torch could not run the fused kernel on its threads")
-    return energies, gradients
+class FusedKernel:
+    """One force field on float64 CPU positions [..., atom, 3]. Nothing here tracks gradients."""
+
+    def __init__(self, tables: Tables) -> None:
+        # Numba recognizes the types of plain tuples many times faster than those of named ones.
+        self._tables = (
+            tuple(tables.bonded),
+            tuple(tables.pairs),
+            tuple(tables.waves),
+            tables.constant,
+        )
+        self._size = size = 3 * len(tables.pairs.types)
+        self._rows = 2 * size + max(8 * size // 3, scratch_rows(tables.waves))
+        self._precision = torch.from_numpy(tables.pairs.cell).dtype
+        self._nothing = np.empty((0, size))
+
+    def energy(self, positions: Tensor) -> Tensor:
+        """[...]."""
+        energy = positions.new_empty(positions.shape[:-2])
+        self._run(positions, None, energy, None)
+        return energy
+
+    def forces(self, positions: Tensor, other_forces: Tensor | None = None) -> Tensor:
+        """[..., atom, 3], with `other_forces` of the same shape added on the way out."""
+        forces = positions.new_empty(positions.shape)
+        self._run(positions, other_forces, None, forces)
+        return forces
+
+    def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        results = positions.new_empty(positions.shape[:-2]), positions.new_empty(positions.shape)
+        self._run(positions, None, *results)
+        return results
+
+    def _by_box(self, tensor: Tensor | None) -> np.ndarray:
+        if tensor is None:
+            return self._nothing
+        return tensor.detach().contiguous().numpy().reshape(-1, self._size)
+
+    def _run(
+        self, positions: Tensor, other: Tensor | None, energy: Tensor | None, forces: Tensor | None
+    ) -> None:
+        flat = self._by_box(positions)
+        tasks = min(torch.get_num_threads(), -(-len(flat) // WIDTH))
+        # Torch aligns its memory to cache lines, which NumPy does not.
+        doubles = positions.new_empty(tasks, 2 * self._size + 1, WIDTH)
+        scratch = positions.new_empty(tasks, self._rows, WIDTH, dtype=self._precision)
+        energies = (self._nothing if energy is None else energy.numpy()).reshape(-1)
+        job = (
+            flat,
+            self._by_box(other),
+            energies,
+            self._by_box(forces),
+            doubles.numpy(),
+            scratch.numpy(),
+        )
+        if _entry(parallel_for_address(), *self._tables, job):
+            raise RuntimeError("torch could not run the fused kernel on its threads")

@@ -33,7 +33,7 @@ from torchcav.kernels.lanes import (
     store,
     where,
 )
-from torchcav.kernels.tables import SCREENING_TERMS, PairTable, Reals
+from torchcav.kernels.tables import SCREENING_TERMS, PairTable, Reals, Wanted
 
 Constants: TypeAlias = tuple[float, float, float]  # charge product, repulsion, dispersion
 
@@ -46,34 +46,39 @@ def _constants(table: PairTable, i: int, j: int) -> Constants:
 
 
 @inline
-def _polynomial(coefficients: Reals, terms: int, t: Lanes) -> Lanes:
+def _polynomial(table: PairTable, coefficients: Reals, terms: int, square: Lanes) -> Lanes:
     """Horner's rule on the even and the odd powers apart, which halves the wait for a result."""
-    square = t * t
+    t = square * (2.0 / table.cutoff_squared) - 1.0
     even = like(item(coefficients, terms - 2), coefficients)
     odd = like(item(coefficients, terms - 1), coefficients)
     for power in range(terms - 4, -1, -2):
-        even = even * square + item(coefficients, power)
-        odd = odd * square + item(coefficients, power + 1)
+        even = even * (t * t) + item(coefficients, power)
+        odd = odd * (t * t) + item(coefficients, power + 1)
     return even + odd * t
 
 
 @inline
-def _interaction(
-    table: PairTable, terms: int, pair: Constants, square: Lanes
-) -> tuple[Lanes, Lanes]:
-    """Energy and (dE/dr)/r at a squared distance; both are zero beyond the cutoff."""
-    t = square * (2.0 / table.cutoff_squared) - 1.0
+def _energy(table: PairTable, terms: int, pair: Constants, square: Lanes) -> Lanes:
+    """The energy at a squared distance. `terms` is the length of `table.screening_slope`."""
+    over_r = inverse_sqrt(square)
+    over_r3 = over_r * over_r * over_r
+    over_r6 = over_r3 * over_r3
+    screened = over_r - _polynomial(table, table.screening, terms + 2, square)
+    energy = pair[0] * screened + over_r6 * (pair[1] * over_r6 - pair[2])
+    return where(square >= table.cutoff_squared, 0.0, energy)  # in this order, a NaN gets through
+
+
+@inline
+def _slope(table: PairTable, terms: int, pair: Constants, square: Lanes) -> Lanes:
+    """(dE/dr)/r at a squared distance."""
     over_r = inverse_sqrt(square)
     over_r2 = over_r * over_r
-    over_r6 = over_r2 * over_r2 * over_r2
-    coulomb = pair[0] * over_r
-    repulsion = pair[1] * over_r6
-    lennard_jones = over_r6 * (repulsion - pair[2])
-    energy = coulomb + lennard_jones - pair[0] * _polynomial(table.screening, terms, t)
-    slope = over_r2 * (-6.0 * (lennard_jones + repulsion * over_r6) - coulomb)
-    slope -= pair[0] * _polynomial(table.screening_slope, terms, t)
-    outside = square >= table.cutoff_squared  # false for a NaN, which so reaches the result
-    return where(outside, 0.0, energy), where(outside, 0.0, slope)
+    over_r3 = over_r2 * over_r
+    over_r6 = over_r3 * over_r3
+    screened = over_r3 + _polynomial(table, table.screening_slope, terms, square)
+    repulsion, dispersion = like(pair[1], table.cell) * 12.0, like(pair[2], table.cell) * 6.0
+    slope = over_r6 * over_r2 * (dispersion - repulsion * over_r6) - pair[0] * screened
+    return where(square >= table.cutoff_squared, 0.0, slope)
 
 
 @inline
@@ -95,22 +100,22 @@ def _shifted(arm: Vector, shift: Vector) -> Vector:
     )
 
 
-@inline
+@routine
 def _images_except(
     table: PairTable, pair: Constants, nearest: Vector, first: int, omitted: Vector
 ) -> tuple[Lanes, Vector]:
     """Energy and gradient of the images from number `first` on, but for the one at `omitted`."""
     energy = zero = like(0.0, table.cell)
     gradient = (zero, zero, zero)
+    terms = len(table.screening_slope)
     same_image = 0.25 * min(table.cell[0], table.cell[1], table.cell[2]) ** 2
     for n in range(first, len(table.shifts)):
         arm = _shifted(nearest, (table.shifts[n, 0], table.shifts[n, 1], table.shifts[n, 2]))
         gap = minus(arm, omitted)
         square = where(dot(gap, gap) < same_image, 2.0 * table.cutoff_squared, dot(arm, arm))
         if any_lane(square < table.cutoff_squared):
-            image_energy, slope = _interaction(table, len(table.screening), pair, square)
-            energy += image_energy
-            gradient = plus(gradient, times(arm, slope))
+            energy += _energy(table, terms, pair, square)
+            gradient = plus(gradient, times(arm, _slope(table, terms, pair, square)))
     return energy, gradient
 
 
@@ -165,16 +170,25 @@ def _store_image(images: Rows, row: int, arm: Vector, square: Lanes) -> None:
 
 
 @inline
-def _sum_images(table: PairTable, terms: int, i: int, images: Rows, gradient: Rows) -> Lanes:
-    """Adds the gradient of the images that `_find_images` wrote, and returns their energy."""
-    energy = zero = like(0.0, images)
-    on_i = (zero, zero, zero)
+def _sum_energies(table: PairTable, terms: int, i: int, images: Rows) -> Lanes:
+    """The energy of the images that `_find_images` wrote."""
+    energy = like(0.0, images)
     for j in range(table.molecule_end[i], len(table.types)):
         pair = _constants(table, i, j)
-        row = 8 * j
-        first_energy, first = _interaction(table, terms, pair, load(images, row + 3))
-        second_energy, second = _interaction(table, terms, pair, load(images, row + 7))
-        energy += first_energy + second_energy
+        first = _energy(table, terms, pair, load(images, 8 * j + 3))
+        energy += first + _energy(table, terms, pair, load(images, 8 * j + 7))
+    return energy
+
+
+@inline
+def _add_gradients(table: PairTable, terms: int, i: int, images: Rows, gradient: Rows) -> None:
+    """Adds the gradient of the images that `_find_images` wrote."""
+    zero = like(0.0, images)
+    on_i = (zero, zero, zero)
+    for j in range(table.molecule_end[i], len(table.types)):
+        pair, row = _constants(table, i, j), 8 * j
+        first = _slope(table, terms, pair, load(images, row + 3))
+        second = _slope(table, terms, pair, load(images, row + 7))
         pull = (
             load(images, row) * first + load(images, row + 4) * second,
             load(images, row + 1) * first + load(images, row + 5) * second,
@@ -183,25 +197,30 @@ def _sum_images(table: PairTable, terms: int, i: int, images: Rows, gradient: Ro
         on_i = plus(on_i, pull)
         add_to_atom(gradient, j, times(pull, -1.0))
     add_to_atom(gradient, i, on_i)
-    return energy
 
 
 @routine
 def between_molecules(
-    table: PairTable, wrapped: Rows, gradient: Rows, images: Rows, doubles: Rows
+    table: PairTable, wanted: Wanted, wrapped: Rows, gradient: Rows, images: Rows, doubles: Rows
 ) -> Lanes:
     """Adds to `gradient` and returns the energy, summed in the precision of `doubles`.
 
-    `images` is scratch, eight rows for each atom. Two short loops run faster than one long
-    one, because the processor can then overlap consecutive pairs.
+    What is not `wanted` is incomplete. `images` is scratch, eight rows for each atom. Short
+    loops beat one long one: their constants fit the registers, and consecutive pairs overlap.
     """
     total = like(0.0, doubles)
+    terms = len(table.screening_slope)
+    usual = terms == SCREENING_TERMS  # passed as a constant, so that Horner's rule unrolls
     for i in range(len(table.types)):
         energy = _find_images(table, i, wrapped, gradient, images)
-        if len(table.screening) == SCREENING_TERMS:  # a constant, so that the loop unrolls
-            energy += _sum_images(table, SCREENING_TERMS, i, images, gradient)
-        else:
-            energy += _sum_images(table, len(table.screening), i, images, gradient)
+        if wanted.energy and usual:
+            energy += _sum_energies(table, SCREENING_TERMS, i, images)
+        elif wanted.energy:
+            energy += _sum_energies(table, terms, i, images)
+        if wanted.gradient and usual:
+            _add_gradients(table, SCREENING_TERMS, i, images, gradient)
+        elif wanted.gradient:
+            _add_gradients(table, terms, i, images, gradient)
         total += like(energy, doubles)
     return total
 
@@ -221,7 +240,9 @@ def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes
             arm = like(exact[0], gradient), like(exact[1], gradient), like(exact[2], gradient)
             energy, pull = _images_except(table, pair, _nearest_image(arm, cell, over_cell), 0, arm)
             square = dot(arm, arm)
-            screened, slope = _interaction(table, len(table.screening), (pair[0], 0.0, 0.0), square)
+            charges, terms = (pair[0], 0.0, 0.0), len(table.screening_slope)
+            screened = _energy(table, terms, charges, square)
+            slope = _slope(table, terms, charges, square)
             bare = pair[0] * inverse_sqrt(square)
             total += like(energy + (screened - bare), positions)
             pull = plus(pull, times(arm, slope + bare / square))

@@ -7,9 +7,11 @@ each axis and none for each wave vector.
 
 import math
 
-from torchcav.kernels.algebra import accumulate, add_to_atom, clear, cos_sin_of_turns
+from torchcav.kernels.algebra import add_to_atom, clear, cos_sin_of_turns
 from torchcav.kernels.lanes import Lanes, Rows, inline, item, like, load, routine, store
-from torchcav.kernels.tables import WaveTable
+from torchcav.kernels.tables import Wanted, WaveTable
+
+_ATOMS_IN_CACHE = 12  # whose phases stay in the first-level cache over all waves
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -27,10 +29,12 @@ def _phase(table: WaveTable, phases: Rows, atom: int, axis: int, n: int) -> tupl
 
 @inline
 def _fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
+    """Cosines and sines of every order; those along x carry the atom's charge."""
     for coordinate in range(len(wrapped)):
         turns = load(wrapped, coordinate) * (1.0 / table.cell[coordinate % 3])
         step_cos, step_sin = cos_sin_of_turns(turns)
-        cos, sin = like(1.0, phases), like(0.0, phases)
+        scale = table.charges[coordinate // 3] if coordinate % 3 == 0 else 1.0
+        cos, sin = like(scale, phases), like(0.0, phases)
         for n in range(table.orders):
             row = 2 * (coordinate * table.orders + n)
             store(phases, row, cos)
@@ -43,7 +47,6 @@ def _in_plane(table: WaveTable, phases: Rows, atom: int, column: int) -> Four:
     """The charge times cos·cos, cos·sin, sin·cos and sin·sin along x and y."""
     cos_x, sin_x = _phase(table, phases, atom, 0, item(table.columns, 3 * column))
     cos_y, sin_y = _phase(table, phases, atom, 1, item(table.columns, 3 * column + 1))
-    cos_x, sin_x = cos_x * item(table.charges, atom), sin_x * item(table.charges, atom)
     return cos_x * cos_y, cos_x * sin_y, sin_x * cos_y, sin_x * sin_y
 
 
@@ -58,22 +61,22 @@ def _plus_times(a: Four, b: Four, factor: Lanes) -> Four:
 
 
 @inline
-def _add_four(rows: Rows, first: int, values: Four, factor: Lanes) -> None:
-    for index in range(4):
-        accumulate(rows, first + index, values[index] * factor)
-
-
-@inline
 def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
     clear(factors)
-    for atom in range(len(table.charges)):
+    atoms = len(table.charges)
+    for first in range(0, atoms, _ATOMS_IN_CACHE):
         row = 0
         for column in range(len(table.columns)):
-            plane = _in_plane(table, phases, atom, column)
             for nz in range(item(table.columns, 3 * column + 2)):
-                cos_z, sin_z = _phase(table, phases, atom, 2, nz)
-                _add_four(factors, row, plane, cos_z)
-                _add_four(factors, row + 4, plane, sin_z)
+                with_cos, with_sin = _load_four(factors, row), _load_four(factors, row + 4)
+                for atom in range(first, min(first + _ATOMS_IN_CACHE, atoms)):
+                    plane = _in_plane(table, phases, atom, column)
+                    cos_z, sin_z = _phase(table, phases, atom, 2, nz)
+                    with_cos = _plus_times(with_cos, plane, cos_z)
+                    with_sin = _plus_times(with_sin, plane, sin_z)
+                for index in range(4):
+                    store(factors, row + index, with_cos[index])
+                    store(factors, row + 4 + index, with_sin[index])
                 row += 8
 
 
@@ -104,7 +107,9 @@ def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows)
 
 
 @routine
-def reciprocal(table: WaveTable, wrapped: Rows, gradient: Rows, scratch: Rows) -> Lanes:
+def reciprocal(
+    table: WaveTable, wanted: Wanted, wrapped: Rows, gradient: Rows, scratch: Rows
+) -> Lanes:
     """Adds to `gradient` and returns the energy."""
     factors, phases = scratch[: 8 * len(table.weights)], scratch[8 * len(table.weights) :]
     _fill_phases(table, wrapped, phases)
@@ -114,5 +119,6 @@ def reciprocal(table: WaveTable, wrapped: Rows, gradient: Rows, scratch: Rows) -
         weighted = load(factors, row) * table.weights[row // 8]
         energy += weighted * load(factors, row)
         store(factors, row, 2.0 * weighted)
-    _add_gradient(table, phases, factors, gradient)
+    if wanted.gradient:
+        _add_gradient(table, phases, factors, gradient)
     return energy

@@ -9,7 +9,12 @@ Integers = NDArray[np.int64]
 Doubles = NDArray[np.float64]
 Reals = NDArray[np.floating]  # in the precision of the pair terms
 
-SCREENING_TERMS = 12  # the usual length of PairTable.screening, for which the kernel is fastest
+SCREENING_TERMS = 10  # the usual length of PairTable.screening_slope, which runs fastest
+
+
+class Wanted(NamedTuple):
+    energy: bool
+    gradient: bool
 
 
 class BondedTable(NamedTuple):
@@ -29,7 +34,7 @@ class PairTable(NamedTuple):
     repulsion: Reals  # [type, type]: 4 ε σ¹²
     dispersion: Reals  # [type, type]: 4 ε σ⁶
     screening: Reals  # erf(αr)/r as a polynomial in 2r²/cutoff² − 1, lowest power first
-    screening_slope: Reals  # its derivative by r, over r; both have the same, even length
+    screening_slope: Reals  # its derivative by r, over r; of even length, two terms shorter
 
 
 class WaveTable(NamedTuple):

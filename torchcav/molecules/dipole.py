@@ -29,3 +29,7 @@ class PointChargeDipole(nn.Module):
 
     def forward(self, positions: Tensor) -> Tensor:
         return positions.flatten(-2) @ self._matrix()
+
+    def forces(self, field: Tensor) -> Tensor:
+        """The forces [..., atom, 3] in a field [..., 3], which is minus dE/d(dipole)."""
+        return (field @ self._matrix().T).unflatten(-1, (-1, 3))

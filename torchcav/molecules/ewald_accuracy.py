@@ -14,7 +14,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 from scipy.special import gammainc
 
-from torchcav.kernels.tables import SCREENING_TERMS
+from torchcav.kernels.tables import SCREENING_TERMS, Doubles
 
 
 class Splitting(NamedTuple):
@@ -23,7 +23,7 @@ class Splitting(NamedTuple):
 
 
 def choose_splitting(
-    charges: NDArray[np.float64], cell: Sequence[float], cutoff: float, error: float
+    charges: Doubles, cell: Sequence[float], cutoff: float, error: float
 ) -> Splitting:
     """For charges [atom] in a cell [3]; `error` is in hartree/bohr."""
     volume = math.prod(cell)
@@ -46,25 +46,21 @@ def choose_splitting(
 
 
 @cache
-def screening_polynomials(alpha: float, cutoff: float, exact: bool) -> NDArray[np.float64]:
-    """[2, term]: erf(αr)/r, and its derivative over r, as polynomials in 2r²/cutoff² − 1.
+def screening_polynomials(alpha: float, cutoff: float, exact: bool) -> tuple[Doubles, Doubles]:
+    """erf(αr)/r, and its derivative over r, as polynomials in 2r²/cutoff² − 1.
 
-    The error in a force stays below a tenth of the force that the cutoff itself drops, or, with
-    `exact`, near the rounding of float64.
+    The first is the integral of the second, so energy is conserved. The error in a force stays
+    below a third of the force that the cutoff itself drops or, with `exact`, near rounding.
     """
 
-    def screening(t: NDArray[np.float64]) -> NDArray[np.float64]:
+    def slope(t: Doubles) -> Doubles:
         squared = (t + 1) / 2 * cutoff**2
-        return gammainc(0.5, alpha**2 * squared) / np.sqrt(squared)
+        return -gammainc(1.5, alpha**2 * squared) / squared**1.5
 
-    series = Chebyshev.interpolate(screening, 64).coef
-    # Term n changes the force by at most 4 n² |c_n| / cutoff.
-    force_errors = 4 * np.arange(len(series)) ** 2 * np.abs(series) / cutoff
+    series = Chebyshev.interpolate(slope, 64).coef.astype(np.float64)
     dropped = 2 * alpha / (math.sqrt(math.pi) * cutoff) * math.exp(-((alpha * cutoff) ** 2))
-    negligible = np.abs(series) < 4e-16 * series[0]
-    if not exact:
-        negligible |= force_errors < max(dropped / 10, 1e-9)
-    terms = SCREENING_TERMS + 2 * int(np.argmax(negligible[SCREENING_TERMS::2]))
-    polynomial = Chebyshev(series[:terms]).convert(kind=Polynomial)
-    slope = polynomial.deriv() * (4 / cutoff**2)
-    return np.array([polynomial.coef, np.append(slope.coef, 0)], dtype=np.float64)
+    tolerance = 1e-14 * abs(series[0]) if exact else max(dropped / 3, 1e-9) / cutoff
+    terms = SCREENING_TERMS + 2 * int(np.argmax(np.abs(series[SCREENING_TERMS::2]) < tolerance))
+    fitted = Chebyshev(series[:terms]).convert(kind=Polynomial)
+    value = (fitted * (cutoff**2 / 4)).integ(k=[math.erf(alpha * cutoff) / cutoff], lbnd=1)
+    return np.append(value.coef, 0).astype(np.float64), fitted.coef.astype(np.float64)

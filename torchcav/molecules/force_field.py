@@ -1,6 +1,6 @@
 """The sum of the force-field terms, on the fused kernels or in plain torch."""
 
-from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -8,13 +8,16 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchcav.errors import InputError
-from torchcav.kernels.autograd import Kernel, kernel_energy
+from torchcav.kernels.autograd import kernel_energy
 from torchcav.kernels.tables import BondedTable, PairTable, Tables, WaveTable
 from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
 from torchcav.molecules.lennard_jones import LennardJones
-from torchcav.parameters import derived
+from torchcav.parameters import derived, is_stock
+
+if TYPE_CHECKING:  # Numba loads only when a kernel is needed
+    from torchcav.kernels.fused import FusedKernel
 
 # Elements in the largest temporary of one chunk of boxes on the plain path.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
@@ -49,18 +52,22 @@ class ForceField(nn.Module):
                 f"positions must be float64 of shape [..., {atoms}, 3], "
                 f"got {positions.dtype} of shape {list(positions.shape)}"
             )
+        kernel = self.kernel() if positions.is_cpu else None
         # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
-        if self.fused and positions.is_cpu and not torch._C._are_functorch_transforms_active():
-            kernel, constants = self._kernel()
-            if kernel and not (torch.is_grad_enabled() and any(c.requires_grad for c in constants)):
-                return kernel_energy(kernel, self._plain, positions, *constants)
-        return self._in_chunks(positions)
+        if kernel is None or torch._C._are_functorch_transforms_active():
+            return self._in_chunks(positions)
+        constants = tuple(self.parameters()) if torch.is_grad_enabled() else ()
+        if any(constant.requires_grad for constant in constants):
+            return self._in_chunks(positions)
+        if torch.is_grad_enabled() and positions.requires_grad:
+            return kernel_energy(kernel.energy_and_forces, self._plain, positions, *constants)
+        return kernel.energy(positions)
 
     def _plain(self, positions: Tensor) -> Tensor:
         energy = self.bonds(positions) + self.angles(positions)
         distances = self.pairs(positions)
         for term in (self.lennard_jones, self.coulomb):
-            shares = isinstance(term, LennardJones | Ewald)
+            shares = is_stock(term, LennardJones, Ewald)
             energy = energy + (term(positions, distances) if shares else term(positions))
         return energy
 
@@ -78,15 +85,16 @@ class ForceField(nn.Module):
         return torch.cat(energies).reshape(positions.shape[:-2])
 
     @derived
-    def _kernel(self) -> tuple[Kernel | None, tuple[Tensor, ...]]:
-        """The kernel for the parameters as they are now, and those parameters."""
-        terms = self.bonds, self.angles, self.lennard_jones, self.coulomb
-        if tuple(map(type, terms)) != (QuarticBonds, HarmonicAngles, LennardJones, Ewald):
-            return None, ()
-        from torchcav.kernels.fused import energy_and_gradient  # loads Numba
+    def kernel(self) -> "FusedKernel | None":
+        """The kernel for the present parameters, if it computes just what `forward` does."""
+        parts = self, self.bonds, self.angles, self.lennard_jones, self.coulomb
+        classes = ForceField, QuarticBonds, HarmonicAngles, LennardJones, Ewald
+        if not (self.fused and self.pairs.cell.is_cpu and all(map(is_stock, parts, classes))):
+            return None
+        from torchcav.kernels.fused import FusedKernel
 
         with torch.no_grad():
-            return partial(energy_and_gradient, self._tables()), tuple(self.parameters())
+            return FusedKernel(self._tables())
 
     def _tables(self) -> Tables:
         pairs, coulomb = self.pairs, self.coulomb
@@ -96,6 +104,7 @@ class ForceField(nn.Module):
 
         charges = reals(coulomb.charges[coulomb.types])
         exact = pairs.precision == torch.float64
+        screening, screening_slope = screening_polynomials(coulomb.alpha, pairs.cutoff, exact)
         repulsion, dispersion = self.lennard_jones.coefficients()
         # The kernel's columns all start at nz = 0, so the zero wave is there, with no weight.
         waves = np.vstack(([0, 0, 0], coulomb.waves.numpy()))
@@ -117,7 +126,8 @@ class ForceField(nn.Module):
                 charges,
                 reals(repulsion),
                 reals(dispersion),
-                *screening_polynomials(coulomb.alpha, pairs.cutoff, exact).astype(charges.dtype),
+                screening.astype(charges.dtype),
+                screening_slope.astype(charges.dtype),
             ),
             WaveTable(
                 pairs.cell.numpy(),

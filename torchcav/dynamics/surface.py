@@ -1,0 +1,131 @@
+"""The potential energy of molecules and cavity, and its forces.
+
+Forces are minus the autograd gradient of the energy. Where nothing will be differentiated
+again, stock modules take shortcuts to the same numbers: the force field through its kernel,
+and point charges in a built-in cavity through the chain rule written out.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
+from torchcav.errors import InputError
+from torchcav.molecules.dipole import PointChargeDipole
+from torchcav.molecules.force_field import ForceField
+from torchcav.parameters import is_stock
+
+
+class _Evaluation(NamedTuple):
+    """Forces, and whichever other results came with them."""
+
+    on_atoms: Tensor
+    on_photons: Tensor
+    dipoles: Tensor | None = None
+    molecules: Tensor | None = None
+
+
+class Surface:
+    """Evaluates three modules, for as long as they and their parameters stay as they are.
+
+    Positions are [replica, bead, box, atom, 3] and photon_q is [replica, bead, mode, 2]. The
+    last forces are remembered: they end one step, serve its observers and start the next.
+    """
+
+    def __init__(self, force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None) -> None:
+        self._force_field, self._dipole, self._cavity = force_field, dipole, cavity
+        modules = nn.ModuleList(m for m in (force_field, dipole, cavity) if m is not None)
+        self._free = any(t.requires_grad for t in (*modules.parameters(), *modules.buffers()))
+        self._kernel = force_field.kernel() if isinstance(force_field, ForceField) else None
+        self._last: tuple[Tensor, Tensor, bool, _Evaluation] | None = None
+
+    def molecules(self, positions: Tensor, photon_q: Tensor) -> Tensor:
+        """The energy of each box, [replica, bead, box]."""
+        last = self._recall(positions, photon_q)
+        if last and last.molecules is not None:
+            return last.molecules
+        return _shaped("force_field", self._force_field(positions), positions.shape[:3])
+
+    def dipoles(self, positions: Tensor, photon_q: Tensor) -> Tensor:
+        """[replica, bead, box, 3]."""
+        last = self._recall(positions, photon_q)
+        if last and last.dipoles is not None:
+            return last.dipoles
+        return _shaped("dipole", self._dipole(positions), (*positions.shape[:3], 3))
+
+    def cavity(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+        """The energy of the photons' displacement and of their coupling, [replica, bead]."""
+        if self._cavity is None:
+            return photon_q.new_zeros(photon_q.shape[:2])
+        return _shaped("cavity", self._cavity(dipoles, photon_q), photon_q.shape[:2])
+
+    def forces(self, positions: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
+        """On the atoms and on the photons."""
+        result = self._recall(positions, photon_q)
+        if result is None:
+            differentiable = self._differentiable(positions, photon_q)
+            if self._kernel and not differentiable:
+                on_atoms, on_photons, dipoles = self._coupling(positions, photon_q)
+                result = _Evaluation(self._kernel.forces(positions, on_atoms), on_photons, dipoles)
+            else:
+                result = self._by_autograd(positions, photon_q, differentiable, molecules=True)
+            self._last = positions, photon_q, differentiable, result
+        return result.on_atoms, result.on_photons
+
+    def _differentiable(self, positions: Tensor, photon_q: Tensor) -> bool:
+        needed = self._free or positions.requires_grad or photon_q.requires_grad
+        return needed and torch.is_grad_enabled()
+
+    def _recall(self, positions: Tensor, photon_q: Tensor) -> _Evaluation | None:
+        last = self._last
+        if last and last[0] is positions and last[1] is photon_q:
+            return last[3] if last[2] == self._differentiable(positions, photon_q) else None
+        return None
+
+    def _coupling(
+        self, positions: Tensor, photon_q: Tensor
+    ) -> tuple[Tensor | None, Tensor, Tensor | None]:
+        """The cavity's forces on atoms and photons, and the dipoles."""
+        dipole, cavity = self._dipole, self._cavity
+        if cavity is None:
+            return None, torch.zeros_like(photon_q), None
+        if is_stock(dipole, PointChargeDipole) and is_stock(
+            cavity, FabryPerotCavity, UniformCavity
+        ):
+            dipoles = dipole.forward(positions)
+            field, on_photons = cavity.forces(dipoles, photon_q)
+            return dipole.forces(field), on_photons, dipoles
+        return self._by_autograd(positions, photon_q, False, molecules=False)[:3]
+
+    def _by_autograd(
+        self, positions: Tensor, photon_q: Tensor, differentiable: bool, molecules: bool
+    ) -> _Evaluation:
+        with torch.enable_grad():
+            inputs = _variable(positions, differentiable), _variable(photon_q, differentiable)
+            boxes = self.molecules(*inputs) if molecules else None
+            dipoles = None if self._cavity is None else self.dipoles(*inputs)
+            # With no cavity there are no modes, and this sum over none gives their empty force.
+            energy = inputs[1].sum() if dipoles is None else self.cavity(dipoles, inputs[1]).sum()
+            energy = energy if boxes is None else energy + boxes.sum()
+            for name, value in (("force_field", boxes), ("dipole", dipoles)):
+                if value is not None and not value.requires_grad:
+                    raise InputError(f"{name} must be differentiable by torch in the positions")
+            forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
+        extras = (x if x is None or differentiable else x.detach() for x in (dipoles, boxes))
+        return _Evaluation(forces[0], forces[1], *extras)
+
+
+def _variable(tensor: Tensor, keep_history: bool) -> Tensor:
+    """An alias of its own, so that a derivative by it is partial even if both inputs are linked."""
+    if keep_history and tensor.requires_grad:
+        return tensor.view_as(tensor)
+    return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
+
+
+def _shaped(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A module's result in float64, refused if it would broadcast into a wrong number."""
+    if not isinstance(value, Tensor) or value.shape != shape:
+        found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise InputError(f"{name} must return a tensor of shape {list(shape)}, got {found}")
+    return value.double()
