@@ -79,7 +79,8 @@ def power_spectra(
     Args:
         trajectories: signals [time, ..., component]; the components' spectra are added.
         interval: the time between frames, in atomic units.
-        resolution_cm: the full width of the Gaussian that smooths the result; 0 for none.
+        resolution_cm: the full width of the Gaussian that smooths the result. It is raised to
+            the inverse of a trajectory's length, below which side lobes would pass for peaks.
     """
     if not 0 <= resolution_cm <= 1000:
         raise InputError(f"the resolution must be from 0 to 1000 cm^-1, got {resolution_cm}")
@@ -100,7 +101,6 @@ def power_spectra(
         count += 1
     omega = 2 * math.pi * scipy.fft.rfftfreq(length, interval)
     intensity = omega**2 * total / count
-    if resolution_cm:
-        sigma = resolution_cm * WAVENUMBER / omega[1] / math.sqrt(8 * math.log(2))
-        intensity = scipy.ndimage.gaussian_filter1d(intensity, sigma, mode="mirror")
-    return omega / WAVENUMBER, intensity
+    width = max(resolution_cm * WAVENUMBER, 2 * math.pi / (frames * interval))
+    sigma = width / omega[1] / math.sqrt(8 * math.log(2))
+    return omega / WAVENUMBER, scipy.ndimage.gaussian_filter1d(intensity, sigma, mode="mirror")

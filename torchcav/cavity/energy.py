@@ -42,7 +42,8 @@ class Cavity(nn.Module, ABC):
         frequencies, weights = self._tables()
         in_plane = dipoles.reshape(-1, *dipoles.shape[-2:]).permute(2, 0, 1)[:2]
         shift = torch.bmm(in_plane, weights).permute(1, 2, 0).reshape(*dipoles.shape[:-2], -1, 2)
-        return torch.addcmul(shift, frequencies, photon_q)
+        # Its layout would pass to the state, and the rounding of later sums depends on layout.
+        return torch.addcmul(shift.contiguous(), frequencies, photon_q)
 
     def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         return self._strain(dipoles, photon_q).square().sum((-2, -1)) / 2

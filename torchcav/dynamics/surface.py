@@ -5,7 +5,8 @@ again, stock modules take shortcuts to the same numbers: the force field through
 and point charges in a built-in cavity through the chain rule written out.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,9 @@ from torchcav.errors import InputError
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
 from torchcav.parameters import is_stock
+
+if TYPE_CHECKING:
+    from torchcav.kernels.fused import FusedKernel
 
 
 class _Evaluation(NamedTuple):
@@ -37,7 +41,6 @@ class Surface:
         self._force_field, self._dipole, self._cavity = force_field, dipole, cavity
         modules = nn.ModuleList(m for m in (force_field, dipole, cavity) if m is not None)
         self._free = any(t.requires_grad for t in (*modules.parameters(), *modules.buffers()))
-        self._kernel = force_field.kernel() if isinstance(force_field, ForceField) else None
         self._last: tuple[Tensor, Tensor, bool, _Evaluation] | None = None
 
     def molecules(self, positions: Tensor, photon_q: Tensor) -> Tensor:
@@ -65,13 +68,17 @@ class Surface:
         result = self._recall(positions, photon_q)
         if result is None:
             differentiable = self._differentiable(positions, photon_q)
-            if self._kernel and not differentiable:
+            if not differentiable and self._kernel:
                 on_atoms, on_photons, dipoles = self._coupling(positions, photon_q)
                 result = _Evaluation(self._kernel.forces(positions, on_atoms), on_photons, dipoles)
             else:
                 result = self._by_autograd(positions, photon_q, differentiable, molecules=True)
             self._last = positions, photon_q, differentiable, result
         return result.on_atoms, result.on_photons
+
+    @cached_property
+    def _kernel(self) -> "FusedKernel | None":
+        return self._force_field.kernel() if isinstance(self._force_field, ForceField) else None
 
     def _differentiable(self, positions: Tensor, photon_q: Tensor) -> bool:
         needed = self._free or positions.requires_grad or photon_q.requires_grad
@@ -105,12 +112,12 @@ class Surface:
             inputs = _variable(positions, differentiable), _variable(photon_q, differentiable)
             boxes = self.molecules(*inputs) if molecules else None
             dipoles = None if self._cavity is None else self.dipoles(*inputs)
-            # With no cavity there are no modes, and this sum over none gives their empty force.
-            energy = inputs[1].sum() if dipoles is None else self.cavity(dipoles, inputs[1]).sum()
-            energy = energy if boxes is None else energy + boxes.sum()
-            for name, value in (("force_field", boxes), ("dipole", dipoles)):
+            # With no cavity there are no modes, and a sum over none gives their empty force.
+            cavity = inputs[1] if dipoles is None else self.cavity(dipoles, inputs[1])
+            for name, value in (("force_field", boxes), ("dipole", dipoles), ("cavity", cavity)):
                 if value is not None and not value.requires_grad:
-                    raise InputError(f"{name} must be differentiable by torch in the positions")
+                    raise InputError(f"{name} must be differentiable by torch in its inputs")
+            energy = cavity.sum() if boxes is None else cavity.sum() + boxes.sum()
             forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
         extras = (x if x is None or differentiable else x.detach() for x in (dipoles, boxes))
         return _Evaluation(forces[0], forces[1], *extras)

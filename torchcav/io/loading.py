@@ -133,9 +133,11 @@ def _device(name: str) -> torch.device:
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
-        return torch.zeros((), dtype=torch.float64, device=name).device
+        probe = torch.zeros((), dtype=torch.float64, device=name)
+        probe.item()
     except Exception as error:  # each of torch's back ends fails in its own way
         reason = str(error).splitlines()[0][:200]
         raise InputError(
             f"dynamics.device: {name!r} is not a device that can hold float64 here ({reason})"
         ) from None
+    return probe.device

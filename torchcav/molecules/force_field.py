@@ -52,9 +52,8 @@ class ForceField(nn.Module):
                 f"positions must be float64 of shape [..., {atoms}, 3], "
                 f"got {positions.dtype} of shape {list(positions.shape)}"
             )
-        kernel = self.kernel() if positions.is_cpu else None
-        # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
-        if kernel is None or torch._C._are_functorch_transforms_active():
+        kernel = self.kernel()
+        if kernel is None:
             return self._in_chunks(positions)
         constants = tuple(self.parameters()) if torch.is_grad_enabled() else ()
         if any(constant.requires_grad for constant in constants):
@@ -84,9 +83,13 @@ class ForceField(nn.Module):
         ]
         return torch.cat(energies).reshape(positions.shape[:-2])
 
-    @derived
     def kernel(self) -> "FusedKernel | None":
         """The kernel for the present parameters, if it computes just what `forward` does."""
+        # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
+        return None if torch._C._are_functorch_transforms_active() else self._kernel()
+
+    @derived
+    def _kernel(self) -> "FusedKernel | None":
         parts = self, self.bonds, self.angles, self.lennard_jones, self.coulomb
         classes = ForceField, QuarticBonds, HarmonicAngles, LennardJones, Ewald
         if not (self.fused and self.pairs.cell.is_cpu and all(map(is_stock, parts, classes))):
