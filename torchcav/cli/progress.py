@@ -46,7 +46,7 @@ class ProgressDisplay:
         if steps:
             speed = steps * now.timestep / PICOSECOND / 1000 * 86400 / seconds
             left = timedelta(seconds=round((now.total - now.done) * seconds / steps))
-            pace = f"{speed:.3g} ns/day, {1000 * seconds / steps:.3g} ms/step, {left} left"
+            pace = f"{speed:.3g} ns/day, {left} left"
         self._bar.update(
             self._task, description=now.stage, completed=now.done, total=now.total, pace=pace
         )

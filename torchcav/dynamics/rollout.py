@@ -4,8 +4,7 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
-import torch
-
+from torchcav.dynamics.recording import Recording
 from torchcav.errors import BlowUpError, InputError
 from torchcav.state import State
 from torchcav.units import PICOSECOND
@@ -32,7 +31,7 @@ def rollout(
     if problem := fault(state):
         raise InputError(f"the state cannot be propagated: {problem}")
 
-    seen = []
+    seen = Recording(steps // stride)
     for first in range(0, steps, _BLOCK):
         start, count = state, min(_BLOCK, steps - first)
         for done in range(first + 1, first + count + 1):
@@ -47,9 +46,9 @@ def rollout(
                 f"({(sound.time + length) / PICOSECOND:.6g} ps): {problem}. "
                 "A shorter time step usually helps; also check the coupling and the force field.",
                 sound,
-                stack(seen[: (first + good) // stride]),
+                seen.first((first + good) // stride),
             )
-    return state, stack(seen)
+    return state, seen.first(steps // stride)
 
 
 def _replay(
@@ -67,22 +66,3 @@ def _replay(
             return state, good, problem
         state = following
     return start, 0, f"{final_problem}, at some time in the {count} steps from there"
-
-
-def stack(seen: list[Any]) -> Any:
-    """Stacks tensors or numbers along a new first axis, also inside tuples and dicts."""
-    if not seen:
-        return None
-    first = seen[0]
-    if isinstance(first, torch.Tensor):
-        return torch.stack(seen)
-    if isinstance(first, dict):
-        return {key: stack([item[key] for item in seen]) for key in first}
-    if isinstance(first, tuple | list):
-        return tuple(stack(list(column)) for column in zip(*seen, strict=True))
-    if isinstance(first, float | int):
-        return torch.tensor(seen, dtype=torch.float64)
-    raise InputError(
-        "observe must return a tensor or a number, or a tuple or dict of them, "
-        f"got {type(first).__name__}"
-    )

@@ -1,6 +1,7 @@
 """Reads TOML files and checks them against a schema, with errors that name the key."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -80,7 +81,10 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{origin} is not valid TOML: {error}") from None
+        # Escapes show what looks right and is not: curly quotes, no-break spaces.
+        line = re.search(r"at line (\d+)", str(error))
+        shown = "\n  " + ascii(text.split("\n")[int(line[1]) - 1][:200]) if line else ""
+        raise InputError(f"{origin} is not valid TOML: {error}{shown}") from None
 
 
 def check_format(version: object, newest: int, origin: str) -> None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcav.dynamics.rollout import stack
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import AccuracyWarning, BlowUpError, InputError
 from torchcav.io import hdf5
@@ -156,7 +155,7 @@ def _record(
     observe = partial(frame, simulation)
     if within == 0:
         state = simulation.resample_momenta(state.map(lambda x: x[:replicas]))
-        append_frames(folder, trajectory, 0, stack([observe(state)]))
+        append_frames(folder, trajectory, 0, {k: v[None] for k, v in observe(state).items()})
     count, first = min(block, plan.duration - within), within // plan.stride + 1
     try:
         state, seen = simulation.rollout(state, count, observe, plan.stride)

@@ -1,0 +1,20 @@
+import pytest
+import torch
+from hypothesis import settings
+
+import torchcav as tc
+from helpers import SHORT, SMALL, merged
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory):
+    """A finished run that tests only read."""
+    return tc.run("cavity1", tmp_path_factory.mktemp("run"), merged(SMALL, SHORT))

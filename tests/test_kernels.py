@@ -1,0 +1,152 @@
+"""The fused kernels and the other shortcuts, against plain torch."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from helpers import DOUBLE, ROOT, SMALL, assert_same_state, energy_and_forces, load, rms, warm
+from torchcav.kernels.fused import FusedKernel
+
+
+def test_the_kernel_is_the_default_and_can_be_switched_off():
+    assert isinstance(load(SMALL).force_field.kernel(), FusedKernel)
+    assert load(SMALL, backend="torch").force_field.kernel() is None
+
+
+@given(
+    count=st.integers(1, 6),
+    edges=st.tuples(*[st.floats(8.0, 42.0)] * 3),
+    boxes=st.sampled_from([1, 5, 16, 17, 35]),
+    error=st.sampled_from([1e-4, 5e-6, 1e-10]),
+    seed=st.integers(0, 100),
+)
+def test_kernel_equals_plain_torch_in_any_cell(count, edges, boxes, error, seed):
+    box = {"molecules.count": count, "molecules.cell": [f"{edge} bohr" for edge in edges]}
+    fast, plain = (
+        load(box, DOUBLE, {"molecules.ewald_error": error}, backend=backend).force_field
+        for backend in ("auto", "torch")
+    )
+    random = torch.Generator().manual_seed(seed)
+    centres = 100 * torch.randn(boxes, count, 1, 3, generator=random, dtype=torch.float64)
+    shapes = 1.2 * torch.randn(boxes, count, 3, 3, generator=random, dtype=torch.float64)
+    positions = (centres + shapes).flatten(1, 2)
+    (energy, forces), expected = (energy_and_forces(f, positions) for f in (fast, plain))
+    torch.testing.assert_close(energy, expected[0], rtol=1e-10, atol=1e-11)
+    scale = expected[1].abs().amax((1, 2), keepdim=True)
+    torch.testing.assert_close(forces / scale, expected[1] / scale, rtol=0, atol=1e-10)
+    assert torch.equal(fast(positions), energy)
+    assert torch.equal(fast.kernel().forces(positions), forces)
+
+
+def test_mixed_precision_on_both_paths():
+    positions = warm(load(), steps=200).positions[0, 0, :20]
+    fast, plain = (
+        energy_and_forces(load(backend=backend).force_field, positions)
+        for backend in ("auto", "torch")
+    )
+    assert rms(fast[1] - plain[1]) < 5e-7
+    torch.testing.assert_close(fast[0], plain[0], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("preset", ["cavity0", "cavity3"])
+@pytest.mark.parametrize("cavity", [{}, {"cavity": None}])
+def test_shortcut_forces_equal_autograd_of_the_plain_energy(preset, cavity):
+    state = warm(load(cavity, preset=preset), replicas=2)
+    inputs = [x.clone().requires_grad_() for x in (state.positions, state.photon_q)]
+    plain = load(DOUBLE, cavity, preset=preset, backend="torch")
+    energy = plain.potential(state.replace(positions=inputs[0], photon_q=inputs[1]))
+    expected = torch.autograd.grad(-energy.sum(), inputs, materialize_grads=True)
+    forces = load(DOUBLE, cavity, preset=preset).forces(state)
+    torch.testing.assert_close(forces, expected, rtol=0, atol=1e-12)
+
+
+def test_a_box_does_not_depend_on_lane_or_thread():
+    sim = load()
+    positions = sim.initial_state().positions[0, 0]
+    kernel, threads = sim.force_field.kernel(), torch.get_num_threads()
+    together = kernel.forces(positions)
+    assert torch.equal(kernel.forces(positions.flip(0)).flip(0), together)
+    assert torch.equal(kernel.forces(positions[21]), together[21])
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            assert torch.equal(kernel.forces(positions), together)
+    finally:
+        torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("bad", [float("nan"), float("inf")])
+def test_a_bad_coordinate_spoils_its_own_box_visibly(bad):
+    sim = load(SMALL)
+    positions = sim.initial_state().positions[0, 0]
+    positions[1, 4, 2] = bad
+    energy, forces = energy_and_forces(sim.force_field, positions)
+    assert energy.isfinite().tolist() == [True, False, True]
+    assert forces.isfinite().all(-1).all(-1).tolist() == [True, False, True]
+
+
+def test_changed_parameters_reach_the_kernel():
+    fast, plain = load(SMALL, DOUBLE), load(SMALL, DOUBLE, backend="torch")
+    state = warm(fast)
+    before = fast.forces(state)
+    for sim in (fast, plain):
+        for parameter in sim.parameters():
+            parameter.data *= 0.97
+    assert not torch.allclose(fast.forces(state)[0], before[0])
+    assert_same_state(fast.rollout(state, 5)[0], plain.rollout(state, 5)[0], 1e-10)
+
+
+@pytest.mark.parametrize("name", ["force_field", "force_field.bonds", "dipole", "cavity"])
+def test_no_shortcut_bypasses_a_hook(name):
+    state = warm(load(SMALL))
+    forces = []
+    for backend, hooked in (("auto", True), ("torch", True), ("auto", False)):
+        sim = load(SMALL, DOUBLE, backend=backend)
+        if hooked:
+            sim.get_submodule(name).register_forward_hook(lambda _, __, result: 2 * result)
+        forces.append(sim.forces(state)[0])
+    torch.testing.assert_close(forces[0], forces[1], rtol=0, atol=1e-12)
+    assert not torch.allclose(forces[0], forces[2])
+
+
+PROBE = """
+import sys, torch, torchcav as tc
+torch.set_num_threads(1)
+state = torch.load(sys.argv[1])
+sim = tc.load("cavity3", {"dynamics.device": "cpu"})
+torch.save(sim.force_field.kernel().forces(state), sys.argv[2])
+from torchcav.kernels.fused import _entry
+print(sum(_entry.stats.cache_hits.values()), torch.get_num_threads())
+"""
+
+
+def test_kernels_are_portable_and_cached_until_any_of_their_sources_changes(tmp_path):
+    """A copy of the package, compiled for the baseline processor of this architecture."""
+    skip = shutil.ignore_patterns("__pycache__")
+    for name in ("torchcav", "models"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=skip)
+    sim = load(preset="cavity3")
+    positions = warm(sim).positions
+    torch.save(positions, tmp_path / "in.pt")
+    environment = {
+        **os.environ,
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CACHE_DIR": str(tmp_path / "c"),
+    }
+
+    def probe():
+        command = [sys.executable, "-c", PROBE, "in.pt", "out.pt"]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    assert probe() == ["0", "1"]
+    assert rms(torch.load(tmp_path / "out.pt") - sim.force_field.kernel().forces(positions)) < 5e-8
+    assert probe() == ["1", "1"]
+    with (tmp_path / "torchcav" / "kernels" / "bonded.py").open("a") as file:
+        file.write("# changed\n")
+    assert probe() == ["0", "1"]

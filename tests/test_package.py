@@ -1,0 +1,72 @@
+"""What an installation holds, and whether the docs' examples run."""
+
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import torchcav as tc
+from helpers import ROOT, SHORT, SMALL, merged
+from torchcav.io.config import Axis, Cavity, Config, Dynamics, Molecules, Output
+
+
+def test_importing_is_light_and_changes_no_setting():
+    code = """
+import sys, torch
+before = torch.get_default_dtype(), torch.get_num_threads(), torch.initial_seed()
+import torchcav
+assert not {"e3nn", "lightning", "matplotlib", "numba", "pint"} & set(sys.modules)
+torchcav.load("cavity0").initial_state()
+assert before == (torch.get_default_dtype(), torch.get_num_threads(), torch.initial_seed())
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_wheel_holds_the_whole_package_and_runs_alone(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "out*", "build", "*.egg-info")
+    )
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    files = [path for path in (ROOT / "torchcav").rglob("*") if path.suffix in (".py", ".toml")]
+    expected = {path.relative_to(ROOT).as_posix() for path in files} | {"torchcav/py.typed"}
+    assert shipped == expected | {f"torchcav/models/{p.name}" for p in (ROOT / "models").iterdir()}
+
+    code = "import torchcav as tc; tc.load('cavity3'); print(tc.io.sources.MODELS)"
+    models = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", text=True)
+    assert models.strip() == str(tmp_path / "site" / "torchcav" / "models")
+
+
+def test_python_dash_m():
+    printed = subprocess.check_output([sys.executable, "-m", "torchcav", "--version"], text=True)
+    assert printed.split() == ["torchcav", tc.__version__]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tc.run("cavity1", "out/demo", merged(SMALL, SHORT, {"cavity.x.modes": 12}))
+    examples, names = blocks(page, "python"), {}
+    assert examples
+    for example in examples:
+        exec(example, names)
+
+
+def test_the_config_page_is_a_valid_config_and_names_every_key(tmp_path):
+    (tmp_path / "c.toml").write_text(blocks("docs/config.md", "toml")[0], "utf-8")
+    assert tc.load(tmp_path / "c.toml").cavity.coupling == 5e-5
+    page = (ROOT / "docs" / "config.md").read_text("utf-8")
+    for section in (Config, Molecules, Cavity, Axis, Dynamics, Output):
+        for key in section.model_fields:
+            assert re.search(rf"`(\[|\w\.)?{key}\]?`", page), key

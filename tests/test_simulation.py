@@ -1,0 +1,188 @@
+"""Start states, the user's own modules, gradients and devices."""
+
+import copy
+
+import pytest
+import torch
+
+import torchcav as tc
+from helpers import DOUBLE, KT, SMALL, assert_same_state, both_paths, load, warm
+
+
+@pytest.mark.parametrize(("count", "density"), [(1, 0.8), (7, 1.101), (36, 1.101), (50, 1.6)])
+def test_boxes_are_packed_at_the_density_relaxed_and_different(count, density):
+    box = {"molecules.count": count, "molecules.density": f"{density} g/cm^3"}
+    sim = load(box, preset="cavity3")
+    litres = sim.force_field.pairs.cell.prod().item() * 0.529177211e-9**3
+    assert count * 44.0095 / 6.02214076e23 / litres / 1000 == pytest.approx(density, rel=1e-6)
+    positions = sim.initial_state(2).positions.flatten(0, 2)
+    assert torch.pdist(positions.flatten(1)).min() > 0.1
+    assert sim.force_field.pairs(positions).squared.min().sqrt() > 4.8
+    assert (sim.force_field.bonds(positions) + sim.force_field.angles(positions)).max() < count * KT
+
+
+def test_a_start_state_is_thermal():
+    sim = load({"dynamics.replicas": 8})
+    state = sim.initial_state()
+    assert state.positions.shape == (8, 1, 36, 108, 3)
+    assert state.photon_q.shape == (8, 1, 36, 2)
+    means = {name: energy.mean().item() / (KT / 2) for name, energy in sim.energies(state).items()}
+    assert means["kinetic_atoms"] == pytest.approx(36 * 108 * 3, rel=0.02)
+    assert means["kinetic_photons"] == pytest.approx(72, rel=0.2)
+    assert means["potential_cavity"] == pytest.approx(72, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda s: s.replace(positions=s.positions[0]),
+            r"positions must have shape .*got \[1, 3, 12",
+        ),
+        (
+            lambda s: s.replace(momenta=s.momenta[:, :, :1]),
+            r"\[1, 1, 3, 12, 3\], got \[1, 1, 1, 12",
+        ),
+        (lambda s: s.replace(photon_q=s.photon_q[..., :1]), r"photon_q must have shape"),
+        (lambda s: s.replace(photon_p=s.photon_p.numpy()), "torch tensor"),
+        (lambda s: s.map(torch.Tensor.float), "must be float64"),
+        (lambda s: s.map(lambda x: x.to("meta")), "is on meta"),
+        (lambda s: s.map(lambda x: torch.cat((x, x), 1)), "2 beads"),
+        (lambda s: (s, None), "expected a torchcav.State"),
+    ],
+)
+def test_a_state_that_does_not_fit_is_refused(change, message):
+    sim = load(SMALL)
+    with pytest.raises(tc.InputError, match=message):
+        sim.rollout(change(sim.initial_state()), 1)
+
+
+class Wrapped(torch.nn.Module):
+    def __init__(self, inner, after=lambda result: result):
+        super().__init__()
+        self.inner, self.after = inner, after
+
+    def forward(self, *arguments):
+        return self.after(self.inner(*arguments))
+
+
+@pytest.mark.parametrize("name", ["force_field", "dipole", "cavity"])
+def test_any_module_with_the_contract_works(name):
+    sim = load(SMALL, DOUBLE)
+    expected = warm(sim, steps=20)
+    setattr(sim, name, Wrapped(getattr(sim, name)))
+    assert_same_state(warm(sim, steps=20), expected, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["force_field", "dipole", "cavity"])
+@pytest.mark.parametrize(
+    ("after", "message"),
+    [(torch.sum, "must return a tensor of shape"), (torch.detach, "must be diff")],
+)
+def test_a_module_that_breaks_its_contract_is_named(name, after, message):
+    sim = load(SMALL)
+    state = sim.initial_state()
+    setattr(sim, name, Wrapped(getattr(sim, name), after))
+    with pytest.raises(tc.InputError, match=f"{name} {message}"):
+        sim.forces(state)
+
+
+def test_a_module_cannot_hide_behind_a_method():
+    with pytest.raises(tc.InputError, match="Assign to force_field"):
+        load(SMALL).potential = torch.nn.Identity()
+
+
+def loss_of(sim, state, thermostat=False):
+    end, seen = sim.rollout(state, 12, lambda s: s.photon_q, 4, thermostat=thermostat)
+    return seen.square().mean() + 1e-2 * end.momenta.square().mean()
+
+
+@both_paths
+def test_gradients_in_every_parameter_match_differences(backend):
+    sim, state = load(SMALL, DOUBLE, backend=backend), warm(load(SMALL))
+    sim.force_field.angles.theta0.fill_(3.0)
+    parameters = dict(sim.named_parameters())
+    assert len(parameters) == 13
+    for name, parameter in parameters.items():
+        assert not parameter.requires_grad
+        parameter.requires_grad_()
+        (gradient,) = torch.autograd.grad(loss_of(sim, state), parameter)
+        parameter.requires_grad_(False)
+        original, losses = parameter.clone(), []
+        for sign in (1, -1):
+            parameter.copy_(original * (1 + sign * 1e-5))
+            losses.append(loss_of(sim, state).item())
+        parameter.copy_(original)
+        expected = (losses[0] - losses[1]) / 2e-5
+        assert (gradient * original).sum().item() == pytest.approx(expected, rel=1e-5), name
+
+
+@both_paths
+@pytest.mark.parametrize("thermostat", [False, True])
+def test_gradients_in_the_start_state_match_differences(backend, thermostat):
+    sim, state = load(SMALL, DOUBLE, backend=backend), warm(load(SMALL))
+
+    def loss(scale):
+        positions = state.positions + scale * state.momenta / 100
+        # The photons start from the positions, which must not leak into the force on the atoms.
+        photon_q = state.photon_q + sim.dipole(positions)[..., :2]
+        return loss_of(sim, state.replace(positions=positions, photon_q=photon_q), thermostat)
+
+    scale = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    loss(scale).backward()
+    assert scale.grad.item() == pytest.approx((loss(1e-5) - loss(-1e-5)).item() / 2e-5, rel=1e-6)
+
+
+def test_changing_a_parameter_before_backward_is_an_error():
+    sim = load(SMALL)
+    sim.cavity.frequency.requires_grad_()
+    loss = loss_of(sim, sim.initial_state())
+    sim.force_field.bonds.k2.mul_(2)
+    with pytest.raises(RuntimeError, match="inplace"):
+        loss.backward()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@both_paths
+def test_free_parameters_cost_nothing_where_no_gradient_is_wanted(mode, backend):
+    sim = load(SMALL, backend=backend)
+    expected = warm(sim, steps=5)
+    sim.requires_grad_()
+    with mode():
+        state = warm(sim, steps=5)
+        state, _ = sim.rollout(state.map(torch.clone), 0)
+        assert not sim.forces(state)[0].requires_grad
+    assert_same_state(state, expected)
+    assert all(parameter.requires_grad for parameter in sim.parameters())
+
+
+def test_torch_func_and_deepcopy_work():
+    sim = load(SMALL, DOUBLE, {"cavity": None})
+    state = warm(sim)
+    gradient = torch.func.grad(lambda x: sim.potential(state.replace(positions=x)).sum())
+    torch.testing.assert_close(-gradient(state.positions), copy.deepcopy(sim).forces(state)[0])
+
+
+@pytest.mark.parametrize("preset", ["cavity0", "cavity3", "cavity5"])
+@pytest.mark.parametrize("precision", ["mixed", "double"])
+def test_nothing_leaves_the_device_or_waits_for_it(preset, precision, monkeypatch):
+    """On the meta device, a tensor left on the CPU and any read of a value both raise."""
+    monkeypatch.setattr("torchcav.molecules.packing._ITERATIONS", 1)
+    sim = load({"dynamics.precision": precision, "molecules.count": 8}, preset=preset).to("meta")
+    state, _ = sim.rollout(sim.initial_state(2), 1, thermostat=True)
+    sim.requires_grad_()
+    state, seen = sim.rollout(state, 1, lambda s: sum(sim.energies(s).values()))
+    seen.sum().backward()
+    results = [*state.tensors(), *sim.forces(state), *(p.grad for p in sim.parameters())]
+    assert {(tensor.device.type, tensor.dtype) for tensor in results} == {("meta", torch.float64)}
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(("precision", "tolerance"), [("mixed", 1e-2), ("double", 1e-8)])
+def test_cuda_follows_the_cpu(precision, tolerance):
+    cpu = load(SMALL, {"dynamics.precision": precision})
+    cuda = load(SMALL, {"dynamics.precision": precision, "dynamics.device": "cuda"})
+    start = cpu.initial_state(2)
+    end, _ = cuda.rollout(start.map(torch.Tensor.cuda), 50, thermostat=True)
+    assert end.positions.is_cuda
+    assert_same_state(end, cpu.rollout(start, 50, thermostat=True)[0], tolerance)

@@ -1,0 +1,61 @@
+"""Stacks what an observer returns over time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcav.errors import InputError
+
+
+class Recording:
+    """Up to `length` observations alike: tensors or numbers, or tuples or dicts of them.
+
+    Values are copied into one buffer. Small tensors that stayed alive between the large
+    temporaries of the steps would fragment the heap, by hundreds of megabytes.
+    """
+
+    def __init__(self, length: int) -> None:
+        self._length, self._count = length, 0
+        self._form: Any = None
+        self._parts: dict[Any, Recording] = {}
+        self._buffer: Tensor | None = None
+        self._tracked: dict[int, Tensor] = {}  # values that carry a gradient, by time
+
+    def append(self, value: Any) -> None:
+        if isinstance(value, float | int):
+            value = torch.tensor(value, dtype=torch.float64)
+        if isinstance(value, Tensor):
+            self._expect(f"a {value.dtype} tensor of shape {list(value.shape)}")
+            if self._buffer is None:
+                self._buffer = value.new_empty((self._length, *value.shape))
+            if value.requires_grad:
+                self._tracked[self._count] = value
+            else:
+                self._buffer[self._count] = value
+        elif isinstance(value, dict | tuple | list):
+            self._expect(list(value) if isinstance(value, dict) else len(value))
+            for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+                self._parts.setdefault(key, Recording(self._length)).append(part)
+        else:
+            raise InputError(
+                "observe must return a tensor or a number, or a tuple or dict of them, "
+                f"got {type(value).__name__}"
+            )
+        self._count += 1
+
+    def _expect(self, form: Any) -> None:
+        if self._count and form != self._form:
+            raise InputError(f"observe must always return the same: {self._form}, then {form}")
+        self._form = form
+
+    def first(self, count: int) -> Any:
+        """The first `count` observations, with time as a new first axis; None if there are none."""
+        if not (count and self._count):
+            return None
+        if self._buffer is None:
+            parts = {key: part.first(count) for key, part in self._parts.items()}
+            return parts if isinstance(self._form, list) else tuple(parts.values())
+        if not self._tracked:
+            return self._buffer[:count]
+        return torch.stack([self._tracked.get(n, self._buffer[n]) for n in range(count)])
