@@ -1,10 +1,12 @@
 """The fused kernels and the other shortcuts, against plain torch."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 
+import llvmlite.binding as llvm
 import pytest
 import torch
 from hypothesis import given
@@ -115,19 +117,30 @@ def test_no_shortcut_bypasses_a_hook(name):
     assert not torch.allclose(forces[0], forces[2])
 
 
+def arm_assembly(code):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    module = llvm.parse_assembly(re.sub(r"(?m)^target .*", "", code))
+    module.triple = "aarch64-linux-gnu"
+    machine = llvm.Target.from_triple(module.triple).create_target_machine()
+    module.data_layout = str(machine.target_data)
+    return machine.emit_assembly(module)
+
+
 PROBE = """
 import sys, torch, torchcav as tc
 torch.set_num_threads(1)
 state = torch.load(sys.argv[1])
 sim = tc.load("cavity3", {"dynamics.device": "cpu"})
 torch.save(sim.force_field.kernel().forces(state), sys.argv[2])
-from torchcav.kernels.fused import _entry
+from torchcav.kernels.fused import _entry, _worker
+open("kernel.ll", "w").writelines(_worker.inspect_llvm().values())
 print(sum(_entry.stats.cache_hits.values()), torch.get_num_threads())
 """
 
 
 def test_kernels_are_portable_and_cached_until_any_of_their_sources_changes(tmp_path):
-    """A copy of the package, compiled for the baseline processor of this architecture."""
+    """A copy of the package, run on this architecture's baseline and cross-compiled to NEON."""
     skip = shutil.ignore_patterns("__pycache__")
     for name in ("torchcav", "models"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=skip)
@@ -146,6 +159,9 @@ def test_kernels_are_portable_and_cached_until_any_of_their_sources_changes(tmp_
 
     assert probe() == ["0", "1"]
     assert rms(torch.load(tmp_path / "out.pt") - sim.force_field.kernel().forces(positions)) < 5e-8
+    code = (tmp_path / "kernel.ll").read_text()
+    assert "llvm.x86" not in code
+    assert re.search(r"fmla\s+v\d+\.4s", arm_assembly(code))
     assert probe() == ["1", "1"]
     with (tmp_path / "torchcav" / "kernels" / "bonded.py").open("a") as file:
         file.write("# changed\n")

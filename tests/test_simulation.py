@@ -87,6 +87,22 @@ def test_a_module_that_breaks_its_contract_is_named(name, after, message):
         sim.forces(state)
 
 
+@both_paths
+def test_a_force_field_for_another_box_is_refused(backend):
+    sim = load(SMALL)
+    state = sim.initial_state()
+    sim.force_field = load(SMALL, {"molecules.count": 2}, backend=backend).force_field
+    with pytest.raises(tc.InputError, match=r"\[\.\.\., 6, 3\]"):
+        sim.forces(state)
+
+
+@pytest.mark.parametrize("setting", [lambda: torch.device("meta"), torch.inference_mode])
+def test_loading_ignores_the_callers_torch_settings(setting):
+    with setting():
+        sim = load(SMALL)
+    assert_same_state(warm(sim, steps=2), warm(load(SMALL), steps=2))
+
+
 def test_a_module_cannot_hide_behind_a_method():
     with pytest.raises(tc.InputError, match="Assign to force_field"):
         load(SMALL).potential = torch.nn.Identity()

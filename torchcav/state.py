@@ -44,6 +44,15 @@ class State:
         return self.replace(**{name: function(getattr(self, name)) for name in TENSOR_FIELDS})
 
 
+def check_positions(positions: Tensor, atoms: int) -> None:
+    """Refuse positions that a force field of this many atoms would misread."""
+    if positions.shape[-2:] != (atoms, 3) or positions.dtype != torch.float64:
+        raise InputError(
+            f"positions must be float64 of shape [..., {atoms}, 3], "
+            f"got {positions.dtype} of shape {list(positions.shape)}"
+        )
+
+
 def check_state(state: State, boxes: int, atoms: int, modes: int, device: torch.device) -> None:
     """Refuse a state that does not fit a system of this size, where torch would broadcast."""
     if not isinstance(state, State):

@@ -46,7 +46,7 @@ class ProgressDisplay:
         if steps:
             speed = steps * now.timestep / PICOSECOND / 1000 * 86400 / seconds
             left = timedelta(seconds=round((now.total - now.done) * seconds / steps))
-            pace = f"{speed:.3g} ns/day, {left} left"
+            pace = f"{speed:.{0 if speed >= 100 else 2}f} ns/day, {left} left"
         self._bar.update(
             self._task, description=now.stage, completed=now.done, total=now.total, pace=pace
         )

@@ -52,8 +52,14 @@ def force_field_text(config: Config) -> str:
 
 def build(config: Config, force_field_source: str) -> Simulation:
     """The simulation for a checked config and the text of its force field."""
+    device = _device(config.dynamics.device)
+    # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
+    with torch.device("cpu"), torch.inference_mode(False):
+        return _assemble(config, force_field_source).to(device)
+
+
+def _assemble(config: Config, force_field_source: str) -> Simulation:
     molecules, dynamics = config.molecules, config.dynamics
-    device = _device(dynamics.device)
     file = ForceFieldFile.parse(force_field_source, molecules.model)
     members = file.molecules(molecules.count)
     if (atoms := sum(len(species.types) for species in members)) > _MOST_ATOMS:
@@ -70,7 +76,7 @@ def build(config: Config, force_field_source: str) -> Simulation:
             f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
             'float32 pair terms. Set dynamics.precision = "double" to reach it.',
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     precision = torch.float32 if mixed else torch.float64
     pairs = PeriodicPairs(topology.molecule, cell, file.cutoff, precision)
@@ -89,7 +95,7 @@ def build(config: Config, force_field_source: str) -> Simulation:
         modes=config.modes,
         replicas=dynamics.replicas or 1,
         seed=config.seed,
-    ).to(device)
+    )
 
 
 def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[float, ...]:

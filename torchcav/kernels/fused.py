@@ -16,6 +16,7 @@ from torchcav.kernels.real_space import between_molecules, within_molecules
 from torchcav.kernels.reciprocal_space import reciprocal, scratch_rows
 from torchcav.kernels.tables import BondedTable, PairTable, Tables, Wanted, WaveTable
 from torchcav.kernels.threads import on_torch_threads, parallel_for_address
+from torchcav.state import check_positions
 
 
 @routine
@@ -131,6 +132,7 @@ class FusedKernel:
     def _run(
         self, positions: Tensor, other: Tensor | None, energy: Tensor | None, forces: Tensor | None
     ) -> None:
+        check_positions(positions, self._size // 3)
         flat = self._by_box(positions)
         tasks = min(torch.get_num_threads(), -(-len(flat) // WIDTH))
         # Torch aligns its memory to cache lines, which NumPy does not.

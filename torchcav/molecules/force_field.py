@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchcav.errors import InputError
 from torchcav.kernels.autograd import kernel_energy
 from torchcav.kernels.tables import BondedTable, PairTable, Tables, WaveTable
 from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
@@ -15,6 +14,7 @@ from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
 from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.parameters import derived, is_stock
+from torchcav.state import check_positions
 
 if TYPE_CHECKING:  # Numba loads only when a kernel is needed
     from torchcav.kernels.fused import FusedKernel
@@ -46,12 +46,7 @@ class ForceField(nn.Module):
         self.fused = fused
 
     def forward(self, positions: Tensor) -> Tensor:
-        atoms = len(self.pairs.molecule)
-        if positions.shape[-2:] != (atoms, 3) or positions.dtype != torch.float64:
-            raise InputError(
-                f"positions must be float64 of shape [..., {atoms}, 3], "
-                f"got {positions.dtype} of shape {list(positions.shape)}"
-            )
+        check_positions(positions, len(self.pairs.molecule))
         kernel = self.kernel()
         if kernel is None:
             return self._in_chunks(positions)
