@@ -123,6 +123,15 @@ def test_an_unfinished_run_shows_only_what_was_written(small_run, tmp_path):
         tc.open(tmp_path, partial=True).dipole[2, 9]
 
 
+def test_resuming_never_takes_back_a_finished_trajectory(small_run, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchcav.runs.protocol._BLOCK_STEPS", 32)
+    for blocks in (8, 2):
+        with pytest.raises(KeyboardInterrupt):
+            rare = {"output.checkpoint_every": "1 ps"}
+            run(tmp_path, rare, resume=True, progress=stop_after(blocks))
+        np.testing.assert_array_equal(tc.open(tmp_path).dipole, small_run.dipole[:2])
+
+
 def test_nothing_is_overwritten_unasked(small_run, tmp_path):
     folder = shutil.copytree(small_run.folder, tmp_path / "copy")
     for name in ("notes.csv", "spectrum_mode_1.csv"):

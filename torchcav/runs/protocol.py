@@ -132,7 +132,9 @@ def _carry_out(
             kept = f"All that was recorded before is kept in {folder}."
             raise BlowUpError(f"during {stage}, {error} {kept}", error.state) from None
         step += count
-        if step + block > saved + plan.checkpoint or step == plan.steps:
+        # Every round ends in a checkpoint, so a resumed run never rewinds a finished trajectory.
+        ended = step >= plan.equilibration and plan.locate(step)[2] == 0
+        if ended or step + block > saved + plan.checkpoint:
             hdf5.sync(folder / RUN_FILE)
             save_checkpoint(folder, state, step)
             saved = step
