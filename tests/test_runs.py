@@ -125,7 +125,7 @@ def test_an_unfinished_run_shows_only_what_was_written(small_run, tmp_path):
 
 def test_resuming_never_takes_back_a_finished_trajectory(small_run, tmp_path, monkeypatch):
     monkeypatch.setattr("torchcav.runs.protocol._BLOCK_STEPS", 32)
-    for blocks in (8, 2):
+    for blocks in (8, 3):
         with pytest.raises(KeyboardInterrupt):
             rare = {"output.checkpoint_every": "1 ps"}
             run(tmp_path, rare, resume=True, progress=stop_after(blocks))

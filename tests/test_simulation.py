@@ -103,6 +103,16 @@ def test_loading_ignores_the_callers_torch_settings(setting):
     assert_same_state(warm(sim, steps=2), warm(load(SMALL), steps=2))
 
 
+@both_paths
+@pytest.mark.parametrize("other", [{"cavity.x.modes": 1}, {"cavity.x.boxes": 1}, {"cavity": None}])
+def test_a_cavity_for_another_system_is_refused(backend, other):
+    sim = load(SMALL, backend=backend)
+    state = sim.initial_state()
+    sim.cavity = load(SMALL, other).cavity
+    with pytest.raises(tc.InputError, match=r"this cavity takes|no cavity"):
+        sim.forces(state)
+
+
 def test_a_module_cannot_hide_behind_a_method():
     with pytest.raises(tc.InputError, match="Assign to force_field"):
         load(SMALL).potential = torch.nn.Identity()

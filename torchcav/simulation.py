@@ -152,6 +152,10 @@ class Simulation(nn.Module):
 
     def _check(self, state: State, classical: bool = False) -> None:
         check_state(state, self._boxes, len(self.masses), self._modes, self.masses.device)
+        if self.cavity is None and self._modes:
+            raise InputError(
+                'the photon modes have no cavity. For none, load with {"cavity": None}.'
+            )
         if classical and state.positions.shape[1] != 1:
             raise InputError(
                 f"the state has {state.positions.shape[1]} beads, but the dynamics is classical "

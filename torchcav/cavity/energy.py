@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
+from torchcav.errors import InputError
 from torchcav.parameters import derived, frozen
 
 
@@ -40,6 +41,12 @@ class Cavity(nn.Module, ABC):
     def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
         frequencies, weights = self._tables()
+        _, boxes, modes = weights.shape
+        if dipoles.shape[-2:] != (boxes, 3) or photon_q.shape[-2:] != (modes, 2):
+            raise InputError(
+                f"this cavity takes dipoles [..., {boxes}, 3] and photon_q [..., {modes}, 2], "
+                f"got {list(dipoles.shape)} and {list(photon_q.shape)}"
+            )
         in_plane = dipoles.reshape(-1, *dipoles.shape[-2:]).permute(2, 0, 1)[:2]
         shift = torch.bmm(in_plane, weights).permute(1, 2, 0).reshape(*dipoles.shape[:-2], -1, 2)
         # Its layout would pass to the state, and the rounding of later sums depends on layout.
