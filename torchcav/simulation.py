@@ -204,5 +204,4 @@ class Simulation(nn.Module):
         self._check(state)
         with fixed_parameters():
             surface, place = self._surface(), (state.positions, state.photon_q)
-            cavity = surface.cavity(surface.dipoles(*place), state.photon_q)
-            return surface.molecules(*place).sum(-1), cavity
+            return surface.molecules(*place).sum(-1), surface.cavity(*place)

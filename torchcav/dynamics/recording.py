@@ -26,7 +26,7 @@ class Recording:
         if isinstance(value, float | int):
             value = torch.tensor(value, dtype=torch.float64)
         if isinstance(value, Tensor):
-            self._expect(f"a {value.dtype} tensor of shape {list(value.shape)}")
+            self._expect((value.dtype, value.shape))
             if self._buffer is None:
                 self._buffer = value.new_empty((self._length, *value.shape))
             if value.requires_grad:
@@ -36,7 +36,9 @@ class Recording:
         elif isinstance(value, dict | tuple | list):
             self._expect(list(value) if isinstance(value, dict) else len(value))
             for key, part in value.items() if isinstance(value, dict) else enumerate(value):
-                self._parts.setdefault(key, Recording(self._length)).append(part)
+                if key not in self._parts:
+                    self._parts[key] = Recording(self._length)
+                self._parts[key].append(part)
         else:
             raise InputError(
                 "observe must return a tensor or a number, or a tuple or dict of them, "

@@ -5,8 +5,7 @@ again, stock modules take shortcuts to the same numbers: the force field through
 and point charges in a built-in cavity through the chain rule written out.
 """
 
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +15,6 @@ from torchcav.errors import InputError
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
 from torchcav.parameters import is_stock
-
-if TYPE_CHECKING:
-    from torchcav.kernels.fused import FusedKernel
 
 
 class _Evaluation(NamedTuple):
@@ -57,28 +53,25 @@ class Surface:
             return last.dipoles
         return _shaped("dipole", self._dipole(positions), (*positions.shape[:3], 3))
 
-    def cavity(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+    def cavity(self, positions: Tensor, photon_q: Tensor) -> Tensor:
         """The energy of the photons' displacement and of their coupling, [replica, bead]."""
         if self._cavity is None:
             return photon_q.new_zeros(photon_q.shape[:2])
-        return _shaped("cavity", self._cavity(dipoles, photon_q), photon_q.shape[:2])
+        return _cavity_energy(self._cavity, self.dipoles(positions, photon_q), photon_q)
 
     def forces(self, positions: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
         """On the atoms and on the photons."""
         result = self._recall(positions, photon_q)
         if result is None:
             differentiable = self._differentiable(positions, photon_q)
-            if not differentiable and self._kernel:
+            field = self._force_field
+            if not differentiable and isinstance(field, ForceField) and (kernel := field.kernel()):
                 on_atoms, on_photons, dipoles = self._coupling(positions, photon_q)
-                result = _Evaluation(self._kernel.forces(positions, on_atoms), on_photons, dipoles)
+                result = _Evaluation(kernel.forces(positions, on_atoms), on_photons, dipoles)
             else:
                 result = self._by_autograd(positions, photon_q, differentiable, molecules=True)
             self._last = positions, photon_q, differentiable, result
         return result.on_atoms, result.on_photons
-
-    @cached_property
-    def _kernel(self) -> "FusedKernel | None":
-        return self._force_field.kernel() if isinstance(self._force_field, ForceField) else None
 
     def _differentiable(self, positions: Tensor, photon_q: Tensor) -> bool:
         needed = self._free or positions.requires_grad or photon_q.requires_grad
@@ -111,9 +104,11 @@ class Surface:
         with torch.enable_grad():
             inputs = _variable(positions, differentiable), _variable(photon_q, differentiable)
             boxes = self.molecules(*inputs) if molecules else None
-            dipoles = None if self._cavity is None else self.dipoles(*inputs)
             # With no cavity there are no modes, and a sum over none gives their empty force.
-            cavity = inputs[1] if dipoles is None else self.cavity(dipoles, inputs[1])
+            dipoles, cavity = None, inputs[1]
+            if self._cavity is not None:
+                dipoles = self.dipoles(*inputs)
+                cavity = _cavity_energy(self._cavity, dipoles, inputs[1])
             for name, value in (("force_field", boxes), ("dipole", dipoles), ("cavity", cavity)):
                 if value is not None and not value.requires_grad:
                     raise InputError(f"{name} must be differentiable by torch in its inputs")
@@ -121,6 +116,10 @@ class Surface:
             forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
         extras = (x if x is None or differentiable else x.detach() for x in (dipoles, boxes))
         return _Evaluation(forces[0], forces[1], *extras)
+
+
+def _cavity_energy(cavity: nn.Module, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+    return _shaped("cavity", cavity(dipoles, photon_q), photon_q.shape[:2])
 
 
 def _variable(tensor: Tensor, keep_history: bool) -> Tensor:

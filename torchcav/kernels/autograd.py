@@ -49,7 +49,7 @@ class _Forces(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:
-        """Minus the Hessian times `vector`, box by box, so that memory stays bounded."""
+        """Minus the Hessian times `vector`, in chunks of boxes, so that memory stays bounded."""
         positions = ctx.saved_tensors[0]
         higher = torch.is_grad_enabled()
         per_chunk = max(1, 100_000 // positions.shape[-2] ** 2)
