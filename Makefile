@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark paper validation-page
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -20,6 +20,15 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/python benchmarks/cavity1_speed.py
+
+# Every result of the paper, in out/paper. With FULL=1 it has the paper's statistics.
+EXPERIMENTS := table_2 $(sort $(basename $(notdir $(wildcard experiments/figure_*.py)))) water
+paper: .venv/installed
+	@set -e; for script in $(EXPERIMENTS) comparison; do \
+		$(BIN)/python experiments/$$script.py $(if $(FULL),--full); done
+
+validation-page: paper
+	$(BIN)/python experiments/validation_page.py $(if $(FULL),--full)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "torchcav needs Python 3.11 or newer: make PYTHON=python3.11 ...")'

@@ -1,9 +1,12 @@
+import shlex
+
 import pytest
 import torch
 from hypothesis import settings
 
 import torchcav as tc
 from helpers import SHORT, SMALL, merged
+from torchcav.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -18,3 +21,16 @@ def pytest_runtest_setup(item):
 def small_run(tmp_path_factory):
     """A finished run that tests only read."""
     return tc.run("cavity1", tmp_path_factory.mktemp("run"), merged(SMALL, SHORT))
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, and gives its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        with pytest.raises(SystemExit) as caught:
+            main(shlex.split(line))
+        return caught.value.code, *capsys.readouterr()
+
+    return call

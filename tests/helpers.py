@@ -33,6 +33,7 @@ SHORT = {
 }
 
 both_paths = pytest.mark.parametrize("backend", ["auto", "torch"])
+on_a_broken_grid = pytest.mark.filterwarnings("default:this grid cannot stand")
 
 
 def merged(*overrides):
@@ -76,3 +77,43 @@ def rms(difference):
 def assert_same_state(first, second, tolerance=0.0):
     for a, b in zip(first.tensors(), second.tensors(), strict=True):
         torch.testing.assert_close(a.cpu(), b.cpu(), rtol=0, atol=tolerance)
+
+
+def stop_after(blocks):
+    """A progress callback that interrupts a run."""
+    calls = []
+
+    def progress(now):
+        calls.append(now)
+        if len(calls) > blocks:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def assert_same_run(first, second):
+    for name in ("time", "photon_q", "photon_p", "dipole", "heat"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
+    for name, energy in first.energies.items():
+        np.testing.assert_array_equal(energy, second.energies[name])
+
+
+class Trap(torch.nn.Module):
+    """Every atom is an isotropic oscillator of one frequency about the origin."""
+
+    def __init__(self, masses, frequency_cm):
+        super().__init__()
+        self.masses = masses
+        frequency = torch.tensor(frequency_cm * tc.units.WAVENUMBER, dtype=torch.float64)
+        self.frequency = torch.nn.Parameter(frequency, requires_grad=False)
+
+    def forward(self, positions):
+        return self.frequency**2 / 2 * positions.square().sum(-1) @ self.masses
+
+
+def trapped(*overrides, frequency_cm=2320, preset="cavity1", replicas=1):
+    """A simulation of one molecule per box in a `Trap`, and a state at its bottom."""
+    sim = load({"molecules.count": 1}, DOUBLE, *overrides, preset=preset)
+    state = sim.initial_state(replicas)
+    sim.force_field = Trap(sim.masses, frequency_cm)
+    return sim, state.replace(positions=0 * state.positions)

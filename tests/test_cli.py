@@ -1,29 +1,16 @@
 import json
-import shlex
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
 import torchcav as tc
-from torchcav.cli.main import main
+from helpers import on_a_broken_grid
 
 TINY = (
     "--set molecules.count=4 --set molecules.density='1.1 g/cm^3' --set dynamics.trajectories=1 "
     "--set dynamics.equilibrate='50 fs' --set dynamics.duration='200 fs'"
 )
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        with pytest.raises(SystemExit) as caught:
-            main(shlex.split(line))
-        return caught.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_cavity0_shows_the_published_splitting(command, tmp_path):
@@ -56,6 +43,7 @@ def test_a_run_with_no_cavity(command, tmp_path):
     assert "no cavity" in err
 
 
+@on_a_broken_grid
 def test_modes_are_picked_by_their_indices_in_2d(command, tmp_path):
     grid = "--set cavity.x.modes=3 --set cavity.x.boxes=2 --set cavity.x.spacing='400 cm-1'"
     second = """--set 'cavity.y={modes=2, boxes=2, spacing="900 cm-1"}' --set cavity.coupling=0"""
@@ -93,6 +81,19 @@ def test_the_free_polarization_of_a_1d_cavity_is_no_peak(command):
         ("spectrum {run} --mode x", "--mode takes"),
         ("spectrum {run} --mode 1 --dipole", "either"),
         ("spectrum {run} --resolution 5", "--resolution"),
+        ("spectrum {run} --axes xy", "needs --dipole"),
+        ("spectrum {run} --dipole --axes xx", "some of x, y and z"),
+        ("energy {run} --mode 4", "there is no mode"),
+        ("energy {run} --window 1,3", "--window: expected a time"),
+        ("energy {run} --window 1ps", "two times"),
+        ("energy {run} --window 10fs,1ps", "between 0 and 0.06 ps"),
+        ("energy {run} --window 40fs,20fs", "must hold a frame"),
+        ("check cavity1 --mode 37", "there is no mode"),
+        ("check cavity1 --set cavity=none --mode 1", "no cavity"),
+        ("check cavity1 --plot picture", "ends in .png"),
+        ("check cavity1 --enlarge 4", "two factors"),
+        ("check cavity1.0.4", "factor on the boxes"),
+        ("run water -o out --enlarge 2,2", "must be 1"),
     ],
 )
 def test_mistakes_exit_with_two(command, small_run, line, message):
@@ -101,6 +102,7 @@ def test_mistakes_exit_with_two(command, small_run, line, message):
     assert message in err
 
 
+@on_a_broken_grid
 def test_a_blow_up_exits_with_one(command):
     code, _, err = command(
         f"run cavity3 -o out {TINY} --set dynamics.timestep='5 fs' --set output.every='5 fs'"

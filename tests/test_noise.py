@@ -2,6 +2,7 @@ import pytest
 import torch
 from scipy import stats
 
+from torchcav.kernels import noise as fused
 from torchcav.noise import Purpose, normal, splitmix
 
 
@@ -35,3 +36,12 @@ def test_noise_is_uncorrelated_along_every_index():
 
 def test_a_box_gets_its_noise_whatever_the_batch():
     assert torch.equal(draw(shape=(1, 1, 7, 333, 3)), draw()[:1, :1, :7])
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 3, 50, 108, 3), (3, 1, 7, 11, 3), (1, 4, 36, 2), (1, 1, 0, 2), (1, 1, 1, 1, 3)]
+)
+def test_the_kernel_draws_the_same_numbers(shape):
+    drawn = fused.normal(2**62 + 5, Purpose.PHOTON_BATH, 10**9, shape)
+    expected = draw(2**62 + 5, Purpose.PHOTON_BATH, 10**9, shape)
+    torch.testing.assert_close(drawn, expected, rtol=0, atol=1e-12)

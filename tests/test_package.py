@@ -10,7 +10,7 @@ import pytest
 
 import torchcav as tc
 from helpers import ROOT, SHORT, SMALL, merged
-from torchcav.io.config import Axis, Cavity, Config, Dynamics, Molecules, Output
+from torchcav.io.config import Axis, Cavity, Config, Dynamics, Kick, Molecules, Output
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -56,7 +56,9 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tc.run("cavity1", "out/demo", merged(SMALL, SHORT, {"cavity.x.modes": 12}))
+    tc.run(
+        "cavity1", "out/demo", merged(SMALL, SHORT, {"cavity.x.modes": 12, "cavity.x.boxes": 12})
+    )
     examples, names = blocks(page, "python"), {}
     assert examples
     for example in examples:
@@ -67,6 +69,6 @@ def test_the_config_page_is_a_valid_config_and_names_every_key(tmp_path):
     (tmp_path / "c.toml").write_text(blocks("docs/config.md", "toml")[0], "utf-8")
     assert tc.load(tmp_path / "c.toml").cavity.coupling == 5e-5
     page = (ROOT / "docs" / "config.md").read_text("utf-8")
-    for section in (Config, Molecules, Cavity, Axis, Dynamics, Output):
+    for section in (Config, Molecules, Cavity, Axis, Dynamics, Kick, Output):
         for key in section.model_fields:
             assert re.search(rf"`(\[|\w\.)?{key}\]?`", page), key

@@ -57,9 +57,28 @@ def test_trajectories_replay(backend, name, cavity):
     assert end.time == pytest.approx(data["steps"] * data["dt"], rel=1e-7)
 
 
-def test_the_potential_of_each_bead():
+@both_paths
+def test_a_ring_polymer_replays(backend):
     data = reference("ring_polymer")
-    sim = load(TIGHT, {"cavity.coupling": 1.7e-4, "cavity.x.modes": 3, "cavity.x.boxes": 3})
-    potential = sim.potential(start_of(data))
+    cavity = {"cavity.coupling": 1.7e-4, "cavity.x.modes": 3, "cavity.x.boxes": 3}
+    rpmd = {"dynamics.beads": 4, "dynamics.pile_lambda": 0, "dynamics.timestep": "0.25 fs"}
+    sim, start = load(DOUBLE, cavity, rpmd, backend=backend), start_of(data)
+    potential = load(TIGHT, cavity, backend=backend).potential(start)
     assert potential.shape == (1, 4)
     assert potential.mean().item() == pytest.approx(data["potential0"], abs=5e-6)
+
+    end, _ = sim.rollout(start, int(data["steps"]))
+    np.testing.assert_allclose(end.positions[0], data["positions1"], rtol=0, atol=1e-4)
+    np.testing.assert_allclose(end.photon_q[0], data["photon_q1"], rtol=0, atol=3e-4)
+
+
+@both_paths
+@pytest.mark.parametrize(
+    ("settings", "force_error", "energy_error"), [({}, 5e-6, 3e-4), (TIGHT, 5e-8, 2e-5)]
+)
+def test_water(backend, settings, force_error, energy_error):
+    data = reference("water_forces")
+    force_field = load(settings, preset="water", backend=backend).force_field
+    energy, forces = energy_and_forces(force_field, data["positions"])
+    assert max(rms(box) for box in forces.numpy() - data["forces"]) <= force_error
+    np.testing.assert_allclose(energy, data["energy"], rtol=0, atol=energy_error)

@@ -10,31 +10,13 @@ import torch
 from filelock import FileLock
 
 import torchcav as tc
-from helpers import CO2, SHORT, SMALL, load, merged
+from helpers import CO2, SHORT, SMALL, assert_same_run, load, merged, stop_after
 from torchcav.io.sources import read_config
 from torchcav.runs.plan import Plan
 
 
 def run(folder, *overrides, **options):
     return tc.run("cavity1", folder, merged(SMALL, SHORT, *overrides), **options)
-
-
-def assert_same_run(first, second):
-    for name in ("time", "photon_q", "photon_p", "dipole"):
-        np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
-    for name, energy in first.energies.items():
-        np.testing.assert_array_equal(energy, second.energies[name])
-
-
-def stop_after(blocks):
-    calls = []
-
-    def progress(now):
-        calls.append(now)
-        if len(calls) > blocks:
-            raise KeyboardInterrupt
-
-    return progress
 
 
 def test_a_run_is_the_protocol(small_run):
@@ -124,7 +106,7 @@ def test_an_unfinished_run_shows_only_what_was_written(small_run, tmp_path):
 
 
 def test_resuming_never_takes_back_a_finished_trajectory(small_run, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchcav.runs.protocol._BLOCK_STEPS", 32)
+    monkeypatch.setattr("torchcav.runs.plan._BLOCK_STEPS", 32)
     for blocks in (8, 3):
         with pytest.raises(KeyboardInterrupt):
             rare = {"output.checkpoint_every": "1 ps"}

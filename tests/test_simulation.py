@@ -124,23 +124,29 @@ def loss_of(sim, state, thermostat=False):
 
 
 @both_paths
-def test_gradients_in_every_parameter_match_differences(backend):
-    sim, state = load(SMALL, DOUBLE, backend=backend), warm(load(SMALL))
-    sim.force_field.angles.theta0.fill_(3.0)
+@pytest.mark.parametrize(
+    ("more", "count"),
+    [({}, 13), ({"molecules.model": "water", "cavity.lifetime": "30 fs", "dynamics.beads": 2}, 15)],
+)
+def test_gradients_in_every_parameter_match_differences(backend, more, count):
+    sim, state = load(SMALL, DOUBLE, more, backend=backend), warm(load(SMALL, more))
+    sim.force_field.angles.theta0.clamp_(max=3.0)
     parameters = dict(sim.named_parameters())
-    assert len(parameters) == 13
+    assert len(parameters) == count
     for name, parameter in parameters.items():
         assert not parameter.requires_grad
         parameter.requires_grad_()
         (gradient,) = torch.autograd.grad(loss_of(sim, state), parameter)
         parameter.requires_grad_(False)
         original, losses = parameter.clone(), []
+        # Uneven, since only the ratios of a virtual site's weights matter.
+        direction = original * torch.linspace(1, 0.5, original.numel()).view_as(original)
         for sign in (1, -1):
-            parameter.copy_(original * (1 + sign * 1e-5))
+            parameter.copy_(original + sign * 1e-5 * direction)
             losses.append(loss_of(sim, state).item())
         parameter.copy_(original)
         expected = (losses[0] - losses[1]) / 2e-5
-        assert (gradient * original).sum().item() == pytest.approx(expected, rel=1e-5), name
+        assert (gradient * direction).sum().item() == pytest.approx(expected, rel=1e-5), name
 
 
 @both_paths
@@ -189,13 +195,15 @@ def test_torch_func_and_deepcopy_work():
     torch.testing.assert_close(-gradient(state.positions), copy.deepcopy(sim).forces(state)[0])
 
 
-@pytest.mark.parametrize("preset", ["cavity0", "cavity3", "cavity5"])
+@pytest.mark.parametrize("preset", ["water", "cavity3", "cavity5"])
 @pytest.mark.parametrize("precision", ["mixed", "double"])
-def test_nothing_leaves_the_device_or_waits_for_it(preset, precision, monkeypatch):
+@pytest.mark.parametrize("more", [{}, {"dynamics.beads": 3, "cavity.lifetime": "1 ps"}])
+def test_nothing_leaves_the_device_or_waits_for_it(preset, precision, more, monkeypatch):
     """On the meta device, a tensor left on the CPU and any read of a value both raise."""
     monkeypatch.setattr("torchcav.molecules.packing._ITERATIONS", 1)
-    sim = load({"dynamics.precision": precision, "molecules.count": 8}, preset=preset).to("meta")
-    state, _ = sim.rollout(sim.initial_state(2), 1, thermostat=True)
+    small = {"molecules.count": 8, "kick.mode": 1, "kick.quanta": 1}
+    sim = load({"dynamics.precision": precision}, small, more, preset=preset).to("meta")
+    state, _ = sim.rollout(sim.kick(sim.initial_state(2)), 1, thermostat=True)
     sim.requires_grad_()
     state, seen = sim.rollout(state, 1, lambda s: sum(sim.energies(s).values()))
     seen.sum().backward()

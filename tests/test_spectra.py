@@ -54,3 +54,12 @@ def test_silence_has_no_peaks():
 def test_too_few_frames():
     with pytest.raises(InputError, match="16 frames"):
         spectrum(wave(2000)[:5])
+
+
+def test_peak_errors_follow_the_spread_over_trajectories():
+    centres = 2000 + np.random.default_rng(1).normal(0, 2, 50)
+    frequency = np.arange(1900, 2100, 0.5)
+    each = np.exp(-np.square(frequency - centres[:, None]) / 200)
+    (error,) = Spectrum(frequency, each.mean(0), each).peak_errors()
+    assert error.frequency_cm == pytest.approx(centres.std(ddof=1) / 50**0.5, rel=0.2)
+    assert Spectrum(frequency, each[0], each[:1]).peak_errors() is None

@@ -14,7 +14,9 @@ from torch import Tensor
 
 Word = TypeVar("Word", int, Tensor)
 
-_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+SPLITMIX_CONSTANTS = _GOLDEN, _FIRST, _SECOND = tuple(
+    bits - 2**64 for bits in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
 
 
 class Purpose(IntEnum):
@@ -42,16 +44,20 @@ def _high_bits(word: Word, dropped: int) -> Word:
 def splitmix(seed: Word, index: Word) -> Word:
     """Output number `index` (from 1) of the SplitMix64 stream that starts at `seed`, as int64."""
     word = _wrap(seed + index * _GOLDEN)
-    word = _wrap((word ^ _high_bits(word, 30)) * (0xBF58476D1CE4E5B9 - 2**64))
-    word = _wrap((word ^ _high_bits(word, 27)) * (0x94D049BB133111EB - 2**64))
+    word = _wrap((word ^ _high_bits(word, 30)) * _FIRST)
+    word = _wrap((word ^ _high_bits(word, 27)) * _SECOND)
     return word ^ _high_bits(word, 31)
+
+
+def stream_key(seed: int, purpose: Purpose, step: int) -> int:
+    return splitmix(splitmix(splitmix(seed, 1), int(purpose)), step)
 
 
 def normal(
     seed: int, purpose: Purpose, step: int, shape: tuple[int, ...], device: torch.device
 ) -> Tensor:
     """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...]."""
-    key = splitmix(splitmix(splitmix(seed, 1), int(purpose)), step)
+    key = stream_key(seed, purpose, step)
     replica, bead, row = (torch.arange(size, device=device) for size in shape[:3])
     rows = (replica[:, None, None] << 44) | (bead[:, None] << 32) | row
     streams = splitmix(torch.full((), key, device=device), rows)

@@ -13,7 +13,6 @@ from typing import Any, TypeGuard, TypeVar
 import torch
 from torch import Tensor, nn
 
-Owner = TypeVar("Owner")
 Value = TypeVar("Value")
 
 _values: ContextVar[dict[Any, Any] | None] = ContextVar("torchcav_derived", default=None)
@@ -46,17 +45,17 @@ def fixed_parameters() -> Iterator[None]:
         _values.reset(token)
 
 
-def derived(method: Callable[[Owner], Value]) -> Callable[[Owner], Value]:
-    """Within `fixed_parameters`, evaluate this method once for each object."""
+def derived(method: Callable[..., Value]) -> Callable[..., Value]:
+    """Within `fixed_parameters`, evaluate this method once for each object and arguments."""
 
     @wraps(method)
-    def once(self: Owner) -> Value:
+    def once(*arguments: Any) -> Value:
         values = _values.get()
         if values is None:
-            return method(self)
-        key = (self, method, torch.is_grad_enabled())
+            return method(*arguments)
+        key = (method, torch.is_grad_enabled(), *arguments)
         if key not in values:
-            values[key] = method(self)
+            values[key] = method(*arguments)
         return values[key]
 
     return once

@@ -8,8 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcav.cavity.energy import lifetimes
 from torchcav.dynamics.health import fault
+from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
+from torchcav.dynamics.ring_polymer import centroid_virial, spring_energy
 from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
@@ -29,6 +32,7 @@ class Simulation(nn.Module):
         force_field: positions [..., atom, 3] → energy [...].
         dipole: positions [..., atom, 3] → dipole [..., 3].
         cavity: dipoles [..., box, 3] and photon_q [..., mode, 2] → energy [...]; or None.
+            If it has a `lifetime` of shape [] or [mode], the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
     """
 
@@ -45,12 +49,15 @@ class Simulation(nn.Module):
         modes: int,
         replicas: int,
         seed: int,
+        kick: Kick | None,
+        fused_noise: bool,
     ) -> None:
         super().__init__()
         self.force_field, self.dipole, self.cavity = force_field, dipole, cavity
         self.integrator, self.thermostat = integrator, thermostat
         self.seed = seed
         self._packer, self._boxes, self._modes, self._replicas = packer, boxes, modes, replicas
+        self._kick, self._fused_noise = kick, fused_noise
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch would register the module and go on calling the method of that name.
@@ -67,8 +74,26 @@ class Simulation(nn.Module):
     def timestep(self) -> float:
         return self.integrator.timestep
 
+    @property
+    def beads(self) -> int:
+        return self.thermostat.beads
+
+    def bare(self) -> "Simulation":
+        """One box of the same liquid, with no cavity. It shares modules and parameters."""
+        return Simulation(
+            *(self.force_field, self.dipole, None, self.integrator, self.thermostat, self._packer),
+            boxes=1,
+            modes=0,
+            replicas=self._replicas,
+            seed=self.seed,
+            kick=None,
+            fused_noise=self._fused_noise,
+        )
+
     def initial_state(self, replicas: int | None = None) -> State:
         """Packed and relaxed boxes, with thermal momenta and photons. It is not equilibrated.
+
+        The beads of a ring polymer start in one place.
 
         Args:
             replicas: by default `dynamics.replicas`, or 1 where the config leaves it out.
@@ -80,14 +105,21 @@ class Simulation(nn.Module):
             device = self.masses.device
             positions = self._packer(self.force_field, replicas, self._boxes, self.seed, device)
             photon_q = self._thermal_photons(positions)
-            still = torch.zeros_like(positions), torch.zeros_like(photon_q)
-            return self.resample_momenta(State(positions, still[0], photon_q, still[1]))
+            still = State(positions, 0 * positions, photon_q, 0 * photon_q)
+            return self.resample_momenta(still.map(lambda x: x.repeat_interleave(self.beads, 1)))
 
     def resample_momenta(self, state: State) -> State:
         """The state with fresh Maxwell-Boltzmann momenta, which its time and the seed select."""
-        self._check(state, classical=True)
+        self._check(state, moving=True)
         noise = self._noise(state, Purpose.ATOM_MOMENTA, Purpose.PHOTON_MOMENTA)
         return self.thermostat(state, noise, math.inf)
+
+    def kick(self, state: State) -> State:
+        """The state just after the config's `[kick]`."""
+        self._check(state)
+        if self._kick is None:
+            raise InputError("the config has no [kick]")
+        return self._kick(state, self.cavity)
 
     def potential(self, state: State) -> Tensor:
         """The potential energy of molecules and cavity, [replica, bead]."""
@@ -100,14 +132,29 @@ class Simulation(nn.Module):
         return self._surface().dipoles(state.positions, state.photon_q)
 
     def energies(self, state: State) -> dict[str, Tensor]:
-        """The four parts of the total energy, each [replica, bead]."""
+        """The parts of the total energy, each [replica, bead].
+
+        Beads are at P times the temperature, and add the part `potential_springs`.
+        """
         molecules, cavity = self._potentials(state)
         atoms = state.momenta.square().flatten(-2) @ self.integrator.inverse_masses().flatten()
-        return {
+        parts = {
             "potential_molecules": molecules,
             "potential_cavity": cavity,
             "kinetic_atoms": atoms.sum(-1) / 2,
             "kinetic_photons": state.photon_p.square().sum((-2, -1)) / 2,
+        }
+        if state.positions.shape[1] > 1:
+            springs = spring_energy(state, self.masses, self.thermostat.temperature)
+            parts["potential_springs"] = springs
+        return parts
+
+    def quantum_kinetic(self, state: State) -> dict[str, Tensor]:
+        """The centroid-virial kinetic energy of `atoms` and `photons`, each [replica]."""
+        on_atoms, on_photons = self.forces(state)
+        return {
+            "atoms": centroid_virial(state.positions, on_atoms, self.thermostat.temperature),
+            "photons": centroid_virial(state.photon_q, on_photons, self.thermostat.temperature),
         }
 
     def forces(self, state: State) -> tuple[Tensor, Tensor]:
@@ -125,7 +172,10 @@ class Simulation(nn.Module):
         *,
         thermostat: bool = False,
     ) -> tuple[State, Any]:
-        """Runs `steps` steps at constant energy or, with `thermostat`, at constant temperature.
+        """Runs `steps` steps of the production dynamics or, with `thermostat`, of equilibration.
+
+        Production keeps the energy, but for cavity loss and the damping of a ring polymer's
+        internal modes. The thermostat holds every atom and photon at the temperature.
 
         Args:
             observe: called on the state after every `stride`-th step. It returns a tensor, or a
@@ -138,36 +188,51 @@ class Simulation(nn.Module):
         Raises:
             BlowUpError: names the step and the box, and holds what was sound.
         """
-        self._check(state, classical=True)
+        self._check(state, moving=True)
+        lifetime = lifetimes(self.cavity, self._modes)
+        on_atoms, on_photons = self.thermostat.acts_on(thermostat, lifetime)
 
         def step(state: State) -> State:
-            if thermostat:
-                noise = self._noise(state, Purpose.ATOM_BATH, Purpose.PHOTON_BATH)
-                state = self.thermostat(state, noise, self.timestep)
+            if on_photons:
+                purposes = Purpose.ATOM_BATH if on_atoms else None, Purpose.PHOTON_BATH
+                noise = self._noise(state, *purposes)
+                state = self.thermostat(state, noise, self.timestep, thermostat, lifetime)
             return self.integrator(state, self._surface().forces)
 
         with self._scope():
             moves = self.timestep * self.integrator.inverse_masses()
             return rollout(step, lambda state: fault(state, moves), state, steps, observe, stride)
 
-    def _check(self, state: State, classical: bool = False) -> None:
+    def _check(self, state: State, moving: bool = False) -> None:
         check_state(state, self._boxes, len(self.masses), self._modes, self.masses.device)
         if self.cavity is None and self._modes:
             raise InputError(
                 'the photon modes have no cavity. For none, load with {"cavity": None}.'
             )
-        if classical and state.positions.shape[1] != 1:
+        if moving and state.positions.shape[1] != self.beads:
             raise InputError(
-                f"the state has {state.positions.shape[1]} beads, but the dynamics is classical "
-                "and takes one"
+                f"the state has {state.positions.shape[1]} beads, "
+                f"but dynamics.beads is {self.beads}"
             )
 
-    def _noise(self, state: State, on_atoms: Purpose, on_photons: Purpose) -> tuple[Tensor, Tensor]:
-        step, device = round(float(state.time) / self.timestep), state.momenta.device
-        return (
-            normal(self.seed, on_atoms, step, state.momenta.shape, device),
-            normal(self.seed, on_photons, step, state.photon_p.shape, device),
-        )
+    def _noise(self, state: State, *purposes: Purpose | None) -> tuple[Tensor | None, ...]:
+        """For the atoms and for the photons."""
+        step = round(float(state.time) / self.timestep)
+
+        def draw(purpose: Purpose | None, like: Tensor) -> Tensor | None:
+            if purpose is None:
+                return None
+            if (
+                self._fused_noise
+                and like.is_cpu
+                and not torch._C._are_functorch_transforms_active()
+            ):
+                from torchcav.kernels import noise  # loads Numba
+
+                return noise.normal(self.seed, purpose, step, like.shape)
+            return normal(self.seed, purpose, step, like.shape, like.device)
+
+        return tuple(map(draw, purposes, (state.momenta, state.photon_p)))
 
     def _thermal_photons(self, positions: Tensor) -> Tensor:
         """Boltzmann-distributed coordinates in each mode's parabola, which two forces define."""

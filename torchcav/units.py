@@ -75,7 +75,7 @@ class Quantity(float):
         match = _NUMBER_AND_UNIT.fullmatch(str(text).strip().replace("−", "-"))
         if not isinstance(text, str) or not match or not match[2]:
             raise InputError(f"{expected}, got {text!r}")
-        value = _convert(float(re.sub("[dD]", "e", match[1])), match[2], kind)
+        value = _convert(_number(match[1]), match[2], kind)
         if value is None:
             raise InputError(f"{expected}, but {match[2]!r} in {text!r} is no such unit")
         if not math.isfinite(value):
@@ -83,6 +83,15 @@ class Quantity(float):
         quantity = cls(value)
         quantity.text = text.strip()
         return quantity
+
+    def times(self, factor: float) -> str:
+        """The text of this quantity times `factor`, in the unit that the user wrote."""
+        number, unit = _NUMBER_AND_UNIT.findall(self.text.replace("−", "-"))[0]
+        return f"{_number(number) * factor:.12g} {unit}"
+
+
+def _number(text: str) -> float:
+    return float(re.sub("[dD]", "e", text))
 
 
 @cache

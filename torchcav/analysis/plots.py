@@ -1,13 +1,21 @@
-"""Pictures of spectra and dispersions. No display and no global matplotlib state is used."""
+"""Pictures of spectra, dispersions and photon energies. No display or global state is used."""
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from torchcav.analysis.photon_energy import PhotonEnergy
+from torchcav.analysis.response import LinearResponse
 from torchcav.analysis.spectra import Dispersion, Spectrum
+from torchcav.cavity.modes import mode_number
+from torchcav.units import WAVENUMBER
 
 _FREQUENCY = "frequency (cm$^{-1}$)"
+_ENERGY = r"energy above $kT$ ($\hbar\omega_\perp$)"
+_MOST_MODES = 120  # in a picture with a mark or a line for each
 
 
 def _visible(frequency: NDArray[np.float64], heights: NDArray[np.float64]) -> slice:
@@ -19,7 +27,11 @@ def _visible(frequency: NDArray[np.float64], heights: NDArray[np.float64]) -> sl
 
 def plot_spectrum(spectrum: Spectrum, title: str) -> Figure:
     figure = Figure(figsize=(7, 4), dpi=130, layout="constrained")
-    axes = figure.subplots()
+    _draw_spectrum(figure.subplots(), spectrum, title)
+    return figure
+
+
+def _draw_spectrum(axes: Axes, spectrum: Spectrum, title: str) -> None:
     heights = spectrum.intensity / (spectrum.intensity.max() or 1.0)
     shown = _visible(spectrum.frequency_cm, heights)
     axes.plot(spectrum.frequency_cm[shown], heights[shown])
@@ -28,7 +40,6 @@ def plot_spectrum(spectrum: Spectrum, title: str) -> Figure:
         axes.annotate(f"{peak.frequency_cm:.0f}", place, ha="center", fontsize=9)
     axes.margins(x=0)
     axes.set(xlabel=_FREQUENCY, ylabel="intensity (relative)", ylim=(0, 1.1), title=title)
-    return figure
 
 
 def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:
@@ -48,4 +59,61 @@ def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:
     axes.legend(loc="upper left", labelcolor="white", frameon=False)
     axes.set(xlabel=f"in-plane {_FREQUENCY}", ylabel=_FREQUENCY, title=title)
     figure.colorbar(image, label="photon spectrum (relative)")
+    return figure
+
+
+def plot_response(response: LinearResponse, mode: tuple[int, int], title: str) -> Figure:
+    """The spectrum of one mode, and the polaritons of all modes with its l_y."""
+    figure = Figure(figsize=(11, 4.2), dpi=130, layout="constrained")
+    figure.suptitle(f"Linear response of {title}", parse_math=False)
+    left, right = figure.subplots(1, 2)
+    predicted = response.spectrum(mode)
+    spectrum = Spectrum(predicted.frequency_cm.cpu().numpy(), predicted.intensity.cpu().numpy())
+    _draw_spectrum(left, spectrum, f"photon mode {mode}")
+    along_x = response.mode_counts[0]
+    row = range(1, along_x + 1, -(-along_x // _MOST_MODES))
+    points = []
+    for lx in row:
+        found = response.polaritons((lx, mode[1]))
+        pairs = zip(found.frequency_cm.tolist(), found.weight.tolist(), strict=True)
+        points += [(weight, lx, frequency) for frequency, weight in pairs if weight > 0.03]
+    weight, orders, frequency = zip(*sorted(points), strict=True)
+    marks = right.scatter(orders, frequency, 14, weight, cmap="inferno_r", vmin=0, vmax=1)
+    empty = response.mode_frequency[
+        [mode_number((lx, mode[1]), response.mode_counts) for lx in row]
+    ]
+    right.plot(row, empty.cpu() / WAVENUMBER, "c--", linewidth=1, label="empty cavity")
+    right.legend(loc="upper left", frameon=False)
+    right.set(xlabel="$l_x$", ylabel=_FREQUENCY, title="polaritons polarized along y")
+    figure.colorbar(marks, label="weight of the photon mode")
+    return figure
+
+
+def plot_photon_energy(energy: PhotonEnergy, excited: str, title: str) -> Figure:
+    """Totals over time, the modes that take up most, and each mode's average. Errors are ±1σ."""
+    figure = Figure(figsize=(13, 4.2), dpi=130, layout="constrained")
+    figure.suptitle(title)
+    totals, modes, averages = figure.subplots(1, 3)
+    for (mean, error), label in ((energy.excited, excited), (energy.others, "all other modes")):
+        totals.plot(energy.time_ps, mean, linewidth=0.8, label=label)
+        if error is not None:
+            totals.fill_between(energy.time_ps, mean - error, mean + error, alpha=0.3)
+    totals.legend(frameon=False)
+    totals.set(xlabel="time (ps)", ylabel=_ENERGY)
+
+    mean, error = energy.time_average
+    others = np.delete(np.arange(len(mean)), energy.excited_mode)
+    shown = others[mean[others].argsort()[-_MOST_MODES:]]
+    curves = [np.column_stack((energy.time_ps, energy.modes.mean[:, n])) for n in shown]
+    lines = LineCollection(curves, array=energy.frequency_cm[shown], cmap="turbo", linewidths=0.5)
+    modes.add_collection(lines)
+    modes.autoscale()
+    modes.set(xlabel="time (ps)", ylabel=_ENERGY, title="the other modes")
+    figure.colorbar(lines, label=f"empty-cavity {_FREQUENCY}")
+
+    bars = None if error is None else error[others]
+    averages.errorbar(energy.frequency_cm[others], mean[others], bars, fmt=".", linewidth=0.8)
+    averages.axvline(energy.frequency_cm[energy.excited_mode], c="0.5", ls="--", label=excited)
+    averages.legend(frameon=False)
+    averages.set(xlabel=f"empty-cavity {_FREQUENCY}", ylabel=_ENERGY, title="their time averages")
     return figure

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import scipy  # loads its slow submodules on first use
@@ -15,6 +15,7 @@ Doubles = NDArray[np.float64]
 
 RESOLUTION_CM = 9.0  # as the smoothing of the spectra in Li, JCTC 20, 7016
 _LEAST_FRAMES = 16
+_RESAMPLINGS = 200
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,12 @@ class Spectrum:
     Attributes:
         frequency_cm: [bin], in cm⁻¹.
         intensity: [bin], in atomic units.
+        by_trajectory: [trajectory, bin], the spectra of which `intensity` is the mean.
     """
 
     frequency_cm: Doubles
     intensity: Doubles
+    by_trajectory: Doubles | None = None
 
     def peaks(self, min_height: float = 0.03) -> list[Peak]:
         """The maxima that fall to half height on both sides before meeting a taller one.
@@ -52,6 +55,25 @@ class Spectrum:
         low, high = (np.interp(x, np.arange(len(heights)), self.frequency_cm) for x in crossings)
         rows = np.column_stack(((low + high) / 2, high - low, heights[bins]))
         return [Peak(*row) for row in rows.tolist()]
+
+    def peak_errors(self, min_height: float = 0.03) -> list[Peak] | None:
+        """The standard errors of each field of `peaks`, or None without two trajectories.
+
+        Trajectories are redrawn at random, and an error is half of the central 68 % of the values.
+        """
+        if self.by_trajectory is None or (count := len(self.by_trajectory)) < 2:
+            return None
+        peaks = self.peaks(min_height)
+        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLINGS)
+        if not peaks:
+            return []
+        values = []
+        for intensity in draws @ self.by_trajectory:
+            redrawn = Spectrum(self.frequency_cm, intensity).peaks(min_height / 3) or peaks
+            found = np.array(list(map(astuple, redrawn)))
+            values.append([found[np.abs(found[:, 0] - p.frequency_cm).argmin()] for p in peaks])
+        low, high = np.percentile(values, (16, 84), axis=0)
+        return [Peak(*row) for row in ((high - low) / 2 * math.sqrt(count / (count - 1))).tolist()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The light-matter energy that all built-in cavities share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -19,11 +20,17 @@ class Cavity(nn.Module, ABC):
     Attributes:
         frequency: ω_⊥, the frequency at normal incidence.
         coupling: ε, at that frequency.
+        lifetime: [] or [mode], the time in which an empty mode's energy falls to 1/e; or None.
     """
 
-    def __init__(self, frequency: float, coupling: float) -> None:
+    lifetime: nn.Parameter | None
+
+    def __init__(
+        self, frequency: float, coupling: float, lifetime: float | Sequence[float] | None = None
+    ) -> None:
         super().__init__()
         self.frequency, self.coupling = frozen(frequency), frozen(coupling)
+        self.register_parameter("lifetime", None if lifetime is None else frozen(lifetime))
 
     @abstractmethod
     def mode_frequencies(self) -> Tensor:
@@ -32,6 +39,10 @@ class Cavity(nn.Module, ABC):
     @abstractmethod
     def mode_functions(self) -> Tensor:
         """f_kλ(g), [polarization, box, mode]."""
+
+    def coupled_polarizations(self) -> Tensor:
+        """[2]: whether any box couples to any mode in x, and in y."""
+        return self.mode_functions().abs().amax((1, 2)) > 1e-9
 
     @derived
     def _tables(self) -> tuple[Tensor, Tensor]:
@@ -62,3 +73,15 @@ class Cavity(nn.Module, ABC):
         in_plane = torch.bmm(pull.reshape(-1, *pull.shape[-2:]).permute(2, 0, 1), weights.mT)
         field = nn.functional.pad(in_plane.permute(1, 2, 0), (0, 1))
         return field.reshape(dipoles.shape), frequencies * pull
+
+
+def lifetimes(cavity: nn.Module | None, modes: int) -> Tensor | None:
+    """The checked `lifetime` of any cavity module, [] or [mode], or None if it has no loss."""
+    lifetime = getattr(cavity, "lifetime", None)
+    if lifetime is None:
+        return None
+    if not isinstance(lifetime, Tensor) or lifetime.shape not in ((), (modes,)):
+        raise InputError(f"cavity.lifetime must be a tensor of shape [] or [{modes}]")
+    if not (lifetime.is_meta or bool((lifetime > 0).all())):
+        raise InputError(f"cavity.lifetime must be positive, got {float(lifetime.detach().min())}")
+    return lifetime

@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcav.cavity.energy import Cavity
+from torchcav.errors import InputError
 from torchcav.parameters import frozen
+
+Mode = int | tuple[int, int]  # l_x, or (l_x, l_y), counted from 1
 
 
 class UniformCavity(Cavity):
@@ -44,8 +49,9 @@ class FabryPerotCavity(Cavity):
         modes: tuple[int, int],
         spacing: tuple[float, float],
         positions: Sequence[Sequence[float]],
+        lifetime: float | Sequence[float] | None = None,
     ) -> None:
-        super().__init__(frequency, coupling)
+        super().__init__(frequency, coupling, lifetime)
         self.spacing, self.positions = frozen(spacing), frozen(positions)
         along_x, along_y = (torch.arange(1, count + 1) for count in modes)
         self.register_buffer("mode_index", torch.cartesian_prod(along_y, along_x).flip(1))
@@ -56,3 +62,23 @@ class FabryPerotCavity(Cavity):
     def mode_functions(self) -> Tensor:
         x, y = (math.pi * self.positions[:, None, i] * self.mode_index[:, i] for i in range(2))
         return 2 * torch.stack((x.cos() * y.sin(), x.sin() * y.cos()))
+
+
+def mode_counts(cavity: nn.Module) -> tuple[int, int]:
+    """The highest l_x and l_y of a built-in cavity."""
+    if isinstance(cavity, FabryPerotCavity):
+        along_x, along_y = cavity.mode_index[-1].tolist()
+        return along_x, along_y
+    return len(cavity.mode_frequencies()) if isinstance(cavity, Cavity) else 1, 1
+
+
+def mode_number(mode: Mode, counts: tuple[int, int]) -> int:
+    """The index on the mode axis, for a cavity with these highest l_x and l_y."""
+    index: Any = tuple(mode) if isinstance(mode, tuple | list) else (mode, 1)
+    whole = len(index) == 2 and all(isinstance(each, Integral) for each in index)
+    if not (whole and 1 <= index[0] <= counts[0] and 1 <= index[1] <= counts[1]):
+        raise InputError(
+            f"there is no mode {index}: l_x runs from 1 to {counts[0]}, "
+            f"and l_y from 1 to {counts[1]}"
+        )
+    return int((index[1] - 1) * counts[0] + index[0] - 1)

@@ -7,6 +7,8 @@ from typing import Any
 import typer
 
 from torchcav import __version__
+from torchcav.cli.check import check
+from torchcav.cli.energy import energy
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
 from torchcav.errors import BlowUpError, InputError
@@ -18,8 +20,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(run)
-app.command()(spectrum)
+for command in (check, run, spectrum, energy):
+    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -18,9 +18,10 @@ def highest_frequency(
 ) -> float:
     """The highest harmonic frequency of atoms and photons together, in atomic units.
 
-    Power iteration on differences of forces, from a random start. The estimate comes from
-    below, and is good to a few percent.
+    Power iteration on differences of forces, from a random start, in the first bead of the
+    first replica. The estimate comes from below, and is good to a few percent.
     """
+    state = state.map(lambda x: x[:1, :1])
     weight = masses.rsqrt()[:, None]
     at_rest = forces(state)
     atoms, photons = (

@@ -31,17 +31,25 @@ class VelocityVerlet(nn.Module):
         """[atom, 3], since torch broadcasts slowly along a short last axis."""
         return (1 / self.masses)[:, None].repeat(1, 3)
 
+    @derived
+    def _photon_inverse_mass(self) -> Tensor:
+        return self.masses.new_ones(())
+
+    def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
+        """Coordinates and momenta after one step with no force."""
+        return torch.addcmul(q, p, inverse_masses, value=self.timestep), p
+
     def forward(self, state: State, forces: Forces) -> State:
         """`forces` maps positions and photon_q to the forces on both.
 
         It is called at both ends of the step, and is expected to remember its last answer.
         """
-        step, half = self.timestep, self.timestep / 2
+        half = self.timestep / 2
         on_atoms, on_photons = forces(state.positions, state.photon_q)
         momenta = state.momenta.add(on_atoms, alpha=half)
         photon_p = state.photon_p.add(on_photons, alpha=half)
-        positions = torch.addcmul(state.positions, momenta, self.inverse_masses(), value=step)
-        photon_q = state.photon_q.add(photon_p, alpha=step)
+        positions, momenta = self.drift(state.positions, momenta, self.inverse_masses())
+        photon_q, photon_p = self.drift(state.photon_q, photon_p, self._photon_inverse_mass())
         on_atoms, on_photons = forces(positions, photon_q)
         momenta, photon_p = momenta.add(on_atoms, alpha=half), photon_p.add(on_photons, alpha=half)
-        return State(positions, momenta, photon_q, photon_p, state.time + step)
+        return State(positions, momenta, photon_q, photon_p, state.time + self.timestep)

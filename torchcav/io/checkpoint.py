@@ -1,7 +1,9 @@
 """A state on disk. Noise follows from the seed and the clock, so nothing else is needed."""
 
 from pathlib import Path
+from typing import NamedTuple
 
+import h5py
 import torch
 
 from torchcav.io import hdf5
@@ -10,16 +12,39 @@ from torchcav.state import TENSOR_FIELDS, State
 CHECKPOINT_FILE = "checkpoint.h5"
 
 
-def save_checkpoint(folder: Path, state: State, step: int) -> None:
-    """`step` counts from the start of the equilibration."""
+class Checkpoint(NamedTuple):
+    """Where a run stands.
+
+    Attributes:
+        step: counted from the start of the equilibration.
+        unkicked: the state just before the last kick, from which the next trajectories descend.
+    """
+
+    state: State
+    step: int
+    unkicked: State | None = None
+
+
+def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     with hdf5.create(folder / CHECKPOINT_FILE, "checkpoint") as file:
-        hdf5.put(file, "step", step, "number")
-        hdf5.put(file, "time", state.time, "time")
-        for name in TENSOR_FIELDS:
-            hdf5.put(file, name, getattr(state, name).cpu().numpy(), name)
+        hdf5.put(file, "step", checkpoint.step, "number")
+        _put_state(file, checkpoint.state)
+        if checkpoint.unkicked:
+            _put_state(file.create_group("unkicked"), checkpoint.unkicked)
 
 
-def load_checkpoint(folder: Path, device: torch.device) -> tuple[State, int]:
+def load_checkpoint(folder: Path, device: torch.device) -> Checkpoint:
     with hdf5.existing(folder / CHECKPOINT_FILE, "checkpoint") as file:
-        tensors = {name: torch.tensor(file[name][()], device=device) for name in TENSOR_FIELDS}
-        return State(**tensors, time=float(file["time"][()])), int(file["step"][()])
+        unkicked = _get_state(file["unkicked"], device) if "unkicked" in file else None
+        return Checkpoint(_get_state(file, device), int(file["step"][()]), unkicked)
+
+
+def _put_state(group: h5py.Group, state: State) -> None:
+    hdf5.put(group, "time", state.time, "time")
+    for name in TENSOR_FIELDS:
+        hdf5.put(group, name, getattr(state, name).cpu().numpy(), name)
+
+
+def _get_state(group: h5py.Group, device: torch.device) -> State:
+    tensors = {name: torch.tensor(group[name][()], device=device) for name in TENSOR_FIELDS}
+    return State(**tensors, time=float(group["time"][()]))

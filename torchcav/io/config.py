@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from torchcav import units
+from torchcav.cavity.modes import mode_number
 from torchcav.errors import InputError
 from torchcav.io.schema import Section, WithUnit, parse_quantity
 from torchcav.units import Quantity
@@ -15,6 +16,7 @@ CONFIG_FORMAT = 1
 Count = Annotated[int, Field(ge=1, le=10**7)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Time = Annotated[Quantity, WithUnit(units.TIME)]
+TimeOrZero = Annotated[Quantity, WithUnit(units.TIME, "zero or positive")]
 Point = Annotated[list[Fraction], Field(min_length=2, max_length=2)]
 
 
@@ -37,9 +39,38 @@ def _write_cell(edges: tuple[Quantity, ...]) -> str | list[str]:
 Cell = Annotated[tuple[Any, ...], PlainValidator(_read_cell), PlainSerializer(_write_cell)]
 
 
+def _read_lifetime(value: Any) -> Quantity | tuple[Quantity, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(parse_quantity(each, units.TIME, "positive") for each in value)
+    return parse_quantity(value, units.TIME, "positive")
+
+
+def _write_lifetime(value: Quantity | tuple[Quantity, ...]) -> str | list[str]:
+    return [each.text for each in value] if isinstance(value, tuple) else value.text
+
+
+def _read_count(value: Any) -> int | dict[str, int]:
+    numbers = list(value.values()) if isinstance(value, dict) else [value]
+    if not all(type(number) is int and number >= 0 for number in numbers) or not sum(numbers):
+        raise InputError(
+            f"expected a whole number above 0, or a table of them by species, got {value!r}"
+        )
+    return value
+
+
+def _read_mode(value: Any) -> tuple[int, int]:
+    index = value if isinstance(value, list | tuple) else [value, 1]
+    if len(index) != 2 or not all(type(number) is int and number >= 1 for number in index):
+        raise InputError(f"expected l_x or [l_x, l_y], counted from 1, got {value!r}")
+    return index[0], index[1]
+
+
+Lifetime = Annotated[Any, PlainValidator(_read_lifetime), PlainSerializer(_write_lifetime)]
+
+
 class Molecules(Section):
     model: str
-    count: Count
+    count: Annotated[Any, PlainValidator(_read_count)]
     cell: Cell | None = None
     density: Annotated[Quantity, WithUnit(units.DENSITY)] | None = None
     dipole: Literal["point-charge"] = "point-charge"
@@ -76,6 +107,14 @@ class Cavity(Section):
     x: Axis | None = None
     y: Axis | None = None
     positions: Annotated[list[Point], Field(min_length=1)] | None = None
+    lifetime: Lifetime | None = None
+
+    @model_validator(mode="after")
+    def _one_lifetime_each(self) -> Self:
+        modes = math.prod(self.mode_counts())
+        if isinstance(self.lifetime, tuple) and len(self.lifetime) != modes:
+            raise InputError(f"lifetime lists {len(self.lifetime)} times, for {modes} modes")
+        return self
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
@@ -107,15 +146,36 @@ class Cavity(Section):
 class Dynamics(Section):
     temperature: Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
     timestep: Time
-    equilibrate: Annotated[Quantity, WithUnit(units.TIME, "zero or positive")] = _default("20 ps")
+    equilibrate: TimeOrZero = _default("20 ps")
     damping_time: Time = _default("100 fs")
     duration: Time = _default("20 ps")
     trajectories: Count = 40
     replicas: Count | None = None
-    beads: Literal[1] = 1
+    beads: Annotated[int, Field(ge=1, le=4096)] = 1  # the noise has 12 bits for the bead
+    pile_lambda: Annotated[float, Field(ge=0)] = 0.5
     precision: Literal["mixed", "double"] = "mixed"
     device: str = "auto"
     backend: Literal["auto", "torch"] = "auto"
+
+    @model_validator(mode="after")
+    def _warm_beads(self) -> Self:
+        if self.beads > 1 and self.temperature == 0:
+            raise InputError("beads above 1 need a temperature above 0 K")
+        return self
+
+
+class Kick(Section):
+    mode: Annotated[Any, PlainValidator(_read_mode), PlainSerializer(list)]
+    polarization: Literal["x", "y"] = "y"
+    displacement: Annotated[Quantity, WithUnit(units.LENGTH, "any")] | None = None
+    quanta: Annotated[float, Field(ge=0)] | None = None
+    decorrelate: TimeOrZero = _default("2 ps")
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if (self.displacement is None) == (self.quanta is None):
+            raise InputError("give exactly one of displacement and quanta")
+        return self
 
 
 class Output(Section):
@@ -129,7 +189,19 @@ class Config(Section):
     molecules: Molecules
     cavity: Cavity | None = None
     dynamics: Dynamics
+    kick: Kick | None = None
     output: Output = Field(default_factory=Output)
+
+    @model_validator(mode="after")
+    def _kicked_mode_exists(self) -> Self:
+        if self.kick and not self.cavity:
+            raise InputError("kick needs a cavity")
+        if self.kick and self.cavity:
+            try:
+                mode_number(self.kick.mode, self.cavity.mode_counts())
+            except InputError as error:
+                raise InputError(f"kick.mode: {error}") from None
+        return self
 
     @property
     def ewald_error(self) -> float:

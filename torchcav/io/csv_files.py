@@ -1,13 +1,16 @@
-"""Spectra as CSV files, and the names that analysis gives its files."""
+"""Spectra and photon energies as CSV files, and the names that analysis gives its files."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 
+from torchcav.analysis.photon_energy import PhotonEnergy
 from torchcav.analysis.spectra import Dispersion, Spectrum
 
-ANALYSIS_FILE = re.compile(r"(spectrum_(dipole|mode_\d+(_\d+)?)|dispersion(_ly_\d+)?)\.(csv|png)")
+ANALYSIS_FILE = re.compile(
+    r"(spectrum_(dipole(_[xyz]+)?|mode_\d+(_\d+)?)|dispersion(_ly_\d+)?|photon_energy)\.(csv|png)"
+)
 
 
 def write_spectrum(path: Path, spectrum: Spectrum) -> None:
@@ -20,6 +23,17 @@ def write_dispersion(path: Path, dispersion: Dispersion) -> None:
     names = [f"lx_{lx}_intensity_au" for lx in range(1, len(dispersion.intensity) + 1)]
     rows = np.column_stack((dispersion.frequency_cm, dispersion.intensity.T))
     _write(path, ["frequency_cm", *names], rows)
+
+
+def write_photon_energy(path: Path, energy: PhotonEnergy, mode_index: np.ndarray) -> None:
+    """In units of ħω_⊥. One trajectory gives no columns of errors."""
+    names = ["excited", "others", *(f"mode_{lx}_{ly}" for lx, ly in mode_index)]
+    parts = energy.excited, energy.others, energy.modes
+    columns = [energy.time_ps, *(part.mean for part in parts)]
+    columns += [part.error for part in parts if part.error is not None]
+    if energy.modes.error is not None:
+        names += [f"{name}_error" for name in names]
+    _write(path, ["time_ps", *names], np.column_stack(columns))
 
 
 def _write(path: Path, names: list[str], rows: np.ndarray) -> None:

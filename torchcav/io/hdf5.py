@@ -22,6 +22,8 @@ UNITS = {
     "photon_p": "hbar/(bohr*m_e^0.5)",
     "dipole": "e*bohr",
     "energy": "hartree",
+    "heat": "hartree",
+    "quantum_kinetic": "hartree",
     "frequency": "hartree/hbar",
     "mass": "m_e",
     "number": "1",

@@ -8,18 +8,21 @@ from typing import Any
 import torch
 
 from torchcav.cavity.energy import Cavity
-from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
+from torchcav.cavity.modes import FabryPerotCavity, UniformCavity, mode_number
+from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
+from torchcav.dynamics.ring_polymer import RingPolymerVerlet
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import AccuracyWarning, InputError
-from torchcav.io.config import Config, Molecules
+from torchcav.io.cautions import cautions
+from torchcav.io.config import Config, Dynamics, Molecules
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.schema import read_text
-from torchcav.io.sources import MODELS, Source, locate, read_config
+from torchcav.io.sources import MODELS, ConfigSource, locate, read_config
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.packing import Packer
 from torchcav.molecules.pairs import PeriodicPairs
-from torchcav.molecules.topology import Topology
+from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import doubles
 from torchcav.simulation import Simulation
 from torchcav.units import GRAM_PER_CM3
@@ -29,18 +32,21 @@ _MOST_COUPLINGS = 10**8  # boxes times modes: their table is dense
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
 _MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
 _MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
-_FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
 
 
-def load(config: Source, overrides: Mapping[str, Any] | None = None) -> Simulation:
-    """The simulation that a preset's name or a TOML file describes.
+def load(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Simulation:
+    """The simulation that a preset's name, a TOML file or a dict with its content describes.
 
     Args:
         overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
             a key: `{"cavity": None}` gives the bare liquid.
     """
     settings = read_config(config, overrides)
-    return build(settings, force_field_text(settings))
+    force_field = force_field_text(settings)
+    simulation = build(settings, force_field)
+    for caution in cautions(settings, force_field):
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    return simulation
 
 
 def force_field_text(config: Config) -> str:
@@ -61,41 +67,55 @@ def build(config: Config, force_field_source: str) -> Simulation:
 def _assemble(config: Config, force_field_source: str) -> Simulation:
     molecules, dynamics = config.molecules, config.dynamics
     file = ForceFieldFile.parse(force_field_source, molecules.model)
-    members = file.molecules(molecules.count)
-    if (atoms := sum(len(species.types) for species in members)) > _MOST_ATOMS:
+    counts = file.counts(molecules.count)
+    atoms = sum(number * len(file.species[name].atoms) for name, number in counts.items())
+    if atoms > _MOST_ATOMS:
         raise InputError(
             f"molecules.count gives {atoms} atoms in a box; the limit is {_MOST_ATOMS}"
         )
-    topology = Topology.of(members)
-    masses = doubles([kind.mass for kind in file.types.values()])[topology.types]
+    topology = file.topology(counts)
+    masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
     cell = _cell(molecules, masses, file.cutoff)
 
-    mixed = dynamics.precision == "mixed"
-    if mixed and config.ewald_error < _FLOAT32_ERROR:
-        warnings.warn(
-            f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
-            'float32 pair terms. Set dynamics.precision = "double" to reach it.',
-            AccuracyWarning,
-            stacklevel=4,
-        )
-    precision = torch.float32 if mixed else torch.float64
-    pairs = PeriodicPairs(topology.molecule, cell, file.cutoff, precision)
+    sites = None
+    if len(topology.site_types) > atoms:
+        sites = VirtualSites(topology.site_terms, file.site_weights())
+    precision = torch.float32 if dynamics.precision == "mixed" else torch.float64
+    pairs = PeriodicPairs(topology.site_molecule, cell, file.cutoff, precision, sites)
     force_field = file.build(topology, pairs, config.ewald_error)
     uncharged = file.build(topology, pairs, ewald_error=1.0)
     uncharged.coulomb.charges.zero_()
     force_field.fused = uncharged.fused = dynamics.backend == "auto"
+    counted = topology.neutral[topology.site_molecule]
     return Simulation(
         force_field,
-        PointChargeDipole(topology.types, force_field.coulomb.charges),
+        PointChargeDipole(topology.site_types, force_field.coulomb.charges, counted, sites),
         _cavity(config),
-        VelocityVerlet(masses, float(dynamics.timestep)),
-        Langevin(masses, float(dynamics.temperature), float(dynamics.damping_time)),
+        *_dynamics(config.dynamics, masses),
         Packer(topology, cell, uncharged),
         boxes=config.boxes,
         modes=config.modes,
         replicas=dynamics.replicas or 1,
         seed=config.seed,
+        kick=_kick(config),
+        fused_noise=force_field.fused,
     )
+
+
+def _dynamics(dynamics: Dynamics, masses: torch.Tensor) -> tuple[VelocityVerlet, Langevin]:
+    timestep, kt, beads = float(dynamics.timestep), float(dynamics.temperature), dynamics.beads
+    baths = Langevin(masses, kt, float(dynamics.damping_time), beads, dynamics.pile_lambda)
+    if beads == 1:
+        return VelocityVerlet(masses, timestep), baths
+    return RingPolymerVerlet(masses, timestep, beads, kt), baths
+
+
+def _kick(config: Config) -> Kick | None:
+    kick = config.kick
+    if kick is None or config.cavity is None:
+        return None
+    mode = mode_number(kick.mode, config.cavity.mode_counts())
+    return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta)
 
 
 def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[float, ...]:
@@ -123,16 +143,15 @@ def _cavity(config: Config) -> Cavity | None:
     if cavity is None:
         return None
     if cavity.x is None:
-        return UniformCavity(cavity.frequency, cavity.coupling)
+        return UniformCavity(cavity.frequency, cavity.coupling, cavity.lifetime)
     if config.boxes * config.modes > _MOST_COUPLINGS:
         raise InputError(
             f"cavity has {config.boxes} boxes and {config.modes} modes; "
             f"the limit of their product is {_MOST_COUPLINGS:.0e}"
         )
     spacing = cavity.x.spacing, cavity.y.spacing if cavity.y else 0.0
-    return FabryPerotCavity(
-        cavity.frequency, cavity.coupling, cavity.mode_counts(), spacing, cavity.box_positions()
-    )
+    layout = cavity.mode_counts(), spacing, cavity.box_positions()
+    return FabryPerotCavity(cavity.frequency, cavity.coupling, *layout, cavity.lifetime)
 
 
 def _device(name: str) -> torch.device:

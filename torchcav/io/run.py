@@ -1,9 +1,8 @@
-"""A stored run, read lazily, with its spectra."""
+"""A stored run, read lazily, with its spectra and photon energies."""
 
 import math
 import tomllib
 from collections.abc import Iterable
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchcav.analysis.energies import drift
+from torchcav.analysis.photon_energy import PhotonEnergy
 from torchcav.analysis.spectra import RESOLUTION_CM, Dispersion, Spectrum, power_spectra
+from torchcav.cavity.modes import Mode, mode_number
 from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.run_file import RUN_FILE
 from torchcav.io.sources import Source
 from torchcav.io.stored_array import StoredArray
-from torchcav.units import FEMTOSECOND, KELVIN, WAVENUMBER
+from torchcav.units import FEMTOSECOND, KELVIN, PICOSECOND, WAVENUMBER
 
 _MODES_AT_ONCE = 64
 
@@ -47,6 +48,9 @@ class Run:
         photon_q, photon_p: [trajectory, time, mode, 2].
         dipole: [trajectory, time, box, 3].
         energies: the parts that `Simulation.energies` names, each [trajectory, time].
+        heat: [trajectory, time], what the baths gave since the frame before.
+        quantum_kinetic: with beads, the centroid-virial kinetic energy of the `atoms` and of the
+            `photons`, each [trajectory, time]. Everything else is a mean over the beads.
         mode_index: [mode, 2], l_x and l_y.
         mode_frequency: [mode], in the empty cavity.
     """
@@ -68,6 +72,10 @@ class Run:
             self.photon_p = StoredArray(path, file["photon_p"], *size)
             self.dipole = StoredArray(path, file["dipole"], *size)
             self.energies = {k: StoredArray(path, v, *size) for k, v in file["energy"].items()}
+            self.heat = StoredArray(path, file["heat"], *size)
+            kinetic = file.get("quantum_kinetic", {})
+            self.quantum_kinetic = {k: StoredArray(path, v, *size) for k, v in kinetic.items()}
+            self._temperature = float(file["temperature"][()])
             self._atoms = len(file["masses"]) * self.dipole.shape[2]
             self._highest_frequency = float(file["highest_frequency"][()])
             self._cavity = {name: data[()] for name, data in file.get("cavity", {}).items()}
@@ -81,43 +89,46 @@ class Run:
     def temperature(self) -> NDArray[np.float64]:
         """The atoms' mean kinetic temperature in kelvin, [trajectory]."""
         kinetic = np.array([energy.mean() for energy in self.energies["kinetic_atoms"]])
-        return kinetic / (1.5 * self._atoms * KELVIN)
+        return kinetic / (1.5 * self._atoms * self.config["dynamics"]["beads"] * KELVIN)
 
     def energy_drift(self) -> NDArray[np.float64]:
-        """The fitted change of the total energy, in hartree per atom, [trajectory]."""
+        """The fitted change of the energy less the heat, in hartree per atom, [trajectory]."""
         totals = (np.sum(parts, axis=0) for parts in zip(*self.energies.values(), strict=True))
-        return np.array([drift(total) for total in totals]) / self._atoms
+        kept = (total - heat.cumsum() for total, heat in zip(totals, self.heat, strict=True))
+        return np.array([drift(energy) for energy in kept]) / self._atoms
 
-    def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
-        """The infrared spectrum of the total dipole, summed over x, y and z."""
+    def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM, axes: str = "xyz") -> Spectrum:
+        """The infrared spectrum of the total dipole, summed over `axes`. A cavity acts on "xy"."""
+        components = [number for number, axis in enumerate("xyz") if axis in axes]
+        if not 0 < len(components) == len(axes):
+            raise InputError(f'the axes must be some of x, y and z, as in "xy", got {axes!r}')
         frames, boxes = self.dipole.shape[1:3]
         step = max(1, 10**6 // boxes)
         totals = (
             np.concatenate(
                 [self.dipole[n, t : t + step].sum(1, np.float64) for t in range(0, frames, step)]
-            )
+            )[:, components]
             for n in range(len(self.dipole))
         )
-        return Spectrum(*self._spectra(totals, resolution_cm))
+        return self._spectrum(totals, resolution_cm)
 
-    def photon_spectrum(
-        self, mode: int | tuple[int, int] = 1, resolution_cm: float = RESOLUTION_CM
-    ) -> Spectrum:
+    def photon_spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
         """The spectrum of mode l_x or (l_x, l_y), counted from 1.
 
         A polarization that couples to no box in any mode, as x in a 1D cavity, is left out.
         """
-        number = self._number(*(mode if isinstance(mode, tuple | list) else (mode, 1)))
-        frequency, intensity = self._photon_spectra(number, number + 1, resolution_cm)
-        return Spectrum(frequency, intensity[0])
+        number = self._number(mode)
+        return self._spectrum(self._photon_signals(number), resolution_cm)
 
     def dispersion(self, ly: int = 1, resolution_cm: float = RESOLUTION_CM) -> Dispersion:
         """The spectra of all modes with this l_y."""
-        first = self._number(1, ly)
+        first = self._number((1, ly))
         stop = first + int(self.mode_index[:, 0].max())
         blocks = [
-            self._photon_spectra(start, min(start + _MODES_AT_ONCE, stop), resolution_cm)
-            for start in range(first, stop, _MODES_AT_ONCE)
+            self._spectra(
+                self._photon_signals(slice(n, min(n + _MODES_AT_ONCE, stop))), resolution_cm
+            )
+            for n in range(first, stop, _MODES_AT_ONCE)
         ]
         return Dispersion(
             self._cavity["in_plane_frequency"][first:stop, 0] / WAVENUMBER,
@@ -126,27 +137,52 @@ class Run:
             np.concatenate([intensity for _, intensity in blocks]),
         )
 
-    def _number(self, lx: int, ly: int) -> int:
+    def photon_energy(self, mode: Mode | None = None) -> PhotonEnergy:
+        """The energy of each mode over time, summed over the coupled or kicked polarizations.
+
+        Args:
+            mode: the one to set apart as `excited`; by default the kicked one, or else the first.
+        """
+        kick = self.config.get("kick", {})
+        excited = self._number(kick.get("mode", 1) if mode is None else mode)
+        counted = self._coupled() | [axis == kick.get("polarization") for axis in "xy"]
+        self._expect_frames()
+
+        def energies(trajectory: int) -> NDArray[np.float64]:
+            twice = np.zeros(self.photon_q.shape[1:3])
+            for axis in np.flatnonzero(counted):
+                twice += np.square(self.photon_q[trajectory, :, :, axis] * self.mode_frequency)
+                twice += np.square(self.photon_p[trajectory, :, :, axis], dtype=np.float64)
+            return (twice / 2 - counted.sum() * self._temperature) / self._cavity["frequency"]
+
+        axes = self.time / PICOSECOND, self.mode_frequency / WAVENUMBER
+        return PhotonEnergy.of(map(energies, range(len(self.photon_q))), *axes, excited)
+
+    def _number(self, mode: Mode) -> int:
         if not len(self.mode_index):
             raise InputError("this run has no cavity, so it has only a dipole spectrum")
-        along_x, along_y = self.mode_index.max(0)
-        whole = isinstance(lx, Integral) and isinstance(ly, Integral)
-        if not (whole and 1 <= lx <= along_x and 1 <= ly <= along_y):
-            raise InputError(
-                f"there is no mode ({lx}, {ly}): l_x runs from 1 to {along_x}, "
-                f"and l_y from 1 to {along_y}"
-            )
-        return int((ly - 1) * along_x + lx - 1)
+        return mode_number(mode, tuple(self.mode_index.max(0)))
 
-    def _photon_spectra(self, first: int, stop: int, resolution_cm: float) -> tuple[Any, Any]:
+    def _coupled(self) -> NDArray[np.bool_]:
         coupled = self._cavity["coupled_polarizations"]
-        coupled = coupled | ~coupled.any()
-        signals = (self.photon_q[n, :, first:stop][..., coupled] for n in range(len(self.photon_q)))
-        return self._spectra(signals, resolution_cm)
+        return coupled | ~coupled.any()
 
-    def _spectra(self, signals: Iterable[Any], resolution_cm: float) -> tuple[Any, Any]:
+    def _expect_frames(self) -> None:
         if len(self.time) < 2:
             raise InputError(f"the run in {self.folder} has recorded no trajectory yet")
+
+    def _photon_signals(self, modes: int | slice) -> Iterable[Any]:
+        coupled = self._coupled()
+        return (self.photon_q[n, :, modes][..., coupled] for n in range(len(self.photon_q)))
+
+    def _spectrum(self, signals: Iterable[Any], resolution_cm: float) -> Spectrum:
+        self._expect_frames()
+        spectra = [self._spectra([signal], resolution_cm) for signal in signals]
+        each = np.array([intensity for _, intensity in spectra])
+        return Spectrum(spectra[0][0], each.mean(0), each)
+
+    def _spectra(self, signals: Iterable[Any], resolution_cm: float) -> tuple[Any, Any]:
+        self._expect_frames()
         if problem := aliasing(self.time[1], self._highest_frequency):
             raise InputError(problem)
         return power_spectra(signals, self.time[1], resolution_cm)

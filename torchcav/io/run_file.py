@@ -29,7 +29,20 @@ def frame(simulation: Simulation, state: State) -> dict[str, Tensor]:
     values = {"photon_q": state.photon_q, "photon_p": state.photon_p}
     values["dipole"] = simulation.dipoles(state)
     values |= {f"energy/{name}": value for name, value in simulation.energies(state).items()}
+    if simulation.beads > 1:
+        kinetic = simulation.quantum_kinetic(state)
+        values |= {f"quantum_kinetic/{name}": value[:, None] for name, value in kinetic.items()}
     return values
+
+
+def _units(name: str) -> str:
+    return hdf5.UNITS[name.partition("/")[0]]
+
+
+def stored_type(name: str, config: Config) -> np.dtype:
+    """Energies are always double, since their small changes are what matters."""
+    double = config.dynamics.precision == "double" or _units(name) == hdf5.UNITS["energy"]
+    return np.dtype(np.float64 if double else np.float32)
 
 
 def create_run(
@@ -42,24 +55,23 @@ def create_run(
     highest_frequency: float,
 ) -> None:
     """An empty run, with room for `frames` frames like `example` in every trajectory."""
-    signals = np.float32 if config.dynamics.precision == "mixed" else np.float64
     with hdf5.create(folder / RUN_FILE, "run") as file:
         file["config"] = tomli_w.dumps(config.resolved())
         file["force_field"] = force_field
         hdf5.put(file, "time", np.arange(frames) * config.output.every, "time")
         hdf5.put(file, "frames", np.zeros(config.dynamics.trajectories, np.int64), "number")
         hdf5.put(file, "masses", simulation.masses.cpu().numpy(), "mass")
+        hdf5.put(file, "temperature", float(config.dynamics.temperature), "energy")
         hdf5.put(file, "highest_frequency", highest_frequency, "frequency")
         if isinstance(simulation.cavity, Cavity):
             _describe_cavity(file.create_group("cavity"), simulation.cavity)
         for name, value in example.items():
-            quantity = name.partition("/")[0]
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             shape = (config.dynamics.trajectories, frames, *value.shape[2:])
-            dtype = np.float64 if quantity == "energy" else signals
+            dtype = stored_type(name, config)
             dataset = file.create_dataset(name, shape, dtype, dcpl=layout, fill_time="never")
-            dataset.attrs["units"] = hdf5.UNITS[quantity]
+            dataset.attrs["units"] = _units(name)
 
 
 def _describe_cavity(group: h5py.Group, cavity: Cavity) -> None:
@@ -67,11 +79,11 @@ def _describe_cavity(group: h5py.Group, cavity: Cavity) -> None:
     if isinstance(cavity, FabryPerotCavity):
         index, in_plane = cavity.mode_index, cavity.mode_index * cavity.spacing
         hdf5.put(group, "box_positions", cavity.positions.cpu().numpy(), "number")
-    coupled = cavity.mode_functions().abs().amax((1, 2)) > 1e-9
+    hdf5.put(group, "frequency", cavity.frequency.item(), "frequency")
     hdf5.put(group, "mode_index", index.cpu().numpy(), "number")
     hdf5.put(group, "in_plane_frequency", in_plane.cpu().numpy(), "frequency")
     hdf5.put(group, "mode_frequency", cavity.mode_frequencies().cpu().numpy(), "frequency")
-    hdf5.put(group, "coupled_polarizations", coupled.cpu().numpy(), "number")
+    hdf5.put(group, "coupled_polarizations", cavity.coupled_polarizations().cpu().numpy(), "number")
 
 
 def append_frames(folder: Path, trajectory: int, first: int, block: Mapping[str, Tensor]) -> None:

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -128,6 +129,8 @@ def _advice(schema: type[BaseModel], place: tuple[Any, ...]) -> str:
     for part in place[:-1]:
         if part in table.model_fields:
             table = _table_in(table.model_fields[part].annotation) or table
+    if get_close_matches(str(place[-1]), table.model_fields, cutoff=0.85):
+        return suggestion(str(place[-1]), table.model_fields)
     for name, field in schema.model_fields.items():
         other = _table_in(field.annotation)
         if other and place[-1] in other.model_fields:

@@ -1,6 +1,7 @@
 """Finds a config or a force field by name or path, and applies overrides."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,25 @@ import torch
 
 from torchcav.errors import InputError, suggestion
 from torchcav.io.config import CONFIG_FORMAT, Config
+from torchcav.io.scaling import enlarged
 from torchcav.io.schema import check_format, parse_toml, read_text, validate
 
 Source = str | os.PathLike[str]
+ConfigSource = Source | Mapping[str, Any]
 
 _PACKAGE = Path(__file__).parent.parent
 PRESETS = _PACKAGE / "io" / "presets"
 # A wheel has the models inside the package; a checkout has them beside it.
 MODELS = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
 
+_SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")
+
 # An override of one of these keys removes the others.
 _ALTERNATIVES = {
     "molecules.cell": ["molecules.density"],
     "molecules.density": ["molecules.cell"],
+    "kick.displacement": ["kick.quanta"],
+    "kick.quanta": ["kick.displacement"],
     "cavity.positions": [f"cavity.{axis}.{key}" for axis in "xy" for key in ("boxes", "positions")],
     **{f"cavity.{axis}.boxes": [f"cavity.{axis}.positions", "cavity.positions"] for axis in "xy"},
     **{f"cavity.{axis}.positions": [f"cavity.{axis}.boxes", "cavity.positions"] for axis in "xy"},
@@ -46,12 +53,14 @@ def locate(name: Source, folder: Path, what: str) -> Path:
     return path
 
 
-def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> Config:
-    """A preset or a TOML file, changed by `overrides` with dotted keys. None removes a key."""
-    path = locate(source, PRESETS, "a preset")
-    data = parse_toml(read_text(path), str(source))
-    check_format(data.get("format"), CONFIG_FORMAT, str(source))
-    _anchor_model(data, path.parent)
+def read_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+    """A preset, a TOML file or a dict, changed by `overrides` with dotted keys.
+
+    An override of None removes its key.
+    """
+    origin = "the config" if isinstance(source, Mapping) else str(source)
+    data = _read(source, origin)
+    check_format(data.get("format"), CONFIG_FORMAT, origin)
     overrides = overrides or {}
     for key in overrides:
         for other in _ALTERNATIVES.get(key, ()):
@@ -59,7 +68,39 @@ def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
     for key, value in overrides.items():
         _table_of(data, key, create=True)[key.rpartition(".")[2]] = _plain(value)
     _anchor_model(data, Path.cwd())
-    return validate(Config, data, str(source))
+    return validate(Config, data, origin)
+
+
+def enlarge(
+    config: ConfigSource, boxes: int, modes: int, overrides: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """A larger system with the same Rabi splitting, as a config that `load` and `run` take.
+
+    Args:
+        boxes: the factor on the boxes along each axis. Where there is no grid, it is the factor
+            on the molecules in the one box.
+        modes: the factor on the modes along each axis, which then span the same frequencies.
+        overrides: as for `load`. They apply before the system is enlarged.
+    """
+    larger = enlarged(read_config(config, overrides), boxes, modes)
+    validate(Config, larger, "the enlarged config")
+    return larger
+
+
+def _read(source: ConfigSource, origin: str) -> dict[str, Any]:
+    if isinstance(source, Mapping):
+        return _plain(source)
+    if isinstance(source, str) and (size := _SIZED_PRESET.fullmatch(source)):
+        boxes, modes = map(int, size.groups())
+        base = read_config("cavity1")
+        data = enlarged(base, boxes, modes)
+        # The paper's rule, which lowers the splitting by up to 1.4 %: Σ f² goes as boxes + 1.
+        data["cavity"]["coupling"] = base.resolved()["cavity"]["coupling"] / boxes**0.5
+        return data
+    path = locate(source, PRESETS, "a preset")
+    data = parse_toml(read_text(path), origin)
+    _anchor_model(data, path.parent)
+    return data
 
 
 def _anchor_model(data: dict[str, Any], base: Path) -> None:

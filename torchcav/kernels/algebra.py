@@ -78,6 +78,22 @@ def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
+def logarithm(value: Lanes) -> Lanes:
+    """The natural logarithm for 2⁻⁶⁴ < value ≤ 1, from the series of atanh near √½."""
+    offset = value * 0.0 - math.log(2) / 2
+    for bits in (32, 16, 8, 4, 2, 1):
+        small = value < 1.0 / (1 << bits)
+        offset = where(small, offset - bits * math.log(2), offset)
+        value = where(small, value * float(1 << bits), value)
+    ratio = (value - math.sqrt(0.5)) / (value + math.sqrt(0.5))
+    square = ratio * ratio
+    series = 1 / 19 + square * (1 / 21)
+    for order in range(17, 0, -2):
+        series = 1 / order + square * series
+    return offset + 2.0 * ratio * series
+
+
+@inline
 def angle_of(sin: Lanes, cos: Lanes) -> Lanes:
     """The angle in [0, π/2] with this sine and cosine, from the series at an eighth of it."""
     tangent = sin / (1.0 + cos)

@@ -1,44 +1,64 @@
 """The whole force field in one call: boxes go into lanes, through every term, and back."""
 
-import hashlib
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.kernels.algebra import accumulate, clear
+from torchcav.kernels.algebra import accumulate, add_to_atom, clear, load_atom, times
 from torchcav.kernels.bonded import angles, bonds
+from torchcav.kernels.cache import cached_entry
 from torchcav.kernels.lanes import WIDTH, Lanes, Rows, like, load, nearest_integer, routine, store
-from torchcav.kernels.real_space import between_molecules, within_molecules
+from torchcav.kernels.real_space import (
+    between_molecules,
+    between_molecules_in_wide_cell,
+    within_molecules,
+)
 from torchcav.kernels.reciprocal_space import reciprocal, scratch_rows
-from torchcav.kernels.tables import BondedTable, PairTable, Tables, Wanted, WaveTable
+from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, Wanted, WaveTable
 from torchcav.kernels.threads import on_torch_threads, parallel_for_address
 from torchcav.state import check_positions
 
 
 @routine
-def _all_terms(
-    tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, scratch: Rows
+def _pair_terms(
+    tables: Tables, wanted: Wanted, sites: Rows, gradient: Rows, scratch: Rows
 ) -> Lanes:
-    """Sets `gradient` and returns the energy. `scratch` has the precision of the pair terms."""
-    size = len(positions)
-    wrapped, pair_gradient = scratch[:size], scratch[size : 2 * size]
-    spare = scratch[2 * size :]  # for one term at a time
-    for row in range(size):
-        edge, exact = tables.waves.cell[row % 3], load(positions, row)
+    """Sets `gradient`, which like `scratch` has the precision of the pair terms."""
+    wrapped, spare = scratch[: len(sites)], scratch[len(sites) :]  # spare: for one term at a time
+    for row in range(len(sites)):
+        edge, exact = tables.waves.cell[row % 3], load(sites, row)
         store(wrapped, row, like(exact - edge * nearest_integer(exact * (1.0 / edge)), wrapped))
     clear(gradient)
-    clear(pair_gradient)
-    energy = bonds(tables.bonded, positions, gradient)
+    energy = within_molecules(tables.pairs, sites, gradient)
+    if len(tables.pairs.shifts) == 1:
+        energy += between_molecules_in_wide_cell(tables.pairs, wanted, wrapped, gradient, sites)
+    else:
+        energy += between_molecules(tables.pairs, wanted, wrapped, gradient, spare, sites)
+    return energy + like(reciprocal(tables.waves, wanted, wrapped, gradient, spare), sites)
+
+
+@routine
+def _all_terms(
+    tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, sites: Rows, scratch: Rows
+) -> Lanes:
+    """Sets `gradient` and returns the energy. `sites` and `scratch` are overwritten."""
+    terms, weights = tables.sites
+    clear(sites)
+    for term in range(len(terms)):
+        share = times(load_atom(positions, terms[term, 1]), weights[term])
+        add_to_atom(sites, terms[term, 0], share)
+    on_sites = scratch[: len(sites)]
+    energy = _pair_terms(tables, wanted, sites, on_sites, scratch[len(sites) :])
+    clear(gradient)
+    for term in range(len(terms)):
+        for axis in range(3):
+            on_site = like(load(on_sites, 3 * terms[term, 0] + axis), gradient)
+            accumulate(gradient, 3 * terms[term, 1] + axis, on_site * weights[term])
+    energy += bonds(tables.bonded, positions, gradient)
     energy += angles(tables.bonded, positions, gradient)
-    energy += within_molecules(tables.pairs, positions, pair_gradient)
-    energy += between_molecules(tables.pairs, wanted, wrapped, pair_gradient, spare, positions)
-    energy += like(reciprocal(tables.waves, wanted, wrapped, pair_gradient, spare), positions)
-    for row in range(size):
-        accumulate(gradient, row, load(pair_gradient, row))
     return energy + tables.constant
 
 
@@ -50,14 +70,15 @@ def _worker(first: int, stop: int, job: Any) -> None:
     boxes, size = positions.shape
     groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
     own = doubles[first]
-    lane_positions, gradient = own[:size], own[size : 2 * size]
+    lane_positions, gradient, sites = own[:size], own[size : 2 * size], own[2 * size + 1 :]
     for group in range(first * groups // tasks, stop * groups // tasks):
         start = group * WIDTH
         for lane in range(WIDTH):
             box = positions[min(start + lane, boxes - 1)]  # spare lanes repeat the last box
             for row in range(size):
                 lane_positions[row, lane] = box[row]
-        store(own, 2 * size, _all_terms(tables, wanted, lane_positions, gradient, scratch[first]))
+        energy = _all_terms(tables, wanted, lane_positions, gradient, sites, scratch[first])
+        store(own, 2 * size, energy)
         for lane in range(min(WIDTH, boxes - start)):
             if wanted.energy:
                 energies[start + lane] = own[2 * size, lane]
@@ -71,24 +92,17 @@ def _worker(first: int, stop: int, job: Any) -> None:
 _spread = on_torch_threads(_worker)
 
 
-def _cached_entry() -> Any:
-    # Numba's disk cache watches only this file, but its key holds the closure. With the digest
-    # there, a change to any kernel's source recompiles.
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-    def entry(address: int, bonded: Any, pairs: Any, waves: Any, constant: float, job: Any) -> int:
+@cached_entry
+def _entry(digest: str) -> Callable[..., int]:
+    def entry(address: int, parts: Any, job: Any) -> int:
         _ = digest
-        tables = Tables(BondedTable(*bonded), PairTable(*pairs), WaveTable(*waves), constant)
+        bonded, sites, pairs, waves, constant = parts
+        tables = Tables(
+            BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), WaveTable(*waves), constant
+        )
         return _spread(address, len(job[-1]), (tables, *job))
 
-    try:
-        return numba.njit(entry, cache=True, nogil=True)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(entry, nogil=True)
-
-
-_entry = _cached_entry()
+    return entry
 
 
 class FusedKernel:
@@ -96,14 +110,11 @@ class FusedKernel:
 
     def __init__(self, tables: Tables) -> None:
         # Numba recognizes the types of plain tuples many times faster than those of named ones.
-        self._tables = (
-            tuple(tables.bonded),
-            tuple(tables.pairs),
-            tuple(tables.waves),
-            tables.constant,
-        )
-        self._size = size = 3 * len(tables.pairs.types)
-        self._rows = 2 * size + max(8 * size // 3, scratch_rows(tables.waves))
+        self._tables = (*map(tuple, tables[:-1]), tables.constant)
+        self._size = size = 3 * (int(tables.sites.terms[:, 1].max()) + 1)
+        sites = len(tables.pairs.types)
+        self._double_rows = 2 * size + 1 + 3 * sites
+        self._rows = 6 * sites + max(8 * sites, scratch_rows(tables.waves))
         self._precision = torch.from_numpy(tables.pairs.cell).dtype
         self._nothing = np.empty((0, size))
 
@@ -136,7 +147,7 @@ class FusedKernel:
         flat = self._by_box(positions)
         tasks = min(torch.get_num_threads(), -(-len(flat) // WIDTH))
         # Torch aligns its memory to cache lines, which NumPy does not.
-        doubles = positions.new_empty(tasks, 2 * self._size + 1, WIDTH)
+        doubles = positions.new_empty(tasks, self._double_rows, WIDTH)
         scratch = positions.new_empty(tasks, self._rows, WIDTH, dtype=self._precision)
         energies = (self._nothing if energy is None else energy.numpy()).reshape(-1)
         job = (
@@ -147,5 +158,5 @@ class FusedKernel:
             doubles.numpy(),
             scratch.numpy(),
         )
-        if _entry(parallel_for_address(), *self._tables, job):
+        if _entry(parallel_for_address(), self._tables, job):
             raise RuntimeError("torch could not run the fused kernel on its threads")

@@ -1,7 +1,8 @@
 """Lennard-Jones and real-space Ewald terms, over every image of every pair inside the cutoff.
 
 Between molecules, the two nearest images are evaluated without a branch. A third is rare in
-any but the smallest cells; where a lane has one, a general loop adds the rest.
+any but the smallest cells; where a lane has one, a general loop adds the rest. A cell of two
+cutoffs or more needs only the nearest image. Virtual sites count as atoms here.
 """
 
 from typing import TypeAlias
@@ -197,6 +198,46 @@ def _add_gradients(table: PairTable, terms: int, i: int, images: Rows, gradient:
         on_i = plus(on_i, pull)
         add_to_atom(gradient, j, times(pull, -1.0))
     add_to_atom(gradient, i, on_i)
+
+
+@inline
+def _nearest_only(
+    table: PairTable, terms: int, wanted: Wanted, i: int, wrapped: Rows, gradient: Rows
+) -> Lanes:
+    """Adds the gradient of atom i with its partners' nearest images, and returns the energy."""
+    cell, over_cell = _cell_and_inverse(table)
+    position = load_atom(wrapped, i)
+    energy = zero = like(0.0, wrapped)
+    on_i = (zero, zero, zero)
+    for j in range(table.molecule_end[i], len(table.types)):
+        pair = _constants(table, i, j)
+        if pair[0] == 0 and pair[1] == 0 and pair[2] == 0:
+            continue
+        arm = _nearest_image(minus(position, load_atom(wrapped, j)), cell, over_cell)
+        if wanted.energy:
+            energy += _energy(table, terms, pair, dot(arm, arm))
+        if wanted.gradient:
+            pull = times(arm, _slope(table, terms, pair, dot(arm, arm)))
+            on_i = plus(on_i, pull)
+            add_to_atom(gradient, j, times(pull, -1.0))
+    add_to_atom(gradient, i, on_i)
+    return energy
+
+
+@routine
+def between_molecules_in_wide_cell(
+    table: PairTable, wanted: Wanted, wrapped: Rows, gradient: Rows, doubles: Rows
+) -> Lanes:
+    """As `between_molecules`, where only the nearest image can lie inside the cutoff."""
+    total = like(0.0, doubles)
+    terms = len(table.screening_slope)
+    for i in range(len(table.types)):
+        if terms == SCREENING_TERMS:
+            energy = _nearest_only(table, SCREENING_TERMS, wanted, i, wrapped, gradient)
+        else:
+            energy = _nearest_only(table, terms, wanted, i, wrapped, gradient)
+        total += like(energy, doubles)
+    return total
 
 
 @routine

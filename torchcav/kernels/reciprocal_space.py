@@ -30,10 +30,11 @@ def _phase(table: WaveTable, phases: Rows, atom: int, axis: int, n: int) -> tupl
 @inline
 def _fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
     """Cosines and sines of every order; those along x carry the atom's charge."""
-    for coordinate in range(len(wrapped)):
-        turns = load(wrapped, coordinate) * (1.0 / table.cell[coordinate % 3])
+    for coordinate in range(3 * len(table.charges)):
+        atom, axis = coordinate // 3, coordinate % 3
+        turns = load(wrapped, 3 * table.charged[atom] + axis) * (1.0 / table.cell[axis])
         step_cos, step_sin = cos_sin_of_turns(turns)
-        scale = table.charges[coordinate // 3] if coordinate % 3 == 0 else 1.0
+        scale = table.charges[atom] if axis == 0 else 1.0
         cos, sin = like(scale, phases), like(0.0, phases)
         for n in range(table.orders):
             row = 2 * (coordinate * table.orders + n)
@@ -103,7 +104,7 @@ def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows)
             x += (cc * value[2] + cs * value[3] - sc * value[0] - ss * value[1]) * nx
             y += (cc * value[1] + sc * value[3] - cs * value[0] - ss * value[2]) * ny
             z += cc * slope[0] + cs * slope[1] + sc * slope[2] + ss * slope[3]
-        add_to_atom(gradient, atom, (x * unit[0], y * unit[1], z * unit[2]))
+        add_to_atom(gradient, table.charged[atom], (x * unit[0], y * unit[1], z * unit[2]))
 
 
 @routine

@@ -24,13 +24,20 @@ class BondedTable(NamedTuple):
     angle_constants: Doubles  # [angle, 2]: theta0, k
 
 
+class SiteTable(NamedTuple):
+    """Each site is a weighted sum of atoms. The pair and wave tables are about sites."""
+
+    terms: Integers  # [term, 2]: a site and an atom
+    weights: Doubles  # [term]
+
+
 class PairTable(NamedTuple):
     cell: Reals  # [3]
     cutoff_squared: float
     shifts: Reals  # [image, 3], added to the nearest image's |dx|, |dy|, |dz|
-    molecule_end: Integers  # [atom]: one past the last atom of the same molecule
-    types: Integers  # [atom]
-    charges: Reals  # [atom]
+    molecule_end: Integers  # [site]: one past the last site of the same molecule
+    types: Integers  # [site]
+    charges: Reals  # [site]
     repulsion: Reals  # [type, type]: 4 ε σ¹²
     dispersion: Reals  # [type, type]: 4 ε σ⁶
     screening: Reals  # erf(αr)/r as a polynomial in 2r²/cutoff² − 1, lowest power first
@@ -39,7 +46,8 @@ class PairTable(NamedTuple):
 
 class WaveTable(NamedTuple):
     cell: Doubles  # [3]
-    charges: Reals  # [atom]
+    charged: Integers  # [charge]: the sites that carry one
+    charges: Reals  # [charge]
     orders: int  # one more than the highest wave number along any axis
     columns: Integers  # [column, 3]: nx, ny, and the count of nz = 0, 1, ... that follow
     weights: Reals  # [wave], column by column, summed over the signs of the wave vector
@@ -47,6 +55,7 @@ class WaveTable(NamedTuple):
 
 class Tables(NamedTuple):
     bonded: BondedTable
+    sites: SiteTable
     pairs: PairTable
     waves: WaveTable
     constant: float  # the energy that does not depend on positions

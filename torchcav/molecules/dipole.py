@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import derived
 
 
@@ -10,22 +11,30 @@ class PointChargeDipole(nn.Module):
     """Σ q r over whole, neutral molecules: positions [..., atom, 3] → dipole [..., 3], in e·bohr.
 
     Args:
-        types: [atom].
+        types: [site].
         charges: [type], in e.
+        counted: [site], false for the sites of ions, whose dipole would depend on the origin.
+        sites: None where the sites are just the atoms.
     """
 
     types: Tensor
+    counted: Tensor
 
-    def __init__(self, types: Tensor, charges: nn.Parameter) -> None:
+    def __init__(
+        self, types: Tensor, charges: nn.Parameter, counted: Tensor, sites: VirtualSites | None
+    ) -> None:
         super().__init__()
         self.register_buffer("types", types)
-        self.charges = charges
+        self.register_buffer("counted", counted)
+        self.charges, self.sites = charges, sites
 
     @derived
     def _matrix(self) -> Tensor:
         """[3 atom, 3], so that the dipole and its derivative are each one matrix product."""
-        unit = torch.eye(3, dtype=self.charges.dtype, device=self.charges.device)
-        return (self.charges[self.types, None, None] * unit).flatten(0, 1)
+        charges = self.charges[self.types] * self.counted
+        charges = self.sites.on_atoms(charges) if self.sites else charges
+        unit = torch.eye(3, dtype=charges.dtype, device=charges.device)
+        return (charges[:, None, None] * unit).flatten(0, 1)
 
     def forward(self, positions: Tensor) -> Tensor:
         return positions.flatten(-2) @ self._matrix()

@@ -15,7 +15,7 @@ class Ewald(nn.Module):
     """Positions [..., atom, 3] → energy [...], without the pairs inside each molecule.
 
     Args:
-        types: [atom].
+        types: [site].
         charges: [type], in e. The point-charge dipole shares this parameter.
         error: the allowed RMS force error in hartree/bohr. The splitting is chosen once, for
             the charges as they are now.

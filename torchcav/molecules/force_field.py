@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchcav.kernels.autograd import kernel_energy
-from torchcav.kernels.tables import BondedTable, PairTable, Tables, WaveTable
+from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
 from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
 from torchcav.molecules.lennard_jones import LennardJones
+from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import derived, is_stock
 from torchcav.state import check_positions
 
@@ -46,7 +47,7 @@ class ForceField(nn.Module):
         self.fused = fused
 
     def forward(self, positions: Tensor) -> Tensor:
-        check_positions(positions, len(self.pairs.molecule))
+        check_positions(positions, self.pairs.atoms)
         kernel = self.kernel()
         if kernel is None:
             return self._in_chunks(positions)
@@ -89,6 +90,8 @@ class ForceField(nn.Module):
         classes = ForceField, QuarticBonds, HarmonicAngles, LennardJones, Ewald
         if not (self.fused and self.pairs.cell.is_cpu and all(map(is_stock, parts, classes))):
             return None
+        if self.pairs.sites and not is_stock(self.pairs.sites, VirtualSites):
+            return None
         from torchcav.kernels.fused import FusedKernel
 
         with torch.no_grad():
@@ -108,6 +111,10 @@ class ForceField(nn.Module):
         waves = np.vstack(([0, 0, 0], coulomb.waves.numpy()))
         columns, heights = np.unique(waves[:, :2], axis=0, return_counts=True)
         weights = coulomb.weights(coulomb.waves) * 2 ** coulomb.waves.count_nonzero(dim=1)
+        sites = SiteTable(np.indices((len(charges), 2))[0], np.ones(len(charges)))
+        if pairs.sites:
+            sites = SiteTable(pairs.sites.terms[:, :2].numpy().copy(), pairs.sites.shares().numpy())
+        charged = np.flatnonzero(charges)
         return Tables(
             BondedTable(
                 self.bonds.atoms.numpy(),
@@ -115,6 +122,7 @@ class ForceField(nn.Module):
                 self.angles.atoms.numpy(),
                 self.angles.constants().numpy(),
             ),
+            sites,
             PairTable(
                 reals(pairs.cell),
                 pairs.cutoff**2,
@@ -129,7 +137,8 @@ class ForceField(nn.Module):
             ),
             WaveTable(
                 pairs.cell.numpy(),
-                charges,
+                charged,
+                charges[charged],
                 int(waves.max()) + 1,
                 np.column_stack((columns, heights)),
                 reals(torch.cat((weights.new_zeros(1), weights))),

@@ -13,8 +13,9 @@ class LennardJones(nn.Module):
     """4ε[(σ/r)¹² − (σ/r)⁶]: positions [..., atom, 3] → energy [...].
 
     Args:
-        types: [atom].
-        kinds: [type, type], symmetric: which entry of `epsilon` and `sigma` a pair uses.
+        types: [site].
+        kinds: [type, type], symmetric: which entry of `epsilon` and `sigma` a pair uses,
+            or −1 for none.
         epsilon, sigma: [pair type], in hartree and bohr.
     """
 
@@ -38,7 +39,8 @@ class LennardJones(nn.Module):
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """Repulsion 4εσ¹² and dispersion 4εσ⁶, each [type, type]."""
         dispersion = 4 * self.epsilon * self.sigma**6
-        return (dispersion * self.sigma**6)[self.kinds], dispersion[self.kinds]
+        both = nn.functional.pad(torch.stack((dispersion * self.sigma**6, dispersion)), (0, 1))
+        return both[0, self.kinds], both[1, self.kinds]
 
     @derived
     def constant(self) -> Tensor:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import doubles
 
 
@@ -39,8 +40,12 @@ class PeriodicPairs(nn.Module):
 
     Two atoms of one molecule do not interact where they stand, but do with each other's images.
 
+    Args:
+        molecule: [site], the molecule of each atom and virtual site.
+        sites: None where the sites are just the atoms.
+
     Attributes:
-        first, second: [pair], the two atoms. The `internal` pairs within molecules come first.
+        first, second: [pair], the two sites. The `internal` pairs within molecules come first.
         own_images: squared distances [image] from any atom to its own images inside the cutoff.
         precision: the type in which pair terms are computed.
     """
@@ -53,9 +58,15 @@ class PeriodicPairs(nn.Module):
     molecule: Tensor
 
     def __init__(
-        self, molecule: Tensor, cell: Sequence[float], cutoff: float, precision: torch.dtype
+        self,
+        molecule: Tensor,
+        cell: Sequence[float],
+        cutoff: float,
+        precision: torch.dtype,
+        sites: VirtualSites | None = None,
     ) -> None:
         super().__init__()
+        self.sites, self.atoms = sites, sites.atoms if sites else len(molecule)
         self.cutoff, self.precision = cutoff, precision
         self.shortest_edge = min(cell)
         first, second = torch.triu_indices(len(molecule), len(molecule), 1)
@@ -76,12 +87,14 @@ class PeriodicPairs(nn.Module):
             self.register_buffer(name, value, persistent=False)
 
     def wrap(self, positions: Tensor) -> Tensor:
-        """Positions folded into the cell while still float64, then cast to `precision`."""
+        """The sites, folded into the cell while still float64, then cast to `precision`."""
+        positions = self.sites(positions) if self.sites else positions
         folded = positions - self.cell * (positions.detach() / self.cell).round()
         return folded.to(self.precision)
 
     def internal_arms(self, positions: Tensor) -> Tensor:
-        """[..., internal pair, 3]: the vectors between the atoms of whole molecules."""
+        """[..., internal pair, 3]: the vectors between the sites of whole molecules."""
+        positions = self.sites(positions) if self.sites else positions
         first, second = self.first[: self.internal], self.second[: self.internal]
         return (positions[..., first, :] - positions[..., second, :]).to(self.precision)
 

@@ -15,6 +15,7 @@ from torchcav.io.config import Config
 from torchcav.io.csv_files import ANALYSIS_FILE
 from torchcav.io.run_file import RUN_FILE
 from torchcav.io.schema import validate
+from torchcav.runs.log import LOG_FILE
 
 # These change where and how a run is computed, and not what. The force field's content is
 # compared instead of its path.
@@ -46,7 +47,7 @@ def claim(folder: Path) -> Iterator[None]:
 def clear(folder: Path) -> None:
     """Removes a run and what was made from it, and no other file."""
     for path in folder.iterdir():
-        if path.name in (RUN_FILE, CHECKPOINT_FILE) or ANALYSIS_FILE.fullmatch(path.name):
+        if path.name in (RUN_FILE, CHECKPOINT_FILE, LOG_FILE) or ANALYSIS_FILE.fullmatch(path.name):
             path.unlink()
 
 

@@ -10,16 +10,20 @@ from torchcav.units import Quantity
 _MOST_FRAMES = 10**8
 _MOST_BOXES = 2048  # in a batch whose size is chosen
 _OVERHEAD = 64  # the fixed cost of a step, in boxes
+_BLOCK_ATOM_STEPS = 2 * 10**7
+_BLOCK_STEPS = 2000
 
 
 @dataclass(frozen=True)
 class Plan:
     """Each replica is equilibrated, and then runs one trajectory in each round.
 
-    Trajectory n belongs to replica n % replicas. All lengths are in steps.
+    Trajectory n belongs to replica n % replicas. With a kick, a `gap` of thermostatted dynamics
+    lies between two rounds. All lengths are in steps.
     """
 
     equilibration: int
+    gap: int
     duration: int
     stride: int
     checkpoint: int
@@ -38,14 +42,17 @@ class Plan:
                 f"dynamics.duration gives {frames:.3g} frames; the limit is {_MOST_FRAMES:.0e}"
             )
         trajectories, duration = dynamics.trajectories, frames * stride
-        replicas = dynamics.replicas or _best_replicas(config, equilibration / duration)
+        gap = round(config.kick.decorrelate / dynamics.timestep) if config.kick else 0
+        replicas = dynamics.replicas or _best_replicas(
+            config, (equilibration - gap) / (duration + gap)
+        )
         if replicas > trajectories:
             raise InputError(
                 f"dynamics.replicas = {replicas} exceeds dynamics.trajectories = {trajectories}: "
                 "each replica runs at least one trajectory"
             )
         checkpoint = max(1, round(output.checkpoint_every / dynamics.timestep))
-        return cls(equilibration, duration, stride, checkpoint, trajectories, replicas)
+        return cls(equilibration, gap, duration, stride, checkpoint, trajectories, replicas)
 
     @property
     def frames(self) -> int:
@@ -54,21 +61,31 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        return self.equilibration + math.ceil(self.trajectories / self.replicas) * self.duration
+        rounds = math.ceil(self.trajectories / self.replicas)
+        return self.equilibration - self.gap + rounds * (self.gap + self.duration)
+
+    def block(self, atoms: int) -> int:
+        """The steps between two writes and two reports of progress, for a batch of this size."""
+        steps = min(_BLOCK_STEPS, _BLOCK_ATOM_STEPS // atoms, self.checkpoint)
+        return max(1, steps // self.stride) * self.stride
 
     def locate(self, step: int) -> tuple[int, int, int]:
-        """After equilibration: the round's first trajectory, its count, and the step within it."""
-        round_, within = divmod(step - self.equilibration, self.duration)
+        """The round's first trajectory, its count, and the step within it.
+
+        The last is negative during the equilibration or gap that leads up to the round.
+        """
+        if step < self.equilibration:
+            return 0, self.replicas, step - self.equilibration
+        round_, within = divmod(step - self.equilibration + self.gap, self.gap + self.duration)
         first = round_ * self.replicas
-        return first, min(self.replicas, self.trajectories - first), within
+        return first, min(self.replicas, self.trajectories - first), within - self.gap
 
     def work(self, step: int) -> int:
         """The steps that all replicas together have made by `step`."""
-        if step <= self.equilibration:
-            return step * self.replicas
         first, count, within = self.locate(step)
-        finished = min(first, self.trajectories) * self.duration
-        return self.equilibration * self.replicas + finished + count * within
+        finished = min(first, self.trajectories) * (self.gap + self.duration)
+        lead = (self.equilibration - self.gap) * self.replicas
+        return lead + finished + count * (within + self.gap)
 
 
 def _multiple(key: str, length: Quantity, unit_key: str, unit: Quantity) -> int:
@@ -85,10 +102,10 @@ def _best_replicas(config: Config, equilibration: float) -> int:
 
     `equilibration` is in trajectories. The machine plays no part, so one seed gives one result.
     """
-    trajectories = config.dynamics.trajectories
+    trajectories, boxes = config.dynamics.trajectories, config.boxes * config.dynamics.beads
 
     def cost(replicas: int) -> float:
         rounds = equilibration + math.ceil(trajectories / replicas)
-        return rounds * (_OVERHEAD + 32 * math.ceil(replicas * config.boxes / 32))
+        return rounds * (_OVERHEAD + 32 * math.ceil(replicas * boxes / 32))
 
-    return min(range(1, min(trajectories, max(1, _MOST_BOXES // config.boxes)) + 1), key=cost)
+    return min(range(1, min(trajectories, max(1, _MOST_BOXES // boxes)) + 1), key=cost)

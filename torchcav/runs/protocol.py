@@ -1,34 +1,34 @@
-"""Langevin equilibration, then consecutive NVE trajectories from fresh momenta."""
+"""Langevin equilibration, then consecutive trajectories from fresh momenta."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchcav.cavity.symmetry import asymmetry
 from torchcav.dynamics.stiffness import highest_frequency
-from torchcav.errors import AccuracyWarning, BlowUpError, InputError
+from torchcav.errors import BlowUpError, InputError
 from torchcav.io import hdf5
-from torchcav.io.checkpoint import load_checkpoint, save_checkpoint
+from torchcav.io.cautions import cautions
+from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.io.config import Config
 from torchcav.io.loading import build, force_field_text
 from torchcav.io.run import Run, aliasing
-from torchcav.io.run_file import RUN_FILE, append_frames, create_run, frame
-from torchcav.io.sources import Source, read_config
+from torchcav.io.run_file import RUN_FILE, append_frames, create_run
+from torchcav.io.sources import ConfigSource, Source, read_config
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.folder import claim, clear, resumable, with_replicas
+from torchcav.runs.log import log, warn
 from torchcav.runs.plan import Plan
+from torchcav.runs.recorder import Recorder
 from torchcav.simulation import Simulation
 from torchcav.state import State
 
-# A block is what is held in memory between two writes and two reports of progress.
-_BLOCK_ATOM_STEPS = 2 * 10**7
-_BLOCK_STEPS = 2000
-_LARGEST_DRIFT = 0.05  # kT per atom in one trajectory
+_LARGEST_DRIFT = 0.05  # kT per atom and bead in one trajectory
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Progress:
 
 
 def run(
-    config: Source,
+    config: ConfigSource,
     output: Source,
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -50,7 +50,7 @@ def run(
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
 ) -> Run:
-    """Carries out a preset or a TOML config and stores it in the folder `output`.
+    """Carries out a config, as `load` takes it, and stores it in the folder `output`.
 
     Args:
         overrides: as for `load`.
@@ -75,68 +75,87 @@ def run(
         if exists and resume:
             settings = resumable(folder, settings, force_field)
         plan = Plan.of(settings)
-        if exists and resume:
-            state, step = load_checkpoint(folder, simulation.masses.device)
-        else:
+        aliased = None
+        if not (exists and resume):
             settings = with_replicas(settings, plan.replicas)
-            state, step = _begin(folder, settings, force_field, simulation, plan), 0
-        _carry_out(folder, simulation, plan, state, step, progress or (lambda _: None))
+            highest = _begin(folder, settings, force_field, simulation, plan)
+            aliased = aliasing(settings.output.every, highest)
+        start, device = load_checkpoint(folder, simulation.masses.device), simulation.masses.device
+        log(
+            folder, f"torchcav {version('torchcav')} on {device}: step {start.step} of {plan.steps}"
+        )
+        problems = [*cautions(settings, force_field), asymmetry(simulation.cavity)]
+        for problem in filter(None, (*problems, aliased)):
+            warn(folder, problem)
+        kicks = settings.kick is not None
+        _carry_out(folder, simulation, plan, kicks, start, progress or (lambda _: None))
+        log(folder, "finished")
     result = Run(folder)
-    drift, thermal = np.abs(result.energy_drift()).max(), settings.dynamics.temperature
+    drift = np.abs(result.energy_drift()).max()
+    thermal = settings.dynamics.temperature * settings.dynamics.beads
     if drift > _LARGEST_DRIFT * thermal > 0:
-        warnings.warn(
+        warn(
+            folder,
             f"the energy drifts by {drift / thermal:.2g} kT per atom in a trajectory, so the "
             "results are doubtful. Shorten dynamics.timestep.",
-            AccuracyWarning,
-            stacklevel=2,
         )
     return result
 
 
 def _begin(
     folder: Path, config: Config, force_field: str, simulation: Simulation, plan: Plan
-) -> State:
-    """Writes the start state and then the empty run, so that every run has a checkpoint."""
+) -> float:
+    """Writes the start state and then the empty run, so that every run has a checkpoint.
+
+    Returns the highest frequency of the system.
+    """
     state = simulation.initial_state(plan.replicas)
-    highest = highest_frequency(simulation.forces, state.map(lambda x: x[:1]), simulation.masses)
-    if problem := aliasing(config.output.every, highest):
-        warnings.warn(problem, AccuracyWarning, stacklevel=3)
+    highest = highest_frequency(simulation.forces, state, simulation.masses)
     clear(folder)
-    save_checkpoint(folder, state, 0)
-    example = frame(simulation, state)
+    save_checkpoint(folder, Checkpoint(state, 0))
+    example = Recorder(simulation)(state)
     create_run(folder, config, force_field, simulation, example, plan.frames, highest)
-    return state
+    return highest
 
 
 def _carry_out(
     folder: Path,
     simulation: Simulation,
     plan: Plan,
-    state: State,
-    step: int,
+    kicks: bool,
+    start: Checkpoint,
     report: Callable[[Progress], None],
 ) -> None:
-    block = min(_BLOCK_STEPS, _BLOCK_ATOM_STEPS * 3 // state.positions.numel(), plan.checkpoint)
-    block = max(1, block // plan.stride) * plan.stride
+    state, step, unkicked = start
+    block = plan.block(state.positions.numel() // 3)
     saved, total = step, plan.work(plan.steps)
     while step < plan.steps:
         stage = _stage(plan, step)
         report(Progress(stage, plan.work(step), total, simulation.timestep))
+        _, replicas, within = plan.locate(step)
+        if within <= 0 and unkicked:  # so the energy of one kick never reaches the next trajectory
+            state, unkicked = unkicked.replace(time=state.time), None
+        if replicas < len(state.positions):
+            state = state.map(lambda x: x[:replicas])  # noqa: B023
+        if within == 0:
+            state = simulation.resample_momenta(state)
+            if kicks:
+                state, unkicked = simulation.kick(state), state
+        count = min(block, -within if within < 0 else plan.duration - within)
         try:
-            if step < plan.equilibration:
-                count = min(block, plan.equilibration - step)
+            if within < 0:
                 state, _ = simulation.rollout(state, count, thermostat=True)
             else:
-                state, count = _record(folder, simulation, plan, state, step, block)
+                state = _record(folder, simulation, plan, state, step, count)
         except BlowUpError as error:
+            log(folder, f"error: during {stage}, {error}")
             kept = f"All that was recorded before is kept in {folder}."
             raise BlowUpError(f"during {stage}, {error} {kept}", error.state) from None
         step += count
         # Every round ends in a checkpoint, so a resumed run never rewinds a finished trajectory.
-        ended = step >= plan.equilibration and plan.locate(step)[2] == 0
-        if ended or step + block > saved + plan.checkpoint:
+        if within + count in (0, plan.duration) or step + block > saved + plan.checkpoint:
             hdf5.sync(folder / RUN_FILE)
-            save_checkpoint(folder, state, step)
+            save_checkpoint(folder, Checkpoint(state, step, unkicked))
             saved = step
     report(Progress("done", total, total, simulation.timestep))
 
@@ -150,20 +169,19 @@ def _stage(plan: Plan, step: int) -> str:
 
 
 def _record(
-    folder: Path, simulation: Simulation, plan: Plan, state: State, step: int, block: int
-) -> tuple[State, int]:
-    """Runs and stores up to `block` steps of a round. Returns the state and the steps made."""
-    trajectory, replicas, within = plan.locate(step)
-    observe = partial(frame, simulation)
-    if within == 0:
-        state = simulation.resample_momenta(state.map(lambda x: x[:replicas]))
-        append_frames(folder, trajectory, 0, {k: v[None] for k, v in observe(state).items()})
-    count, first = min(block, plan.duration - within), within // plan.stride + 1
-    try:
-        state, seen = simulation.rollout(state, count, observe, plan.stride)
-    except BlowUpError as error:
-        if error.seen:
-            append_frames(folder, trajectory, first, error.seen)
-        raise
+    folder: Path, simulation: Simulation, plan: Plan, state: State, step: int, count: int
+) -> State:
+    """Runs and stores `count` steps of a round."""
+    trajectory, _, within = plan.locate(step)
+    first = within // plan.stride + 1
+    with Recorder(simulation) as observe:
+        if within == 0:
+            append_frames(folder, trajectory, 0, {k: v[None] for k, v in observe(state).items()})
+        try:
+            state, seen = simulation.rollout(state, count, observe, plan.stride)
+        except BlowUpError as error:
+            if error.seen:
+                append_frames(folder, trajectory, first, error.seen)
+            raise
     append_frames(folder, trajectory, first, seen)
-    return state, count
+    return state

@@ -1,0 +1,39 @@
+"""What the long experiments rest on: their configs, and the published values that they restate."""
+
+import json
+import runpy
+import sys
+
+import pytest
+
+import published
+from helpers import ROOT
+from torchcav.io.sources import read_config
+from torchcav.runs.plan import Plan
+
+
+@pytest.mark.parametrize("flags", [[], ["--full"]])
+def test_every_system_is_a_valid_run(flags, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["figure.py", *flags])
+    monkeypatch.setattr(
+        "torchcav.run", lambda preset, _, changes, **__: read_config(preset, changes)
+    )
+    systems = runpy.run_path(str(ROOT / "experiments" / "systems.py"))
+    plans = {name: Plan.of(systems["run"](name)) for name in systems["SYSTEMS"]}
+    assert {name for name, _ in published.PEAKS} | set(published.SCATTERING) <= set(plans)
+    assert (plans["cavity5"].trajectories == 40) == bool(flags)
+
+
+def test_the_published_values_are_restated_whole_and_without_a_slip():
+    path = ROOT.parent / "shared" / "reference" / "published.json"
+    if not path.exists():
+        pytest.skip("the reference data published.json are not beside the checkout")
+    data = json.loads(path.read_text("utf-8"))
+    spectra = [[tuple(peak.values()) for peak in peaks] for peaks in data["spectra"].values()]
+    assert spectra == list(published.PEAKS.values())
+    for name, windows in data["scattering"].items():
+        assert [tuple(window["window_ps"]) for window in windows] == published.WINDOWS_PS
+        values = [tuple((w[k], w[f"{k}_sd"]) for k in ("excited", "others")) for w in windows]
+        assert values == published.SCATTERING[f"{name}_kicked"]
+    errors = {name: tuple(error.values()) for name, error in data["symmetry_error"].items()}
+    assert errors == published.SYMMETRY_ERRORS

@@ -1,0 +1,83 @@
+"""The energy in each photon mode over time, with errors from the spread over trajectories."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcav.analysis.spectra import Doubles
+from torchcav.errors import InputError
+
+
+class Estimate(NamedTuple):
+    """A mean over trajectories, and its standard error, which one trajectory cannot give."""
+
+    mean: Doubles
+    error: Doubles | None
+
+    @classmethod
+    def of(cls, samples: Doubles) -> "Estimate":
+        """From [trajectory, ...]."""
+        count = len(samples)
+        return cls(samples.mean(0), samples.std(0, ddof=1) / count**0.5 if count > 1 else None)
+
+
+@dataclass(frozen=True, eq=False)
+class PhotonEnergy:
+    """½p² + ½ω²q² − kT of the bare photons, in units of ħω_⊥.
+
+    Attributes:
+        time_ps: [time].
+        frequency_cm: [mode], in the empty cavity.
+        excited_mode: the index on the mode axis of the mode that is set apart.
+        modes: mean and error, each [time, mode].
+        time_average: mean and error, each [mode].
+        by_trajectory: [trajectory, time, 2], the excited mode and the sum of the others.
+    """
+
+    time_ps: Doubles
+    frequency_cm: Doubles
+    excited_mode: int
+    modes: Estimate
+    time_average: Estimate
+    by_trajectory: Doubles
+
+    @property
+    def excited(self) -> Estimate:
+        """[time]."""
+        return Estimate.of(self.by_trajectory[..., 0])
+
+    @property
+    def others(self) -> Estimate:
+        """[time], the sum of all other modes."""
+        return Estimate.of(self.by_trajectory[..., 1])
+
+    def window(self, start_ps: float, stop_ps: float) -> tuple[Estimate, Estimate]:
+        """The excited mode and the others, averaged between two times."""
+        slack, end = 1e-9 * self.time_ps[-1], self.time_ps[-1]
+        inside = (self.time_ps >= start_ps - slack) & (self.time_ps <= stop_ps + slack)
+        if not (start_ps >= 0 and stop_ps <= end + slack and inside.any()):
+            raise InputError(
+                f"the window from {start_ps:g} to {stop_ps:g} ps must hold a frame, and lie "
+                f"between 0 and {end:g} ps"
+            )
+        excited, others = map(Estimate.of, self.by_trajectory[:, inside].mean(1).T)
+        return excited, others
+
+    @classmethod
+    def of(
+        cls, trajectories: Iterable[Doubles], time_ps: Doubles, frequency_cm: Doubles, excited: int
+    ) -> "PhotonEnergy":
+        """From energies [time, mode], of which one at a time is held in memory."""
+        mean, squares = np.zeros((2, len(time_ps), len(frequency_cm)))
+        averages, totals = [], []
+        for count, energy in enumerate(trajectories, 1):
+            averages.append(energy.mean(0))
+            totals.append(np.stack((energy[:, excited], energy.sum(1) - energy[:, excited]), 1))
+            deviation = energy - mean  # Welford's update
+            mean += deviation / count
+            squares += np.square(deviation, out=deviation) * (1 - 1 / count)
+        error = np.sqrt(squares / (count * (count - 1))) if count > 1 else None
+        by_mode = Estimate(mean, error), Estimate.of(np.array(averages))
+        return cls(time_ps, frequency_cm, excited, *by_mode, np.array(totals))

@@ -1,0 +1,186 @@
+"""Polaritons in linear response: the liquid's bands, coupled to the modes of a cavity."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcav.analysis.bands import Bands, vibrational_bands
+from torchcav.analysis.hessian import eigenpairs, first_order
+from torchcav.analysis.spectra import RESOLUTION_CM, Peak, Spectrum
+from torchcav.cavity.energy import Cavity, lifetimes
+from torchcav.cavity.modes import FabryPerotCavity, Mode, UniformCavity, mode_counts, mode_number
+from torchcav.errors import InputError
+from torchcav.parameters import is_stock
+from torchcav.simulation import Simulation
+from torchcav.units import FEMTOSECOND, WAVENUMBER
+
+_NEGLIGIBLE = 1e-9  # an overlap of two modes over the boxes, or a weight
+
+
+@dataclass(frozen=True, eq=False)
+class Polaritons:
+    """The normal modes, without loss, in which one photon mode takes part. Each is [polariton].
+
+    Attributes:
+        frequency_cm: rising, in cm⁻¹.
+        weight: the share of that photon mode. These add up to 1.
+        photon_weight: the share of all photon modes.
+    """
+
+    frequency_cm: Tensor
+    weight: Tensor
+    photon_weight: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class PredictedSpectrum:
+    """Tensors [bin]: cm⁻¹, and an intensity per cm⁻¹ in which a line's area is its weight."""
+
+    frequency_cm: Tensor
+    intensity: Tensor
+
+    def peaks(self, min_height: float = 0.03) -> list[Peak]:
+        arrays = (x.detach().cpu().numpy() for x in (self.frequency_cm, self.intensity))
+        return Spectrum(*arrays).peaks(min_height)
+
+
+class LinearResponse:
+    """Polaritons and spectra for the parameters that a cavity had when this was made.
+
+    Attributes:
+        bands: those of the bare liquid.
+        mode_counts: the highest l_x and l_y.
+        mode_frequency: [mode], in the empty cavity, in atomic units.
+    """
+
+    def __init__(self, cavity: Cavity, bands: Bands, timestep: float | None) -> None:
+        self.bands, self.mode_counts, self._timestep = bands, mode_counts(cavity), timestep
+        self.mode_frequency = cavity.mode_frequencies().clone()
+        self._functions, self._scale = cavity.mode_functions(), cavity.coupling / cavity.frequency
+        self._coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or [0, 1]
+        lifetime = lifetimes(cavity, len(self.mode_frequency))
+        self._loss = torch.zeros_like(self.mode_frequency) + (
+            0 if lifetime is None else 1 / lifetime
+        )
+
+    def polaritons(self, mode: Mode = 1, polarization: str = "y") -> Polaritons:
+        """Of mode l_x or (l_x, l_y), counted from 1."""
+        if polarization not in ("x", "y"):
+            raise InputError(f'polarization must be "x" or "y", got {polarization!r}')
+        modes, stiffness = self._stiffness(mode, "xy".index(polarization))
+        squares, vectors = eigenpairs(stiffness)
+        bright = vectors[0].detach().square() > _NEGLIGIBLE
+        frequency, shares = squares[bright].sqrt(), vectors[: len(modes), bright].square()
+        if self._timestep:
+            frequency = 2 / self._timestep * (frequency * self._timestep / 2).asin()
+        return Polaritons(frequency / WAVENUMBER, shares[0], shares.sum(0))
+
+    def spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> PredictedSpectrum:
+        """What `Run.photon_spectrum` estimates. Only loss and `resolution_cm` widen the lines."""
+        if not 0.1 <= resolution_cm <= 1000:
+            raise InputError(f"the resolution must be from 0.1 to 1000 cm^-1, got {resolution_cm}")
+        systems = [self._stiffness(mode, polarization) for polarization in self._coupled]
+        interval = 2 * FEMTOSECOND
+        while interval * max(_highest(stiffness) for _, stiffness in systems) > 2:
+            interval /= 2
+        if self._timestep:
+            interval = self._timestep * max(1, math.floor(interval / self._timestep + 1e-9))
+        decay = resolution_cm * WAVENUMBER / math.sqrt(8 * math.log(2)) * interval  # per frame
+        doublings = math.ceil(math.log2(5 / decay))
+        series = sum(self._correlation(*system, interval, doublings) for system in systems)
+        frames = torch.arange(2**doublings, dtype=torch.float64, device=self._loss.device)
+        length = max(2 ** (doublings + 2), 2**15)
+        windowed = series * torch.exp(-(decay * frames).square() / 2)
+        transform = 2 * torch.fft.rfft(windowed, length).real - windowed[0]
+        bins = torch.arange(len(transform), dtype=torch.float64, device=transform.device)
+        spacing = 2 * math.pi / (length * interval * WAVENUMBER)
+        return PredictedSpectrum(bins * spacing, transform * (interval * WAVENUMBER / math.pi))
+
+    def _stiffness(self, mode: Mode, polarization: int) -> tuple[Tensor, Tensor]:
+        """The photon modes that mix with `mode`, it first, and the mass-weighted Hessian.
+
+        Its coordinates are those modes, then each band in the patterns over the boxes that these
+        modes can see. All other patterns are dark.
+        """
+        functions = self._functions[polarization]
+        modes = _mixing(functions.detach(), mode_number(mode, self.mode_counts))
+        functions = first_order(functions[:, modes])  # what is left out counts at second order
+        patterns = torch.linalg.qr(functions.detach()).Q
+        overlaps = self._scale * functions.T @ patterns
+        photons = self.mode_frequency[modes]
+        strain = torch.cat((photons.diag(), *(s.sqrt() * overlaps for s in self.bands.strength)), 1)
+        bands = self.bands.frequency.square().repeat_interleave(patterns.shape[1])
+        stiffness = strain.T @ strain + torch.cat((torch.zeros_like(photons), bands)).diag()
+        if self._timestep and _highest(stiffness) * self._timestep >= 2:
+            raise InputError(
+                f"velocity Verlet is unstable for the polariton at "
+                f"{_highest(stiffness) / WAVENUMBER:.0f} cm^-1. Shorten dynamics.timestep."
+            )
+        return modes, stiffness
+
+    def _correlation(
+        self, modes: Tensor, stiffness: Tensor, interval: float, doublings: int
+    ) -> Tensor:
+        """The momentum autocorrelation of the first mode, at 2^doublings times from 0."""
+        unit = torch.eye(len(stiffness), dtype=torch.float64, device=stiffness.device)
+        loss = torch.nn.functional.pad(self._loss[modes], (0, len(unit) - len(modes)))
+
+        def generator(drift: float = 0, kick: float = 0, damp: float = 0) -> Tensor:
+            """For these durations, on momenta and then coordinates over the interval."""
+            upper = torch.cat((-damp * loss.diag(), -kick * interval * stiffness), 1)
+            return torch.cat((upper, torch.cat((drift / interval * unit, 0 * unit), 1)))
+
+        if step := self._timestep:
+            one = torch.block_diag(unit, unit)
+            half_kick, damp = one + generator(kick=step / 2), generator(damp=step).diag().exp()
+            verlet = half_kick @ (one + generator(drift=step)) @ half_kick * damp
+            propagator = torch.linalg.matrix_power(verlet, round(interval / step))
+        else:
+            propagator = torch.linalg.matrix_exp(generator(interval, interval, interval))
+        # Rows for the early times and columns for their multiples give every time.
+        rows = torch.cat((unit[:1], 0 * unit[:1]), 1)
+        columns = rows.T
+        for doubling in range(doublings):
+            if doubling < doublings // 2:
+                rows = torch.cat((rows, rows @ propagator))
+            else:
+                columns = torch.cat((columns, propagator @ columns), 1)
+            propagator = propagator @ propagator
+        return (rows @ columns).T.flatten()
+
+
+def _highest(stiffness: Tensor) -> float:
+    return math.sqrt(torch.linalg.eigvalsh(stiffness.detach())[-1])
+
+
+def _mixing(functions: Tensor, first: int) -> Tensor:
+    """The modes that a chain of overlaps over the boxes [box, mode] links to mode `first`."""
+    found = newest = torch.tensor([first], device=functions.device)
+    while len(newest):
+        linked = (functions[:, newest].T @ functions).abs().amax(0) > _NEGLIGIBLE * len(functions)
+        linked[found] = False
+        newest = linked.nonzero().flatten()
+        found = torch.cat((found, newest))
+    return found
+
+
+def linear_response(
+    simulation: Simulation, bands: Bands | None = None, *, verlet: bool = True
+) -> LinearResponse:
+    """Predicts the polaritons, differentiably in every parameter that requires a gradient.
+
+    Args:
+        bands: from `vibrational_bands`, which takes nearly all the time. Pass them in to reuse
+            them while only the cavity changes.
+        verlet: shift the frequencies as the time step does, for comparison with dynamics.
+    """
+    cavity = simulation.cavity
+    if cavity is None or not is_stock(cavity, FabryPerotCavity, UniformCavity):
+        found = "none" if cavity is None else f"a {type(cavity).__name__} with its own energy"
+        raise InputError(
+            f"linear response needs a built-in cavity, but this simulation has {found}"
+        )
+    bands = bands or vibrational_bands(simulation)
+    return LinearResponse(cavity, bands, simulation.timestep if verlet else None)

@@ -1,0 +1,78 @@
+"""Whether a grid of boxes keeps the in-plane symmetry of a planar cavity."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.cavity.modes import FabryPerotCavity, mode_counts
+
+_NONZERO = 1e-3  # as in the paper's Table II
+_LARGEST_OVERLAP = 0.05
+
+
+@dataclass(frozen=True)
+class SymmetryError:
+    """Err(k) = (1/N) Σ_boxes Σ_{k' ≠ k} sin(k' x) sin(k x), from Li, JCTC 20, 7016.
+
+    Attributes:
+        mean_abs: the mean of |Err(k)| over the modes of one axis.
+        nonzero_fraction: the fraction of them with |Err(k)| above 0.001.
+    """
+
+    mean_abs: float
+    nonzero_fraction: float
+
+
+def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
+    """For "x" and, in 2D, for "y". Empty unless this is a Fabry-Pérot cavity."""
+    errors = {}
+    for axis, waves in zip("xy", _standing_waves(cavity), strict=False):
+        sizes = (waves * (waves.sum(1, keepdim=True) - waves)).mean(0).abs()
+        errors[axis] = SymmetryError(float(sizes.mean()), float((sizes > _NONZERO).double().mean()))
+    return errors
+
+
+def asymmetry(cavity: nn.Module | None) -> str | None:
+    """Why the grid cannot stand for a planar cavity, or None."""
+    reasons = [
+        f"Err(k) along {axis} is not zero for {error.nonzero_fraction:.0%} of the modes "
+        f"(mean {error.mean_abs:.2g})"
+        for axis, error in symmetry_errors(cavity).items()
+        if error.nonzero_fraction
+    ]
+    waves = _standing_waves(cavity)
+    if waves and not reasons and not _resolved(waves):
+        reasons = ["Err(k) vanishes, but the boxes do not sample all modes evenly and apart"]
+    if not reasons:
+        return None
+    return (
+        f"this grid cannot stand for a planar cavity: {', and '.join(reasons)}. Modes of different "
+        "in-plane frequency then mix, or miss the molecules, as they do not in a uniform liquid. "
+        "For a planar cavity, space the boxes evenly, with at least one for each mode of an axis."
+    )
+
+
+def _standing_waves(cavity: nn.Module | None) -> list[Tensor]:
+    """sin(π l x) as [box, l], for each axis along which the cavity extends."""
+    if not isinstance(cavity, FabryPerotCavity):
+        return []
+    positions, counts = cavity.positions.detach().cpu(), mode_counts(cavity)
+    axes = 2 if counts[1] > 1 or positions[:, 1].any() else 1
+    orders = (torch.arange(1, count + 1, device="cpu") for count in counts[:axes])
+    return [(math.pi * positions[:, n, None] * order).sin() for n, order in enumerate(orders)]
+
+
+def _resolved(waves: list[Tensor]) -> bool:
+    """Whether the modes are orthogonal over the boxes, and of one norm.
+
+    Err(k) cannot see a mode with a node at every box, or 2D boxes that all lie on a diagonal.
+    """
+    if math.prod(each.shape[1] for each in waves) > len(waves[0]):
+        return False
+    products = waves[0] if len(waves) == 1 else (waves[0][:, None] * waves[1][..., None]).flatten(1)
+    overlaps = products.T @ products
+    norm = float(overlaps.diagonal().mean())
+    overlaps.diagonal().sub_(norm)
+    return float(overlaps.abs().max()) < _LARGEST_OVERLAP * norm

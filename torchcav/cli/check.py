@@ -1,0 +1,84 @@
+"""`torchcav check`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse_config, parse_mode
+from torchcav.cli.spectrum import peak_table
+from torchcav.errors import InputError
+from torchcav.runs import check as checking
+
+
+def check(
+    config: ConfigArgument,
+    changes: SetOption = None,
+    factors: EnlargeOption = None,
+    mode: Annotated[
+        str | None, typer.Option(metavar="LX[,LY]", help="The photon mode to predict. [default: 1]")
+    ] = None,
+    harmonic: Annotated[
+        bool, typer.Option("--harmonic", help="Skip the bands' thermal shift: faster, but cruder.")
+    ] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.png", help="Draw the predicted spectrum and dispersion."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
+) -> None:
+    """Before a long run: the grid's symmetry, the predicted polaritons, and the cost."""
+    if plot and plot.suffix.casefold() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot takes a file that ends in .png, .pdf or .svg, got '{plot}'")
+    index = None if mode is None else parse_mode(mode)
+    source, overrides = parse_config(config, changes, factors)
+    result = checking.check(source, overrides, mode=index, thermal=not harmonic)
+    print(json.dumps(result.summary) if as_json else _report(result.summary, mode or "1"))
+    for problem in result.summary["warnings"]:
+        print(f"warning: {problem}", file=sys.stderr)
+    if plot:
+        from torchcav.analysis import plots  # loads matplotlib
+
+        if result.response is None:
+            raise InputError("--plot draws polaritons, but this config has no cavity")
+        plot.parent.mkdir(parents=True, exist_ok=True)
+        plots.plot_response(result.response, index or (1, 1), config).savefig(plot)
+        print(f"Wrote {plot}", file=sys.stderr)
+
+
+def _report(summary: dict[str, Any], mode: str) -> str:
+    size, cost = summary["size"], summary["cost"]
+    lines = ["Size: " + ", ".join(f"{name} {count:,}" for name, count in size.items())]
+    for axis in "xy":
+        if error := summary["symmetry_error"].get(axis):
+            lines.append(
+                f"Symmetry error along {axis}: mean |Err(k)| {error['mean_abs']:.2f}, "
+                f"not zero for {error['nonzero_fraction']:.0%} of the modes"
+            )
+    bands = (
+        f"{band['frequency_cm']:.0f} (thermal shift {band['thermal_shift_cm']:+.0f})"
+        for band in summary["bands"]
+    )
+    lines.append(f"Bands of the bare liquid, in cm^-1: {', '.join(bands) or 'none'}")
+    if summary["peaks"]:
+        lines += ["", f"Predicted for photon mode {mode}; only loss and smoothing widen the lines"]
+        lines.append(peak_table(summary["peaks"]))
+    lines += [
+        "",
+        f"Expect about {_duration(cost['seconds'])} on {cost['device']}, "
+        f"{_bytes(cost['memory_bytes'])} of memory and {_bytes(cost['disk_bytes'])} of disk.",
+    ]
+    return "\n".join(lines)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+def _bytes(count: int) -> str:
+    return f"{count / 2**30:.1f} GiB" if count >= 2**29 else f"{max(count / 2**20, 1):.0f} MiB"

@@ -1,0 +1,78 @@
+"""`torchcav energy`."""
+
+import json
+from itertools import pairwise
+from typing import Annotated, Any
+
+import typer
+
+from torchcav.analysis.photon_energy import PhotonEnergy
+from torchcav.cli.options import FilesOption, RunArgument, parse_mode, parse_quantity
+from torchcav.cli.stored import announce, files_for, sampling_of
+from torchcav.errors import InputError
+from torchcav.io.csv_files import write_photon_energy
+from torchcav.io.run import Run
+from torchcav.units import PICOSECOND, TIME
+
+
+def energy(
+    folder: RunArgument,
+    mode: Annotated[
+        str | None,
+        typer.Option(metavar="LX[,LY]", help="The mode to set apart. [default: the kicked, or 1]"),
+    ] = None,
+    windows: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--window",
+            metavar="FROM,TO",
+            help='Average over these times, as in "1 ps,3 ps". [default: each quarter]',
+        ),
+    ] = None,
+    output: FilesOption = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the averages as JSON.")] = False,
+) -> None:
+    """Print how the photon energy flows, and write it by mode as a CSV file and a plot."""
+    from torchcav.analysis import plots  # loads matplotlib
+
+    spans = list(map(_parse_window, windows or ()))
+    run = Run(folder)
+    result = run.photon_energy(None if mode is None else parse_mode(mode))
+    last = len(result.time_ps) - 1
+    marks = result.time_ps[sorted({quarter * last // 4 for quarter in range(5)})].tolist()
+    rows = [_averages(result, *span) for span in spans or pairwise(marks)]
+    index = run.mode_index[result.excited_mode].tolist()
+    name = f"mode {tuple(index) if run.mode_index[:, 1].max() > 1 else index[0]}"
+    sampling = sampling_of(run)
+    if as_json:
+        print(json.dumps({"mode": index, "trajectories": len(run.dipole), "windows": rows}))
+    else:
+        print(f"Photon energy above kT in units of ħω_⊥, {sampling}")
+        print(f"{'time (ps)':>16}{name:>20}{'other modes':>20}")
+        for row in rows:
+            span = "{:.4g} to {:.4g}".format(*row["window_ps"])
+            print(f"{span:>16}{_shown(row, 'excited'):>20}{_shown(row, 'others'):>20}")
+
+    table, picture = files_for("photon_energy", folder, output)
+    write_photon_energy(table, result, run.mode_index)
+    plots.plot_photon_energy(result, name, f"Photon energy, {sampling}").savefig(picture)
+    announce(table, picture)
+
+
+def _averages(result: PhotonEnergy, start: float, stop: float) -> dict[str, Any]:
+    row: dict[str, Any] = {"window_ps": [round(start, 9), round(stop, 9)]}
+    for name, (mean, error) in zip(("excited", "others"), result.window(start, stop), strict=True):
+        row |= {name: float(mean), f"{name}_error": None if error is None else float(error)}
+    return row
+
+
+def _shown(row: dict[str, Any], name: str) -> str:
+    error = row[f"{name}_error"]
+    return f"{row[name]:.2f}" + ("" if error is None else f" ± {error:.2f}")
+
+
+def _parse_window(text: str) -> tuple[float, float]:
+    if text.count(",") != 1:
+        raise InputError(f'--window takes two times, as in "1 ps,3 ps", got {text!r}')
+    start, stop = (parse_quantity("--window", time, TIME) / PICOSECOND for time in text.split(","))
+    return start, stop

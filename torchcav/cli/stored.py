@@ -1,0 +1,26 @@
+"""What the commands that analyse a stored run say about it and about their files."""
+
+import sys
+from pathlib import Path
+
+from torchcav.io.run import Run
+from torchcav.units import PICOSECOND
+
+
+def sampling_of(run: Run) -> str:
+    """As "40 × 20 ps". It warns if the run is unfinished."""
+    sampling = f"{len(run.dipole)} × {run.time[-1] / PICOSECOND:g} ps"
+    if not run.complete:
+        print(f"warning: the run is unfinished; this uses {sampling}", file=sys.stderr)
+    return sampling
+
+
+def files_for(name: str, folder: Path, output: Path | None) -> tuple[Path, Path]:
+    """The CSV file and the plot of this name, beside the run or in `output`."""
+    output = output or (folder if folder.is_dir() else folder.parent)
+    output.mkdir(parents=True, exist_ok=True)
+    return output / f"{name}.csv", output / f"{name}.png"
+
+
+def announce(table: Path, picture: Path) -> None:
+    print(f"Wrote {picture} and {table}", file=sys.stderr)

@@ -1,0 +1,71 @@
+"""Ring polymers of atoms and photons: their normal modes, free motion and energies.
+
+The P beads are at the temperature P·T, and neighbours are joined by springs of frequency P·kT
+(Ceriotti, Parrinello, Markland and Manolopoulos, J. Chem. Phys. 133, 124104, 2010). Beads are
+axis 1 of every tensor. All is in atomic units.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchcav.dynamics.verlet import VelocityVerlet
+from torchcav.parameters import derived
+from torchcav.state import State
+
+
+def normal_modes(beads: int, temperature: float, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The transform [mode, bead], which is its own inverse, and the frequencies [mode].
+
+    Mode 0 is the centroid.
+    """
+    index = torch.arange(beads, dtype=torch.float64, device=device)
+    angle = 2 * math.pi / beads * index[:, None] * index
+    frequencies = 2 * beads * temperature * (math.pi / beads * index).sin()
+    return (angle.cos() + angle.sin()) / math.sqrt(beads), frequencies
+
+
+def mix(matrix: Tensor, values: Tensor) -> Tensor:
+    """A matrix [bead, bead] applied to the beads of `values` [replica, bead, ...]."""
+    return torch.bmm(matrix.expand(len(values), -1, -1), values.flatten(2)).view(values.shape)
+
+
+class RingPolymerVerlet(VelocityVerlet):
+    """Velocity Verlet in which, between the two kicks, the free ring polymer moves exactly.
+
+    Args:
+        temperature: kT, in hartree.
+    """
+
+    def __init__(self, masses: Tensor, timestep: float, beads: int, temperature: float) -> None:
+        super().__init__(masses, timestep)
+        self.beads, self.temperature = beads, temperature
+
+    @derived
+    def _propagators(self) -> tuple[Tensor, ...]:
+        """cos ωt, sin(ωt)/ω and −ω sin ωt, each as a matrix [bead, bead]."""
+        transform, frequencies = normal_modes(self.beads, self.temperature, self.masses.device)
+        phase = frequencies * self.timestep
+        factors = phase.cos(), self.timestep * (phase / math.pi).sinc(), -frequencies * phase.sin()
+        return tuple(transform * factor @ transform for factor in factors)
+
+    def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
+        keep, advance, restore = self._propagators()
+        return (
+            torch.addcmul(mix(keep, q), mix(advance, p), inverse_masses),
+            torch.addcdiv(mix(keep, p), mix(restore, q), inverse_masses),
+        )
+
+
+def spring_energy(state: State, masses: Tensor, temperature: float) -> Tensor:
+    """The energy of the springs from each bead to the next, [replica, bead]."""
+    atoms, photons = ((q - q.roll(-1, 1)).square() for q in (state.positions, state.photon_q))
+    stretch = (masses @ atoms.sum(2)).sum(-1) + photons.sum((-2, -1))
+    return (state.positions.shape[1] * temperature) ** 2 / 2 * stretch
+
+
+def centroid_virial(q: Tensor, forces: Tensor, temperature: float) -> Tensor:
+    """The quantum kinetic energy [replica] of coordinates [replica, bead, ...] under `forces`."""
+    virial = ((q - q.mean(1, keepdim=True)) * forces).flatten(2).sum(2).mean(1)
+    return (math.prod(q.shape[2:]) * temperature - virial) / 2

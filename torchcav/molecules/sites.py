@@ -1,0 +1,43 @@
+"""Virtual sites: massless points that carry charges or Lennard-Jones centres."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.parameters import derived, frozen
+
+
+class VirtualSites(nn.Module):
+    """Positions [..., atom, 3] → [..., site, 3]: weighted means of the atoms of whole molecules.
+
+    Args:
+        terms: [term, 3], a site, an atom, and which of `weights` it has in that site. An atom is
+            a site too, whose one term has the index −1.
+        weights: [weight]. Those of a site are divided by their sum.
+    """
+
+    terms: Tensor
+
+    def __init__(self, terms: Tensor, weights: Sequence[float]) -> None:
+        super().__init__()
+        self.register_buffer("terms", terms)
+        self.weights = frozen(weights)
+        self._sites, self.atoms = (int(highest) + 1 for highest in terms[:, :2].amax(0))
+
+    @derived
+    def shares(self) -> Tensor:
+        """[term], adding up to 1 for each site."""
+        site, _, kind = self.terms.unbind(1)
+        weights = torch.cat((self.weights, self.weights.new_ones(1)))[kind]
+        return weights / weights.new_zeros(self._sites).index_add(0, site, weights)[site]
+
+    def forward(self, positions: Tensor) -> Tensor:
+        site, atom, _ = self.terms.unbind(1)
+        parts = positions.index_select(-2, atom) * self.shares()[:, None]
+        return parts.new_zeros(*parts.shape[:-2], self._sites, 3).index_add(-2, site, parts)
+
+    def on_atoms(self, charges: Tensor) -> Tensor:
+        """The charges [atom] that have the same dipole as `charges` [site]."""
+        site, atom, _ = self.terms.unbind(1)
+        return charges.new_zeros(self.atoms).index_add(0, atom, charges[site] * self.shares())

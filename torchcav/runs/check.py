@@ -1,0 +1,99 @@
+"""What can be said of a config in seconds, before a long run."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+
+from torchcav.analysis.bands import Bands, vibrational_bands
+from torchcav.analysis.response import LinearResponse, linear_response
+from torchcav.cavity.modes import Mode, mode_number
+from torchcav.cavity.symmetry import SymmetryError, asymmetry, symmetry_errors
+from torchcav.dynamics.stiffness import highest_frequency
+from torchcav.errors import InputError
+from torchcav.io.cautions import cautions
+from torchcav.io.loading import build, force_field_text
+from torchcav.io.run import aliasing
+from torchcav.io.sources import ConfigSource, read_config
+from torchcav.parameters import fixed_parameters
+from torchcav.runs.cost import estimate
+from torchcav.runs.plan import Plan
+from torchcav.units import WAVENUMBER
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The answer of `torchcav check`.
+
+    Attributes:
+        summary: what `--json` prints.
+        bands: of the bare liquid.
+        response: the polaritons, with the Verlet shift; None without a cavity.
+    """
+
+    summary: dict[str, Any]
+    bands: Bands
+    response: LinearResponse | None
+
+
+def check(
+    config: ConfigSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    mode: Mode | None = None,
+    thermal: bool = True,
+) -> Check:
+    """The symmetry error, predicted spectrum, cost and warnings of a config, as `load` takes it.
+
+    Args:
+        mode: the photon mode whose spectrum is predicted; by default the first.
+        thermal: as for `vibrational_bands`.
+    """
+    settings = read_config(config, overrides)
+    force_field = force_field_text(settings)
+    simulation, plan = build(settings, force_field), Plan.of(settings)
+    cavity = simulation.cavity
+    if cavity is None and mode is not None:
+        raise InputError("this config has no cavity, so it has no photon mode")
+    mode = 1 if mode is None else mode
+    if settings.cavity:
+        mode_number(mode, settings.cavity.mode_counts())  # a mistake should not wait for the rest
+    with torch.no_grad(), fixed_parameters():
+        state = simulation.initial_state(1)
+        highest = highest_frequency(simulation.forces, state, simulation.masses)
+        cost = estimate(settings, plan, simulation, state)
+        bands = vibrational_bands(simulation, thermal=thermal)
+        response = None if cavity is None else linear_response(simulation, bands)
+    problems = (
+        *cautions(settings, force_field),
+        asymmetry(cavity),
+        aliasing(settings.output.every, highest),
+    )
+    columns = bands.frequency / WAVENUMBER, bands.shift / WAVENUMBER, bands.strength
+    summary = {
+        "symmetry_error": _worst(symmetry_errors(cavity)),
+        "warnings": list(filter(None, problems)),
+        "bands": [
+            {"frequency_cm": frequency, "thermal_shift_cm": shift, "strength_au": strength}
+            for frequency, shift, strength in torch.stack(columns, 1).tolist()
+        ],
+        "peaks": list(map(asdict, response.spectrum(mode).peaks())) if response else [],
+        "size": {
+            "boxes": settings.boxes,
+            "atoms": settings.boxes * len(simulation.masses),
+            "modes": settings.modes,
+            "beads": simulation.beads,
+            "replicas": plan.replicas,
+            "steps": plan.steps,
+        },
+        "cost": {"device": str(simulation.masses.device), **asdict(cost)},
+    }
+    return Check(summary, bands, response)
+
+
+def _worst(errors: dict[str, SymmetryError]) -> dict[str, Any]:
+    """The larger figure of the two axes, with each axis beside it. No grid has no error."""
+    axes = {axis: asdict(error) for axis, error in errors.items()}
+    keys = "mean_abs", "nonzero_fraction"
+    return {key: max((a[key] for a in axes.values()), default=0.0) for key in keys} | axes

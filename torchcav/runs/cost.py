@@ -1,0 +1,62 @@
+"""Estimates the time, memory and disk of a run before it starts."""
+
+import time
+from dataclasses import dataclass
+
+from torchcav.io.config import Config
+from torchcav.io.run_file import stored_type
+from torchcav.runs.plan import Plan
+from torchcav.runs.recorder import Recorder
+from torchcav.simulation import Simulation
+from torchcav.state import State
+
+_SECONDS_TIMED = 0.4  # for each kind of step
+_MOST_BOXES_TIMED = 4096  # beyond, the time is scaled with the replicas
+# Peak resident memory on a CPU, fitted to the runs of the validation page.
+_LIBRARY_BYTES = 0.42 * 2**30
+_STATE_COPIES = 20
+_MODE_TABLE_COPIES = 4
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    memory_bytes: int
+    disk_bytes: int
+
+
+def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -> Cost:
+    """Times some steps from `start`, a state of one replica."""
+    copies = min(plan.replicas, max(1, _MOST_BOXES_TIMED // start.positions.shape[:3].numel()))
+    state = start.map(lambda x: x.repeat_interleave(copies, 0))
+    work = plan.work(plan.steps)
+    recorded = plan.trajectories * plan.duration
+    seconds = (work - recorded) * _step_time(simulation, state, None)
+    seconds += recorded * _step_time(simulation, state, plan.stride)
+
+    frame = Recorder(simulation)(start)
+    stored = sum(x[0, 0].numel() * stored_type(name, config).itemsize for name, x in frame.items())
+    state_bytes = plan.replicas * sum(x.nbytes for x in start.tensors())
+    frames_held = plan.block(plan.replicas * start.positions.numel() // 3) // plan.stride
+    memory = (
+        _LIBRARY_BYTES
+        + _STATE_COPIES * state_bytes
+        + _MODE_TABLE_COPIES * 16 * config.boxes * config.modes
+        + 2 * frames_held * plan.replicas * sum(x.nbytes for x in frame.values())
+    )
+    disk = plan.trajectories * plan.frames * stored + state_bytes * (2 if config.kick else 1)
+    return Cost(seconds / copies, round(memory), disk)
+
+
+def _step_time(simulation: Simulation, state: State, stride: int | None) -> float:
+    """Seconds for a recorded step or, with no stride, for a thermostatted one."""
+    steps, seconds = stride or 1, 0.0
+    with Recorder(simulation) as observe:
+        options = (observe, stride) if stride else (None, 1)
+        simulation.rollout(state, 1, thermostat=not stride)  # loads or compiles the kernels
+        while seconds < _SECONDS_TIMED / 2:
+            steps *= 2
+            begun = time.perf_counter()
+            simulation.rollout(state, steps, *options, thermostat=not stride)
+            seconds = time.perf_counter() - begun
+    return seconds / steps
