@@ -7,6 +7,7 @@ gives the paper's statistics.
 import argparse
 import sys
 import warnings
+from functools import cache
 from pathlib import Path
 
 import torchcav as tc
@@ -57,6 +58,7 @@ SYSTEMS = {
 }
 
 
+@cache
 def run(name: str) -> tc.Run:
     """The finished run of this name, computed as far as it is missing."""
     preset, changes, trajectories, duration, replicas, equilibrate = SYSTEMS[name]

@@ -84,7 +84,9 @@ def test_loss_gives_an_empty_mode_its_lorentzian(verlet):
     sim, _, bands = oscillators("even", lossy)
     response = tc.linear_response(sim, bands, verlet=verlet)
     spectrum, centre = response.spectrum(2), response.polaritons(2).frequency_cm.item()
-    expected = voigt_profile(spectrum.frequency_cm.numpy() - centre, 9 / 2.35482, 1 / (600 * FS * CM))
+    expected = voigt_profile(
+        spectrum.frequency_cm.numpy() - centre, 9 / 2.35482, 1 / (600 * FS * CM)
+    )
     np.testing.assert_allclose(spectrum.intensity, expected, atol=0.005 * expected.max())
 
 
@@ -130,8 +132,8 @@ def test_the_thermal_bands_predict_the_published_peaks():
         ("cavity4", 1, [2088.2, 2334.4, 2361.7, 2432.0, 2463.6]),
         ("cavity5", (1, 1), [2271.3, 2386.4]),
     ):
-        peaks = tc.linear_response(load(preset=preset), bands).spectrum(mode).peaks()
-        found = np.array([peak.frequency_cm for peak in peaks])
+        lines = tc.linear_response(load(preset=preset), bands).polaritons(mode)
+        found = lines.frequency_cm[lines.weight > 0.005].numpy()
         assert np.abs(found[:, None] + 1.7 - published).min(0).max() < 5, preset
 
 

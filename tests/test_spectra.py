@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from torchcav import InputError
-from torchcav.analysis.spectra import Spectrum, power_spectra
+from torchcav.analysis.spectra import Spectrum
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 INTERVAL = 2 * FEMTOSECOND
@@ -17,7 +17,7 @@ def wave(frequency_cm):
 
 
 def spectrum(*trajectories, resolution=9.0):
-    return Spectrum(*power_spectra([x[:, None] for x in trajectories], INTERVAL, resolution))
+    return Spectrum.of(trajectories, INTERVAL, resolution)
 
 
 def test_lines_have_their_place_the_smoothing_width_and_the_weight_of_omega_squared():
@@ -63,3 +63,18 @@ def test_peak_errors_follow_the_spread_over_trajectories():
     (error,) = Spectrum(frequency, each.mean(0), each).peak_errors()
     assert error.frequency_cm == pytest.approx(centres.std(ddof=1) / 50**0.5, rel=0.2)
     assert Spectrum(frequency, each[0], each[:1]).peak_errors() is None
+
+
+@pytest.mark.parametrize(
+    ("signals", "interval", "message"),
+    [
+        ([], INTERVAL, "one signal or more"),
+        ([wave(500), wave(500)[:99]], INTERVAL, "of one length"),
+        (wave(500), INTERVAL, "16 frames"),
+        ([wave(500) * np.nan], INTERVAL, "not finite"),
+        ([wave(500)], 0, "must be positive"),
+    ],
+)
+def test_signals_that_give_no_spectrum(signals, interval, message):
+    with pytest.raises(InputError, match=message):
+        Spectrum.of(signals, interval)

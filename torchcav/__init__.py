@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 from torchcav import units
 from torchcav.analysis.bands import vibrational_bands
 from torchcav.analysis.response import linear_response
+from torchcav.analysis.spectra import Spectrum
 from torchcav.errors import AccuracyWarning, BlowUpError, InputError
 from torchcav.io.loading import load
 from torchcav.io.run import Run
@@ -27,6 +28,7 @@ __all__ = [
     "Progress",
     "Run",
     "Simulation",
+    "Spectrum",
     "State",
     "check",
     "enlarge",

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 import scipy  # loads its slow submodules on first use
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from torchcav.errors import InputError
 from torchcav.units import WAVENUMBER
@@ -40,6 +40,27 @@ class Spectrum:
     frequency_cm: Doubles
     intensity: Doubles
     by_trajectory: Doubles | None = None
+
+    @classmethod
+    def of(
+        cls, signals: Iterable[ArrayLike], interval: float, resolution_cm: float = RESOLUTION_CM
+    ) -> "Spectrum":
+        """From one signal for each trajectory.
+
+        Args:
+            signals: each [time] or [time, ...]. The spectra of further axes are added.
+            interval: the time between frames, in atomic units.
+        """
+        spectra, lengths = [], set()
+        for signal in map(np.atleast_1d, signals):
+            spectra.append(
+                power_spectra([signal.reshape(len(signal), -1)], interval, resolution_cm)
+            )
+            lengths.add(len(signal))
+        if len(lengths) != 1:
+            raise InputError("a spectrum needs one signal or more, all of one length")
+        each = np.array([intensity for _, intensity in spectra])
+        return cls(spectra[0][0], each.mean(0), each)
 
     def peaks(self, min_height: float = 0.03) -> list[Peak]:
         """The maxima that fall to half height on both sides before meeting a taller one.
@@ -106,11 +127,15 @@ def power_spectra(
     """
     if not 0 <= resolution_cm <= 1000:
         raise InputError(f"the resolution must be from 0 to 1000 cm^-1, got {resolution_cm}")
+    if not 0 < interval < math.inf:
+        raise InputError(f"the time between frames must be positive, got {interval}")
     total, count = np.zeros(()), 0
     for trajectory in trajectories:
         frames = len(trajectory)
         if frames < _LEAST_FRAMES:
             raise InputError(f"a spectrum needs {_LEAST_FRAMES} frames or more, got {frames}")
+        if not np.isfinite(trajectory).all():
+            raise InputError("a signal holds a number that is not finite")
         series = np.moveaxis(trajectory, 0, -1).astype(np.float64, order="C")
         # Without the taper, slow motion leaks everywhere, and ω² makes a background of it.
         taper = scipy.signal.windows.tukey(frames, 0.2)

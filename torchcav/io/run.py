@@ -110,7 +110,7 @@ class Run:
             )[:, components]
             for n in range(len(self.dipole))
         )
-        return self._spectrum(totals, resolution_cm)
+        return Spectrum.of(totals, self._interval(), resolution_cm)
 
     def photon_spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
         """The spectrum of mode l_x or (l_x, l_y), counted from 1.
@@ -118,17 +118,18 @@ class Run:
         A polarization that couples to no box in any mode, as x in a 1D cavity, is left out.
         """
         number = self._number(mode)
-        return self._spectrum(self._photon_signals(number), resolution_cm)
+        return Spectrum.of(self._photon_signals(number), self._interval(), resolution_cm)
 
     def dispersion(self, ly: int = 1, resolution_cm: float = RESOLUTION_CM) -> Dispersion:
         """The spectra of all modes with this l_y."""
         first = self._number((1, ly))
         stop = first + int(self.mode_index[:, 0].max())
+        groups = (
+            slice(n, min(n + _MODES_AT_ONCE, stop)) for n in range(first, stop, _MODES_AT_ONCE)
+        )
         blocks = [
-            self._spectra(
-                self._photon_signals(slice(n, min(n + _MODES_AT_ONCE, stop))), resolution_cm
-            )
-            for n in range(first, stop, _MODES_AT_ONCE)
+            power_spectra(self._photon_signals(modes), self._interval(), resolution_cm)
+            for modes in groups
         ]
         return Dispersion(
             self._cavity["in_plane_frequency"][first:stop, 0] / WAVENUMBER,
@@ -175,17 +176,12 @@ class Run:
         coupled = self._coupled()
         return (self.photon_q[n, :, modes][..., coupled] for n in range(len(self.photon_q)))
 
-    def _spectrum(self, signals: Iterable[Any], resolution_cm: float) -> Spectrum:
-        self._expect_frames()
-        spectra = [self._spectra([signal], resolution_cm) for signal in signals]
-        each = np.array([intensity for _, intensity in spectra])
-        return Spectrum(spectra[0][0], each.mean(0), each)
-
-    def _spectra(self, signals: Iterable[Any], resolution_cm: float) -> tuple[Any, Any]:
+    def _interval(self) -> float:
+        """The time between frames, if they can give a spectrum."""
         self._expect_frames()
         if problem := aliasing(self.time[1], self._highest_frequency):
             raise InputError(problem)
-        return power_spectra(signals, self.time[1], resolution_cm)
+        return self.time[1]
 
 
 def open_run(folder: Source, partial: bool = False) -> Run:
