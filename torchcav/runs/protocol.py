@@ -80,16 +80,17 @@ def run(
             settings = with_replicas(settings, plan.replicas)
             highest = _begin(folder, settings, force_field, simulation, plan)
             aliased = aliasing(settings.output.every, highest)
-        start, device = load_checkpoint(folder, simulation.masses.device), simulation.masses.device
-        log(
-            folder, f"torchcav {version('torchcav')} on {device}: step {start.step} of {plan.steps}"
-        )
-        problems = [*cautions(settings, force_field), asymmetry(simulation.cavity)]
-        for problem in filter(None, (*problems, aliased)):
-            warn(folder, problem)
-        kicks = settings.kick is not None
-        _carry_out(folder, simulation, plan, kicks, start, progress or (lambda _: None))
-        log(folder, "finished")
+        device = simulation.masses.device
+        start, report = load_checkpoint(folder, device), progress or (lambda _: None)
+        if start.step < plan.steps:
+            log(folder, f"torchcav {version('torchcav')} on {device}, from step {start.step}")
+            problems = *cautions(settings, force_field), asymmetry(simulation.cavity), aliased
+            for problem in filter(None, problems):
+                warn(folder, problem)
+            _carry_out(folder, simulation, plan, settings.kick is not None, start, report)
+            log(folder, "finished")
+        total = plan.work(plan.steps)
+        report(Progress("done", total, total, simulation.timestep))
     result = Run(folder)
     drift = np.abs(result.energy_drift()).max()
     thermal = settings.dynamics.temperature * settings.dynamics.beads
@@ -157,7 +158,6 @@ def _carry_out(
             hdf5.sync(folder / RUN_FILE)
             save_checkpoint(folder, Checkpoint(state, step, unkicked))
             saved = step
-    report(Progress("done", total, total, simulation.timestep))
 
 
 def _stage(plan: Plan, step: int) -> str:
