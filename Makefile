@@ -20,6 +20,7 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/python benchmarks/cavity1_speed.py
+	$(BIN)/python benchmarks/gradient_cost.py
 
 # Every result of the paper, in out/paper. With FULL=1 it has the paper's statistics.
 EXPERIMENTS := table_2 $(sort $(basename $(notdir $(wildcard experiments/figure_*.py)))) water

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import panels
 import published
+import repeated_momenta
 import systems
 import torchcav as tc
 
@@ -51,11 +52,12 @@ def nearest(peaks: list[Any], frequency_cm: float) -> int:
     return min(range(len(peaks)), key=lambda n: abs(peaks[n].frequency_cm - frequency_cm))
 
 
-def measured(name: str, signal: Any, frequencies_cm: list[float]) -> list[tuple[Any, Any]]:
-    """Our peak nearest to each frequency, with its standard errors."""
-    spectrum = panels.spectrum_of(name, signal)
-    peaks, errors = spectrum.peaks(), spectrum.peak_errors()
-    return [(peaks[n], errors[n]) for n in (nearest(peaks, f) for f in frequencies_cm)]
+def measured(spectrum: tc.Spectrum, theirs: list[Any], min_height: float = 0.03) -> Iterator[Any]:
+    """Each published peak, with ours nearest to it and its standard errors."""
+    peaks, errors = spectrum.peaks(min_height), spectrum.peak_errors(min_height)
+    for peak in theirs:
+        number = nearest(peaks, peak[0])
+        yield peak, peaks[number], errors[number]
 
 
 def label(signal: Any) -> str:
@@ -66,12 +68,13 @@ def peak_rows() -> Iterator[Row]:
     # The published TRPMD values stand beside ours at the stated density too, and are not judged.
     liquid = {(name.replace("dilute_", ""), s): p for (name, s), p in published.PEAKS.items()}
     for (name, signal), theirs in (published.PEAKS | liquid).items():
-        run = systems.run(name)
-        ours = measured(name, signal, [peak[0] for peak in theirs])
-        for (frequency, width, height), (peak, error) in zip(theirs, ours, strict=True):
+        run, spectrum, min_height = systems.run(name), panels.spectrum_of(name, signal), 0.03
+        if name == "cavity4":  # in thermal equilibrium, most of its published lines are faint
+            spectrum, min_height = run.photon_spectrum(signal, resolution_cm=0), 0.001
+        for (frequency, width, height), peak, error in measured(spectrum, theirs, min_height):
             bound = 15 if "water" in name else 6 if "trpmd" in name else 4
             judged = (name, signal) in published.PEAKS and (height >= LEAST_HEIGHT or bound == 15)
-            what = f"{label(signal)}: peak of height {height:g}"
+            what = f"{label(signal)}: peak (height {height:g}, ours {peak.height:.2g})"
             values = frequency, peak.frequency_cm, error.frequency_cm
             yield Row(name, what, systems.sampling(run), *values, bound if judged else None)
             if name in ("cavity1", "cavity1_lossy") and signal == 1:
@@ -79,6 +82,15 @@ def peak_rows() -> Iterator[Row]:
                 both = error.fwhm_cm * math.sqrt(1 + len(run.dipole) / published.TRAJECTORIES)
                 values = width, peak.fwhm_cm, error.fwhm_cm
                 yield Row(name, "its width", systems.sampling(run), *values, 3 * both)
+
+
+def repeated_momenta_rows() -> Iterator[Row]:
+    """These trajectories are not independent, so they give no errors."""
+    sampling, theirs = f"{repeated_momenta.TRAJECTORIES} × 20 ps", published.PEAKS["cavity4", 1]
+    for (frequency, _, height), peak, _ in measured(repeated_momenta.spectrum(), theirs):
+        what = f"mode 1: peak (height {height:g}, ours {peak.height:.2g})"
+        bound = 4 if height >= LEAST_HEIGHT else None
+        yield Row("cavity4", what, sampling, frequency, peak.frequency_cm, None, bound)
 
 
 def scattering_rows() -> Iterator[Row]:
@@ -104,15 +116,12 @@ def prediction_rows() -> Iterator[Row]:
     """Here the reference is our own dynamics."""
     liquid = tc.load("cavity1")
     bands = {thermal: tc.vibrational_bands(liquid, thermal=thermal) for thermal in (True, False)}
-    for (name, mode), theirs in published.PEAKS.items():
+    for name, mode in published.PEAKS:
         if name not in PREDICTED:
             continue
-        simulation = tc.load(name)
-        thermal, harmonic = (
-            tc.linear_response(simulation, bands[key]).spectrum(mode).peaks()
-            for key in (True, False)
-        )
-        for peak, _ in measured(name, mode, [peak[0] for peak in theirs]):
+        responses = [tc.linear_response(tc.load(name), bands[key]) for key in (True, False)]
+        thermal, harmonic = (response.spectrum(mode).peaks(0.003) for response in responses)
+        for peak in panels.spectrum_of(name, mode).peaks():
             values = (p[nearest(p, peak.frequency_cm)].frequency_cm for p in (thermal, harmonic))
             ours, plain = values
             what = f"{label(mode)}: peak (harmonic: {plain - peak.frequency_cm:+.1f})"
@@ -121,6 +130,7 @@ def prediction_rows() -> Iterator[Row]:
 
 sections = {
     "Spectra, in cm⁻¹": list(peak_rows()),
+    "Cavity 4 with repeated momenta": list(repeated_momenta_rows()),
     "Scattering, in ħω_⊥": list(scattering_rows()),
     "Table II": list(symmetry_rows()),
     "Linear response against our dynamics, in cm⁻¹": list(prediction_rows()),

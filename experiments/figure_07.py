@@ -2,4 +2,6 @@
 
 import panels
 
-panels.multimode_against_single(7, "cavity2", (2150, 2550))
+picture, (left, right) = panels.figure(1, 2)
+panels.multimode_against_single(left, right, "cavity2", (2150, 2550))
+panels.save(picture, "figure_07")

@@ -2,4 +2,6 @@
 
 import panels
 
-panels.multimode_against_single(8, "cavity3", (2100, 2600))
+picture, (left, right) = panels.figure(1, 2)
+panels.multimode_against_single(left, right, "cavity3", (2100, 2600))
+panels.save(picture, "figure_08")

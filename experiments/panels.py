@@ -35,22 +35,27 @@ def spectrum_of(name: str, signal: Any) -> Any:
     )
 
 
+def draw(
+    axes: Axes, spectrum: Any, source: Any, colour: str, label: str, span: tuple[int, int]
+) -> None:
+    """One spectrum, scaled to a height of 1, with the peaks that are published for `source`."""
+    shown = (spectrum.frequency_cm >= span[0]) & (spectrum.frequency_cm <= span[1])
+    heights = spectrum.intensity[shown] / spectrum.intensity[shown].max()
+    axes.plot(spectrum.frequency_cm[shown], heights, colour, linewidth=1.2, label=label)
+    for frequency, _, height in published.PEAKS.get(source, ()):
+        axes.plot(frequency, height + 0.03, "v", color=colour, markersize=5)
+    axes.legend(frameon=False, fontsize=8, loc="upper left")
+    axes.set(xlabel=FREQUENCY, ylabel="intensity (relative)", xlim=span, ylim=(0, 1.45))
+
+
 def spectra(
     axes: Axes, title: str, curves: dict[str, tuple[str, Any]], span: tuple[int, int] = (2150, 2500)
 ) -> None:
-    """`curves` gives the run and the signal for each label. Each is scaled to a height of 1."""
+    """`curves` gives the run and the signal for each label."""
     for colour, (label, source) in zip(_COLOURS, curves.items(), strict=False):
-        spectrum = spectrum_of(*source)
-        shown = (spectrum.frequency_cm >= span[0]) & (spectrum.frequency_cm <= span[1])
-        heights = spectrum.intensity[shown] / spectrum.intensity[shown].max()
         label = f"{label}, {systems.sampling(systems.run(source[0]))}"
-        axes.plot(spectrum.frequency_cm[shown], heights, colour, linewidth=1.2, label=label)
-        for frequency, _, height in published.PEAKS.get(source, ()):
-            axes.plot(frequency, height + 0.03, "v", color=colour, markersize=5)
-    axes.legend(frameon=False, fontsize=8, loc="upper left")
-    axes.set(
-        xlabel=FREQUENCY, ylabel="intensity (relative)", xlim=span, ylim=(0, 1.45), title=title
-    )
+        draw(axes, spectrum_of(*source), source, colour, label, span)
+    axes.set(title=title)
 
 
 def dispersion(
@@ -70,13 +75,11 @@ def dispersion(
     axes.set(xlabel=f"in-plane {FREQUENCY}", ylabel=FREQUENCY, ylim=span, title=title)
 
 
-def multimode_against_single(number: int, name: str, span: tuple[int, int]) -> None:
-    """A whole figure: the spectrum beside that of one mode alone, and the dispersion."""
-    picture, (left, right) = figure(1, 2)
+def multimode_against_single(left: Axes, right: Axes, name: str, span: tuple[int, int]) -> None:
+    """The spectrum beside that of one mode alone, and the dispersion."""
     curves = {"no cavity": ("bare", "xyz"), "one mode": (f"{name}_single", 1), name: (name, 1)}
     spectra(left, "(a) lowest mode", curves, span)
     dispersion(right, f"(b) {name}", name, span=(span[0], 3000))
-    save(picture, f"figure_{number:02}")
 
 
 def scattering(axes: Axes, name: str, colours: tuple[str, str], scale: float = 1) -> None:

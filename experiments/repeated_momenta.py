@@ -11,7 +11,8 @@ import torch
 import systems
 import torchcav as tc
 
-TRAJECTORIES, EQUILIBRATE_PS = (40, 20) if systems.FULL else (12, 5)
+TRAJECTORIES = 40  # the pumping builds up over dozens
+EQUILIBRATE_PS = 20 if systems.FULL else 5
 STEPS_PER_PS, STRIDE = 2000, 4
 
 

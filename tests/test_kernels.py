@@ -42,8 +42,28 @@ def test_kernel_equals_plain_torch_in_any_cell(count, edges, boxes, error, seed)
     torch.testing.assert_close(energy, expected[0], rtol=1e-10, atol=1e-11)
     scale = expected[1].abs().amax((1, 2), keepdim=True)
     torch.testing.assert_close(forces / scale, expected[1] / scale, rtol=0, atol=1e-10)
+    direction = torch.randn(positions.shape, generator=random, dtype=torch.float64)
+    _, product = torch.autograd.functional.vhp(lambda x: plain(x).sum(), positions, direction)
+    scale = product.abs().amax((1, 2), keepdim=True)
+    slope = fast.kernel().force_slope(positions, direction)
+    torch.testing.assert_close(slope / scale, -product / scale, rtol=0, atol=1e-9)
     assert torch.equal(fast(positions), energy)
     assert torch.equal(fast.kernel().forces(positions), forces)
+
+
+@pytest.mark.parametrize("size", [0, 1e-60, 1, 1e60])
+@pytest.mark.parametrize("preset", ["cavity0", "water"])
+def test_hessian_products_in_mixed_precision_take_directions_of_any_size(preset, size):
+    fast, plain = (
+        load({"molecules.count": 20}, preset=preset, backend=b) for b in ("auto", "torch")
+    )
+    state = warm(fast)
+    energy = lambda x: plain.force_field(x).sum()  # noqa: E731
+    _, product = torch.autograd.functional.vhp(energy, state.positions, state.momenta)
+    slope = fast.force_field.kernel().force_slope(state.positions, size * state.momenta)
+    torch.testing.assert_close(
+        slope, -size * product, rtol=0, atol=1e-5 * size * product.abs().max()
+    )
 
 
 def test_mixed_precision_on_both_paths():

@@ -53,7 +53,9 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/linear-response.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/linear-response.md", "docs/gradients.md"]
+)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tc.run(

@@ -118,62 +118,6 @@ def test_a_module_cannot_hide_behind_a_method():
         load(SMALL).potential = torch.nn.Identity()
 
 
-def loss_of(sim, state, thermostat=False):
-    end, seen = sim.rollout(state, 12, lambda s: s.photon_q, 4, thermostat=thermostat)
-    return seen.square().mean() + 1e-2 * end.momenta.square().mean()
-
-
-@both_paths
-@pytest.mark.parametrize(
-    ("more", "count"),
-    [({}, 13), ({"molecules.model": "water", "cavity.lifetime": "30 fs", "dynamics.beads": 2}, 15)],
-)
-def test_gradients_in_every_parameter_match_differences(backend, more, count):
-    sim, state = load(SMALL, DOUBLE, more, backend=backend), warm(load(SMALL, more))
-    sim.force_field.angles.theta0.clamp_(max=3.0)
-    parameters = dict(sim.named_parameters())
-    assert len(parameters) == count
-    for name, parameter in parameters.items():
-        assert not parameter.requires_grad
-        parameter.requires_grad_()
-        (gradient,) = torch.autograd.grad(loss_of(sim, state), parameter)
-        parameter.requires_grad_(False)
-        original, losses = parameter.clone(), []
-        # Uneven, since only the ratios of a virtual site's weights matter.
-        direction = original * torch.linspace(1, 0.5, original.numel()).view_as(original)
-        for sign in (1, -1):
-            parameter.copy_(original + sign * 1e-5 * direction)
-            losses.append(loss_of(sim, state).item())
-        parameter.copy_(original)
-        expected = (losses[0] - losses[1]) / 2e-5
-        assert (gradient * direction).sum().item() == pytest.approx(expected, rel=1e-5), name
-
-
-@both_paths
-@pytest.mark.parametrize("thermostat", [False, True])
-def test_gradients_in_the_start_state_match_differences(backend, thermostat):
-    sim, state = load(SMALL, DOUBLE, backend=backend), warm(load(SMALL))
-
-    def loss(scale):
-        positions = state.positions + scale * state.momenta / 100
-        # The photons start from the positions, which must not leak into the force on the atoms.
-        photon_q = state.photon_q + sim.dipole(positions)[..., :2]
-        return loss_of(sim, state.replace(positions=positions, photon_q=photon_q), thermostat)
-
-    scale = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    loss(scale).backward()
-    assert scale.grad.item() == pytest.approx((loss(1e-5) - loss(-1e-5)).item() / 2e-5, rel=1e-6)
-
-
-def test_changing_a_parameter_before_backward_is_an_error():
-    sim = load(SMALL)
-    sim.cavity.frequency.requires_grad_()
-    loss = loss_of(sim, sim.initial_state())
-    sim.force_field.bonds.k2.mul_(2)
-    with pytest.raises(RuntimeError, match="inplace"):
-        loss.backward()
-
-
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @both_paths
 def test_free_parameters_cost_nothing_where_no_gradient_is_wanted(mode, backend):

@@ -4,7 +4,7 @@ No derived value outlives the `fixed_parameters` block, so a parameter that chan
 calls, by whatever means, can never meet a stale table.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -28,6 +28,55 @@ def frozen(values: object) -> nn.Parameter:
     return nn.Parameter(doubles(values), requires_grad=False)
 
 
+def alias(tensor: Tensor, history: bool) -> Tensor:
+    """The same values under a name of their own, so that a derivative by it is a partial one."""
+    if history and tensor.requires_grad:
+        return tensor.view_as(tensor)
+    return tensor.detach().requires_grad_(tensor.requires_grad)
+
+
+def leaves(*tensors: Tensor) -> list[Tensor]:
+    """The leaf tensors that need a gradient and on which these depend."""
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
+    nodes: dict[Any, None] = {}
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in nodes:
+            nodes[node] = None
+            pending += [following for following, _ in node.next_functions]
+    return [node.variable for node in nodes if hasattr(node, "variable")]
+
+
+class Slots:
+    """The parameters and buffers that a module has now, and the places where it holds them.
+
+    Unlike `torch.func.functional_call`, this copes with a submodule that has several owners.
+    """
+
+    def __init__(self, module: nn.Module, *, buffers: bool) -> None:
+        self.tensors: tuple[Tensor, ...] = (
+            *module.parameters(),
+            *(module.buffers() if buffers else ()),
+        )
+        number = {id(tensor): n for n, tensor in enumerate(self.tensors)}
+        tables: list[Any] = [t for m in module.modules() for t in (m._parameters, m._buffers)]
+        self._places = [
+            (t, k, number[id(v)]) for t in tables for k, v in t.items() if id(v) in number
+        ]
+
+    @contextmanager
+    def filled(self, values: Sequence[Tensor]) -> Iterator[None]:
+        """Within the block, `values` stand in for `tensors`."""
+        before = [table[key] for table, key, _ in self._places]
+        try:
+            for table, key, number in self._places:
+                table[key] = values[number]
+            yield
+        finally:
+            for (table, key, _), tensor in zip(self._places, before, strict=True):
+                table[key] = tensor
+
+
 def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
     """Whether a shortcut may bypass the module: it is no subclass, patched or hooked."""
     changed = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
@@ -35,10 +84,13 @@ def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
 
 
 @contextmanager
-def fixed_parameters() -> Iterator[None]:
-    """Promise that no parameter changes inside the block. Inner blocks share the outermost."""
+def fixed_parameters(anew: bool = False) -> Iterator[None]:
+    """Promise that no parameter changes inside the block.
+
+    An inner block shares the values of the outer one, unless it starts `anew`.
+    """
     outer = _values.get()
-    token = _values.set({} if outer is None else outer)
+    token = _values.set({} if outer is None or anew else outer)
     try:
         yield
     finally:

@@ -1,14 +1,17 @@
 """Joins molecules, cavity and dynamics into one module."""
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchcav.cavity.energy import lifetimes
+from torchcav.dynamics.adjoint import Adjoint, Step
 from torchcav.dynamics.health import fault
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
@@ -19,7 +22,7 @@ from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import InputError
 from torchcav.molecules.packing import Packer
 from torchcav.noise import Purpose, normal
-from torchcav.parameters import derived, fixed_parameters
+from torchcav.parameters import Slots, derived, fixed_parameters
 from torchcav.state import State, check_state
 
 
@@ -179,8 +182,8 @@ class Simulation(nn.Module):
 
         Args:
             observe: called on the state after every `stride`-th step. It returns a tensor, or a
-                tuple or dict of tensors, and must not change parameters. The forces and
-                dipoles of that state are at hand and cost nothing.
+                tuple or dict of tensors, and must not change parameters. Without gradients,
+                the forces and dipoles of that state are at hand and cost nothing.
 
         Returns:
             The last state, and the observations as [steps // stride, ...] or None.
@@ -189,7 +192,16 @@ class Simulation(nn.Module):
             BlowUpError: names the step and the box, and holds what was sound.
         """
         self._check(state, moving=True)
-        lifetime = lifetimes(self.cavity, self._modes)
+        with self._scope():
+            step = self._stepper(thermostat, len(state.positions))
+            health = partial(
+                fault, move_per_momentum=self.timestep * self.integrator.inverse_masses()
+            )
+            adjoint = partial(self._adjoint, thermostat)
+            return rollout(step, health, state, steps, observe, stride, adjoint)
+
+    def _stepper(self, thermostat: bool, replicas: int) -> Step:
+        lifetime = lifetimes(self.cavity, replicas, self._modes)
         on_atoms, on_photons = self.thermostat.acts_on(thermostat, lifetime)
 
         def step(state: State) -> State:
@@ -199,9 +211,26 @@ class Simulation(nn.Module):
                 state = self.thermostat(state, noise, self.timestep, thermostat, lifetime)
             return self.integrator(state, self._surface().forces)
 
-        with self._scope():
-            moves = self.timestep * self.integrator.inverse_masses()
-            return rollout(step, lambda state: fault(state, moves), state, steps, observe, stride)
+        return step
+
+    def _adjoint(self, thermostat: bool, state: State) -> Adjoint | None:
+        """None if no gradient is wanted, or under `torch.func`, which keeps its own graph."""
+        if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+            return None
+        slots = Slots(self, buffers=True)
+        forces = self._surface().forces(state.positions, state.photon_q)
+        if not any(x.requires_grad for x in (*forces, *state.tensors(), *slots.tensors)):
+            return None
+        # The backward pass must find the seed and the modules of now, whatever is assigned later.
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        stepper = partial(twin._stepper, thermostat, len(state.positions))
+
+        def bind(others: Sequence[Tensor], function: Callable[[Step], Any]) -> Any:
+            with fixed_parameters(anew=True), slots.filled(others):
+                return function(stepper())
+
+        return Adjoint.measure(bind, slots.tensors, state)
 
     def _check(self, state: State, moving: bool = False) -> None:
         check_state(state, self._boxes, len(self.masses), self._modes, self.masses.device)

@@ -1,7 +1,7 @@
 """The dynamical state of atoms and photons."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,11 @@ class State:
     photon_q: Tensor
     photon_p: Tensor
     time: float = 0.0
+
+    @classmethod
+    def of(cls, tensors: Iterable[Tensor], time: float) -> "State":
+        """The inverse of `tensors`."""
+        return cls(**dict(zip(TENSOR_FIELDS, tensors, strict=True)), time=time)
 
     def replace(self, **changes: Any) -> "State":
         """A copy with the named fields changed."""

@@ -19,7 +19,6 @@ from torchcav.units import WAVENUMBER
 _TETHER = 300 * WAVENUMBER
 _RELAXATION = 20  # the iterations, over the ratio of the highest frequency to the tether's
 _LANCZOS_STEPS = 48
-_PROBE = 0.2  # for differences of forces: 0.005 bohr if one hydrogen took it all
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -74,11 +73,9 @@ class Hessian:
             return self._weight * torch.autograd.grad(energy, place, create_graph=graph)[0]
 
     def times(self, positions: Tensor, vector: Tensor, graph: bool = False) -> Tensor:
-        """The product with `vector`, by autograd or from a central difference of the kernel."""
+        """The mass-weighted Hessian times `vector`."""
         if self._kernel and not graph:
-            size = vector.norm(dim=(-2, -1), keepdim=True).clamp(min=1e-300) / _PROBE
-            step = self._weight * vector / size
-            return (self.slope(positions + step) - self.slope(positions - step)) * (size / 2)
+            return -self._weight * self._kernel.force_slope(positions, self._weight * vector)
         with torch.enable_grad():
             place = positions if positions.requires_grad else positions.clone().requires_grad_()
             slope = self.slope(place, graph=True)

@@ -60,7 +60,7 @@ class LinearResponse:
         self.mode_frequency = cavity.mode_frequencies().clone()
         self._functions, self._scale = cavity.mode_functions(), cavity.coupling / cavity.frequency
         self._coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or [0, 1]
-        lifetime = lifetimes(cavity, len(self.mode_frequency))
+        lifetime = lifetimes(cavity, 1, len(self.mode_frequency))
         self._loss = torch.zeros_like(self.mode_frequency) + (
             0 if lifetime is None else 1 / lifetime
         )
@@ -182,5 +182,7 @@ def linear_response(
         raise InputError(
             f"linear response needs a built-in cavity, but this simulation has {found}"
         )
+    if cavity.replicas() or (cavity.lifetime is not None and cavity.lifetime.dim() > 1):
+        raise InputError("linear response takes one cavity, but this one differs between replicas")
     bands = bands or vibrational_bands(simulation)
     return LinearResponse(cavity, bands, simulation.timestep if verlet else None)

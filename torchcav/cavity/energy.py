@@ -15,12 +15,14 @@ class Cavity(nn.Module, ABC):
 
         Σ_kλ ½ ω_k² (q_kλ + ε_k d_kλ / ω_k²)²,   d_kλ = Σ_g f_kλ(g) μ_λ(g),   ε_k = ε ω_k / ω_⊥
 
-    The square holds the dipole self-energy. Everything is in atomic units.
+    The square holds the dipole self-energy. Everything is in atomic units. Any parameter may have a
+    first axis for the replica; the inputs are then [replica, bead, ...].
 
     Attributes:
         frequency: ω_⊥, the frequency at normal incidence.
         coupling: ε, at that frequency.
-        lifetime: [] or [mode], the time in which an empty mode's energy falls to 1/e; or None.
+        lifetime: the time in which an empty mode's energy falls to 1/e: [], [mode], or
+            [replica, 1 or mode]. None for no loss.
     """
 
     lifetime: nn.Parameter | None
@@ -34,54 +36,88 @@ class Cavity(nn.Module, ABC):
 
     @abstractmethod
     def mode_frequencies(self) -> Tensor:
-        """ω_k, [mode]."""
+        """ω_k, [mode] or [replica, mode]."""
 
     @abstractmethod
     def mode_functions(self) -> Tensor:
-        """f_kλ(g), [polarization, box, mode]."""
+        """f_kλ(g), [polarization, box, mode], or that for each replica."""
 
     def coupled_polarizations(self) -> Tensor:
         """[2]: whether any box couples to any mode in x, and in y."""
-        return self.mode_functions().abs().amax((1, 2)) > 1e-9
+        return self.mode_functions().abs().transpose(0, -3).flatten(1).amax(1) > 1e-9
+
+    def own_axes(self) -> dict[str, int]:
+        """The number of axes that each parameter has when all replicas share it."""
+        return {"frequency": 0, "coupling": 0}
+
+    def replicas(self) -> int | None:
+        """For how many replicas there are parameters, or None if all are shared."""
+        counts = {}
+        for name, axes in self.own_axes().items():
+            value = getattr(self, name)
+            if value.dim() - axes not in (0, 1) or value.dtype != torch.float64:
+                raise InputError(
+                    f"cavity.{name} must be float64 with {axes} axes, or one more for the replica, "
+                    f"got {value.dtype} of shape {list(value.shape)}"
+                )
+            if value.dim() > axes:
+                counts[name] = len(value)
+        if len(set(counts.values())) > 1:
+            raise InputError(
+                f"the cavity's parameters are for unequal numbers of replicas: {counts}"
+            )
+        return next(iter(counts.values()), None)
 
     @derived
-    def _tables(self) -> tuple[Tensor, Tensor]:
-        weights = self.coupling / self.frequency * self.mode_functions()
-        return self.mode_frequencies()[:, None], weights
+    def _tables(self) -> tuple[int | None, Tensor, Tensor]:
+        replicas, frequencies = self.replicas(), self.mode_frequencies()[..., None]
+        weights = (self.coupling / self.frequency)[..., None, None, None] * self.mode_functions()
+        return replicas, frequencies[:, None] if frequencies.dim() == 3 else frequencies, weights
 
     def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
-        frequencies, weights = self._tables()
-        _, boxes, modes = weights.shape
-        if dipoles.shape[-2:] != (boxes, 3) or photon_q.shape[-2:] != (modes, 2):
+        replicas, frequencies, weights = self._tables()
+        boxes, modes = weights.shape[-2:]
+        fits = replicas is None or (dipoles.dim() == 4 and len(dipoles) == replicas)
+        if not fits or dipoles.shape[-2:] != (boxes, 3) or photon_q.shape[-2:] != (modes, 2):
+            lead = "..." if replicas is None else f"{replicas} replicas, bead"
             raise InputError(
-                f"this cavity takes dipoles [..., {boxes}, 3] and photon_q [..., {modes}, 2], "
-                f"got {list(dipoles.shape)} and {list(photon_q.shape)}"
+                f"this cavity takes dipoles [{lead}, {boxes}, 3] and photon_q "
+                f"[{lead}, {modes}, 2], got {list(dipoles.shape)} and {list(photon_q.shape)}"
             )
-        in_plane = dipoles.reshape(-1, *dipoles.shape[-2:]).permute(2, 0, 1)[:2]
-        shift = torch.bmm(in_plane, weights).permute(1, 2, 0).reshape(*dipoles.shape[:-2], -1, 2)
         # Its layout would pass to the state, and the rounding of later sums depends on layout.
-        return torch.addcmul(shift.contiguous(), frequencies, photon_q)
+        shift = _project(dipoles[..., :2], weights).contiguous()
+        return torch.addcmul(shift, frequencies, photon_q)
 
     def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         return self._strain(dipoles, photon_q).square().sum((-2, -1)) / 2
 
     def forces(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
         """Minus the energy's gradient by the dipoles and by photon_q, without autograd."""
-        frequencies, weights = self._tables()
+        _, frequencies, weights = self._tables()
         pull = -self._strain(dipoles, photon_q)
-        in_plane = torch.bmm(pull.reshape(-1, *pull.shape[-2:]).permute(2, 0, 1), weights.mT)
-        field = nn.functional.pad(in_plane.permute(1, 2, 0), (0, 1))
-        return field.reshape(dipoles.shape), frequencies * pull
+        return nn.functional.pad(_project(pull, weights.mT), (0, 1)), frequencies * pull
 
 
-def lifetimes(cavity: nn.Module | None, modes: int) -> Tensor | None:
-    """The checked `lifetime` of any cavity module, [] or [mode], or None if it has no loss."""
+def _project(values: Tensor, matrices: Tensor) -> Tensor:
+    """[..., row, 2] → [..., column, 2], by [2, row, column] or [replica, 2, row, column]."""
+    if matrices.dim() == 4:
+        return (values.permute(0, 3, 1, 2) @ matrices).permute(0, 2, 3, 1)
+    rows = values.reshape(-1, *values.shape[-2:]).permute(2, 0, 1)
+    return torch.bmm(rows, matrices).permute(1, 2, 0).reshape(*values.shape[:-2], -1, 2)
+
+
+def lifetimes(cavity: nn.Module | None, replicas: int, modes: int) -> Tensor | None:
+    """The checked `lifetime` of any cavity module, or None if it has no loss."""
     lifetime = getattr(cavity, "lifetime", None)
     if lifetime is None:
         return None
-    if not isinstance(lifetime, Tensor) or lifetime.shape not in ((), (modes,)):
-        raise InputError(f"cavity.lifetime must be a tensor of shape [] or [{modes}]")
+    shapes = (), (modes,), (replicas, 1), (replicas, modes)
+    if not isinstance(lifetime, Tensor) or lifetime.shape not in shapes:
+        raise InputError(
+            f"cavity.lifetime must be a tensor of shape [], [{modes}] for the modes, or "
+            f"[{replicas}, 1 or {modes}] for the replicas"
+        )
     if not (lifetime.is_meta or bool((lifetime > 0).all())):
         raise InputError(f"cavity.lifetime must be positive, got {float(lifetime.detach().min())}")
     return lifetime

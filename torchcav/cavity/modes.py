@@ -19,7 +19,7 @@ class UniformCavity(Cavity):
     """One box in one mode, whose function is 1 for both polarizations."""
 
     def mode_frequencies(self) -> Tensor:
-        return self.frequency[None]
+        return self.frequency[..., None]
 
     def mode_functions(self) -> Tensor:
         return self.frequency.new_ones(2, 1, 1)
@@ -56,12 +56,16 @@ class FabryPerotCavity(Cavity):
         along_x, along_y = (torch.arange(1, count + 1) for count in modes)
         self.register_buffer("mode_index", torch.cartesian_prod(along_y, along_x).flip(1))
 
+    def own_axes(self) -> dict[str, int]:
+        return super().own_axes() | {"spacing": 1, "positions": 2}
+
     def mode_frequencies(self) -> Tensor:
-        return (self.frequency.square() + (self.mode_index * self.spacing).square().sum(1)).sqrt()
+        in_plane = (self.mode_index * self.spacing[..., None, :]).square().sum(-1)
+        return (self.frequency[..., None].square() + in_plane).sqrt()
 
     def mode_functions(self) -> Tensor:
-        x, y = (math.pi * self.positions[:, None, i] * self.mode_index[:, i] for i in range(2))
-        return 2 * torch.stack((x.cos() * y.sin(), x.sin() * y.cos()))
+        x, y = (math.pi * self.positions[..., None, i] * self.mode_index[:, i] for i in range(2))
+        return 2 * torch.stack((x.cos() * y.sin(), x.sin() * y.cos()), -3)
 
 
 def mode_counts(cavity: nn.Module) -> tuple[int, int]:
@@ -69,7 +73,7 @@ def mode_counts(cavity: nn.Module) -> tuple[int, int]:
     if isinstance(cavity, FabryPerotCavity):
         along_x, along_y = cavity.mode_index[-1].tolist()
         return along_x, along_y
-    return len(cavity.mode_frequencies()) if isinstance(cavity, Cavity) else 1, 1
+    return 1, 1
 
 
 def mode_number(mode: Mode, counts: tuple[int, int]) -> int:

@@ -30,7 +30,7 @@ class Kick:
             frequencies = getattr(cavity, "mode_frequencies", None)
             if frequencies is None:
                 raise InputError("kick.quanta needs a cavity with the method mode_frequencies()")
-            target = (2 * self.quanta) ** 0.5 * frequencies()[self.mode].rsqrt()
+            target = (2 * self.quanta) ** 0.5 * frequencies()[..., self.mode, None].rsqrt()
         before = state.photon_q[:, :, self.mode, self.polarization]
         photon_q = state.photon_q.clone()
         photon_q[:, :, self.mode, self.polarization] = before - before.mean(1, True) + target

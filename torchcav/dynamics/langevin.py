@@ -65,7 +65,8 @@ class Langevin(nn.Module):
             scale = (self.beads * self.temperature * masses) ** 0.5
             return _Damping(torch.exp(-duration * friction), lost.sqrt() * scale)
 
-        loss = 0 if lifetime is None else 1 / lifetime.reshape(-1, 1)
+        # As [replica, bead, mode, polarization], where the photons' momenta have such axes.
+        loss = 0 if lifetime is None else 1 / torch.atleast_2d(lifetime)[:, None, :, None]
         on_atoms = damping(friction[..., None], self.masses[:, None].repeat(1, 3))
         return transform, on_atoms, damping(friction + loss, 1.0)
 
@@ -81,7 +82,7 @@ class Langevin(nn.Module):
 
         Args:
             noise: standard normal, shaped as `momenta` and `photon_p`; None where no bath acts.
-            lifetime: [] or [mode]. Its inverse is a further friction on the photons.
+            lifetime: [], [mode] or [replica, mode]. Its inverse adds to the photons' friction.
         """
         transform, *dampings = self._tables(duration, thermostat, lifetime)
 

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+import torch
+
+from torchcav.dynamics.adjoint import Adjoint, march
 from torchcav.dynamics.recording import Recording
 from torchcav.errors import BlowUpError, InputError
 from torchcav.state import State
@@ -12,6 +15,7 @@ from torchcav.units import PICOSECOND
 # A check waits for the device, so steps run unchecked in blocks. A block that ends badly is
 # replayed, with the same noise, to find the step.
 _BLOCK = 100
+_FEW_STEPS = 4  # measuring their graph would cost as much as keeping it
 
 
 def rollout(
@@ -21,8 +25,13 @@ def rollout(
     steps: int,
     observe: Callable[[State], Any] | None,
     stride: int,
+    adjoint_for: Callable[[State], Adjoint | None],
 ) -> tuple[State, Any]:
-    """The state after `steps` steps, and `observe` after every `stride`-th, stacked over time."""
+    """The state after `steps` steps, and `observe` after every `stride`-th, stacked over time.
+
+    Args:
+        adjoint_for: gives None if nothing in a step from that state needs a gradient.
+    """
     for name, value, least in (("steps", steps, 0), ("stride", stride, 1)):
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
             raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
@@ -31,12 +40,18 @@ def rollout(
     if problem := fault(state):
         raise InputError(f"the state cannot be propagated: {problem}")
 
+    adjoint = adjoint_for(state) if steps > _FEW_STEPS else None
+    if adjoint and steps <= adjoint.graph_steps:
+        adjoint = None
+    block = adjoint.segment_length(steps) if adjoint else _BLOCK
     seen = Recording(steps // stride)
-    for first in range(0, steps, _BLOCK):
-        start, count = state, min(_BLOCK, steps - first)
-        for done in range(first + 1, first + count + 1):
-            state = step(state)
-            if observe is not None and done % stride == 0:
+    for first in range(0, steps, block):
+        start, count = state, min(block, steps - first)
+        observed = range(stride - first % stride, count + 1, stride) if observe is not None else ()
+        marks = sorted({*observed, count})
+        states = adjoint.march(start, marks) if adjoint else march(step, start, marks)
+        for mark, state in zip(marks, states, strict=True):
+            if observe is not None and mark in observed:
                 seen.append(observe(state))
         if problem := fault(state):
             sound, good, problem = _replay(step, fault, start, count, problem)
@@ -51,6 +66,7 @@ def rollout(
     return state, seen.first(steps // stride)
 
 
+@torch.no_grad()
 def _replay(
     step: Callable[[State], State],
     fault: Callable[[State], str | None],

@@ -1,8 +1,8 @@
 """The potential energy of molecules and cavity, and its forces.
 
-Forces are minus the autograd gradient of the energy. Where nothing will be differentiated
-again, stock modules take shortcuts to the same numbers: the force field through its kernel,
-and point charges in a built-in cavity through the chain rule written out.
+Forces are minus the autograd gradient of the energy. Stock modules take shortcuts to the same
+numbers, which can be differentiated too: the force field through its kernel, and point charges in
+a built-in cavity through the chain rule written out.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
 from torchcav.errors import InputError
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
-from torchcav.parameters import is_stock
+from torchcav.parameters import is_stock, leaves
 
 
 class _Evaluation(NamedTuple):
@@ -35,8 +35,9 @@ class Surface:
 
     def __init__(self, force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None) -> None:
         self._force_field, self._dipole, self._cavity = force_field, dipole, cavity
-        modules = nn.ModuleList(m for m in (force_field, dipole, cavity) if m is not None)
-        self._free = any(t.requires_grad for t in (*modules.parameters(), *modules.buffers()))
+        modules = [m for m in (force_field, dipole, cavity) if m is not None]
+        self._free = any(t.requires_grad for m in modules for t in (*m.parameters(), *m.buffers()))
+        self._searched = False
         self._last: tuple[Tensor, Tensor, bool, _Evaluation] | None = None
 
     def molecules(self, positions: Tensor, photon_q: Tensor) -> Tensor:
@@ -65,11 +66,14 @@ class Surface:
         if result is None:
             differentiable = self._differentiable(positions, photon_q)
             field = self._force_field
-            if not differentiable and isinstance(field, ForceField) and (kernel := field.kernel()):
-                on_atoms, on_photons, dipoles = self._coupling(positions, photon_q)
-                result = _Evaluation(kernel.forces(positions, on_atoms), on_photons, dipoles)
+            if isinstance(field, ForceField) and (operator := field.operator()):
+                on_atoms, on_photons, dipoles = self._coupling(positions, photon_q, differentiable)
+                add_forces = operator.forces if differentiable else operator.kernel.forces
+                result = _Evaluation(add_forces(positions, on_atoms), on_photons, dipoles)
             else:
                 result = self._by_autograd(positions, photon_q, differentiable, molecules=True)
+            if self._differentiable(positions, photon_q) != differentiable:
+                return self.forces(positions, photon_q)
             self._last = positions, photon_q, differentiable, result
         return result.on_atoms, result.on_photons
 
@@ -84,7 +88,7 @@ class Surface:
         return None
 
     def _coupling(
-        self, positions: Tensor, photon_q: Tensor
+        self, positions: Tensor, photon_q: Tensor, differentiable: bool
     ) -> tuple[Tensor | None, Tensor, Tensor | None]:
         """The cavity's forces on atoms and photons, and the dipoles."""
         dipole, cavity = self._dipole, self._cavity
@@ -96,7 +100,7 @@ class Surface:
             dipoles = dipole.forward(positions)
             field, on_photons = cavity.forces(dipoles, photon_q)
             return dipole.forces(field), on_photons, dipoles
-        return self._by_autograd(positions, photon_q, False, molecules=False)[:3]
+        return self._by_autograd(positions, photon_q, differentiable, molecules=False)[:3]
 
     def _by_autograd(
         self, positions: Tensor, photon_q: Tensor, differentiable: bool, molecules: bool
@@ -113,6 +117,10 @@ class Surface:
                 if value is not None and not value.requires_grad:
                     raise InputError(f"{name} must be differentiable by torch in its inputs")
             energy = cavity.sum() if boxes is None else cavity.sum() + boxes.sum()
+            if not (self._searched or differentiable):
+                # A user's module may reach a tensor that it has not registered.
+                self._searched = True
+                self._free |= any(x is not inputs[0] and x is not inputs[1] for x in leaves(energy))
             forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
         extras = (x if x is None or differentiable else x.detach() for x in (dipoles, boxes))
         return _Evaluation(forces[0], forces[1], *extras)

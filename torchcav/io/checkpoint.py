@@ -46,5 +46,5 @@ def _put_state(group: h5py.Group, state: State) -> None:
 
 
 def _get_state(group: h5py.Group, device: torch.device) -> State:
-    tensors = {name: torch.tensor(group[name][()], device=device) for name in TENSOR_FIELDS}
-    return State(**tensors, time=float(group["time"][()]))
+    tensors = (torch.tensor(group[name][()], device=device) for name in TENSOR_FIELDS)
+    return State.of(tensors, float(group["time"][()]))

@@ -1,62 +1,108 @@
-"""Puts a kernel behind autograd: its backward is the kernel's own force.
+"""Puts a kernel behind autograd.
 
-Second and higher derivatives come from the plain torch function that the kernel stands in for.
+The backward pass of its energy is its force, and that of its force is its Hessian-vector product.
+Derivatives by parameters, and all of third order, come from the plain torch terms.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-Kernel = Callable[[Tensor], tuple[Tensor, Tensor]]  # positions → energy and forces
-Plain = Callable[[Tensor], Tensor]
+from torchcav.parameters import fixed_parameters
+
+if TYPE_CHECKING:  # Numba loads only when a kernel is needed
+    from torchcav.kernels.fused import FusedKernel
+
+_PAIRS_IN_CHUNK = 100_000
 
 
-def kernel_energy(kernel: Kernel, plain: Plain, positions: Tensor, *constants: Tensor) -> Tensor:
-    """The energy [...] at positions [..., atom, 3], differentiable in the positions alone.
+class Operator(NamedTuple):
+    """A kernel, with the parameters from which it was built.
 
-    `constants` are the parameters of both functions. None may need a gradient. They are saved,
-    so that torch objects if one is changed between the forward and the backward pass.
+    Attributes:
+        plain: positions, values for the parameters, and which of them matter → the energy of at
+            least the terms that hold those, in plain torch.
     """
-    return _Energy.apply(kernel, plain, positions, constants)
+
+    kernel: "FusedKernel"
+    plain: Callable[[Tensor, Sequence[Tensor], Sequence[bool]], Tensor]
+    parameters: tuple[Tensor, ...]
+
+    def energy(self, positions: Tensor) -> Tensor:
+        """[...] at positions [..., atom, 3]. No parameter may need a gradient."""
+        return _Energy.apply(self, positions)
+
+    def forces(self, positions: Tensor, other: Tensor | None) -> Tensor:
+        """[..., atom, 3], with `other` added."""
+        return _Forces.apply(self, None, other, positions, *self.parameters)
 
 
 class _Energy(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, kernel: Kernel, plain: Plain, positions: Tensor, constants: Any
-    ) -> Tensor:
-        energy, forces = kernel(positions)
-        ctx.plain = plain
-        ctx.save_for_backward(positions, forces, *constants)
+    def forward(ctx: Any, operator: Operator, positions: Tensor) -> Tensor:
+        energy, forces = operator.kernel.energy_and_forces(positions)
+        ctx.operator = operator
+        # Saved, the parameters make torch object if one is changed before the backward pass.
+        ctx.save_for_backward(forces, positions, *operator.parameters)
         return energy
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> Any:
-        positions, forces, *constants = ctx.saved_tensors
+        forces, *inputs = ctx.saved_tensors
         if torch.is_grad_enabled():
-            forces = _Forces.apply(ctx.plain, forces, positions, constants)
-        return None, None, -weight[..., None, None] * forces, None
+            forces = _Forces.apply(ctx.operator, forces, None, *inputs)
+        return None, -weight[..., None, None] * forces
 
 
 class _Forces(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plain: Plain, forces: Tensor, positions: Tensor, constants: Any) -> Any:
-        ctx.plain = plain
-        ctx.save_for_backward(positions, *constants)
-        return forces.view_as(forces)
+    def forward(
+        ctx: Any, operator: Operator, known: Tensor | None, other: Tensor | None, *inputs: Tensor
+    ) -> Tensor:
+        ctx.operator = operator
+        ctx.save_for_backward(*inputs)
+        return operator.kernel.forces(inputs[0], other) if known is None else known.view_as(known)
 
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:
-        """Minus the Hessian times `vector`, in chunks of boxes, so that memory stays bounded."""
-        positions = ctx.saved_tensors[0]
-        higher = torch.is_grad_enabled()
-        per_chunk = max(1, 100_000 // positions.shape[-2] ** 2)
-        products = []
-        with torch.enable_grad():
-            chunks = (x.reshape(-1, *x.shape[-2:]).split(per_chunk) for x in (positions, vector))
-            for chunk, direction in zip(*chunks, strict=True):
-                (slope,) = torch.autograd.grad(ctx.plain(chunk).sum(), chunk, create_graph=True)
-                products += torch.autograd.grad(slope, chunk, direction, create_graph=higher)
-        return None, None, -torch.cat(products).reshape(positions.shape), None
+        inputs, wanted = ctx.saved_tensors, list(ctx.needs_input_grad[3:])
+        by_kernel = wanted[0] and not torch.is_grad_enabled()
+        wanted[0] = wanted[0] and not by_kernel
+        products: list[Tensor | None] = [None] * len(inputs)
+        if any(wanted):
+            products = _plain_products(ctx.operator, inputs, wanted, vector)
+        if by_kernel:
+            products[0] = ctx.operator.kernel.force_slope(inputs[0], vector)
+        return None, None, vector if ctx.needs_input_grad[2] else None, *products
+
+
+def _plain_products(
+    operator: Operator, inputs: Sequence[Tensor], wanted: Sequence[bool], vector: Tensor
+) -> list[Tensor | None]:
+    """The derivatives of force · vector by the wanted inputs, a chunk of boxes at a time."""
+    higher, positions = torch.is_grad_enabled(), inputs[0]
+    per_chunk = max(1, _PAIRS_IN_CHUNK // positions.shape[-2] ** 2)
+    matter = [wanted[0] or each for each in wanted[1:]]
+    columns: list[list[Tensor]] = [[] for _ in inputs]
+    with torch.enable_grad(), fixed_parameters(anew=True):
+        # Aliases, so that a derivative is partial even where positions depend on a parameter.
+        own = [
+            x.view_as(x)
+            if higher and x.requires_grad
+            else x.detach().requires_grad_(n == 0 or need)
+            for n, (x, need) in enumerate(zip(inputs, wanted, strict=True))
+        ]
+        own[0].requires_grad_()
+        chunks = (x.reshape(-1, *x.shape[-2:]).split(per_chunk) for x in (own[0], vector))
+        for chunk, direction in zip(*chunks, strict=True):
+            energy = operator.plain(chunk, own[1:], matter).sum()
+            (slope,) = torch.autograd.grad(energy, chunk, create_graph=True)
+            variables = [x for x, need in zip((chunk, *own[1:]), wanted, strict=True) if need]
+            options = {"retain_graph": True, "create_graph": higher, "materialize_grads": True}
+            found = iter(torch.autograd.grad(slope, variables, -direction, **options))
+            for column, need in zip(columns, wanted, strict=True):
+                column += [next(found)] if need else []
+    by_positions = torch.cat(columns[0]).reshape(positions.shape) if wanted[0] else None
+    return [by_positions, *(torch.stack(parts).sum(0) if parts else None for parts in columns[1:])]

@@ -3,63 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.kernels.algebra import accumulate, add_to_atom, clear, load_atom, times
-from torchcav.kernels.bonded import angles, bonds
 from torchcav.kernels.cache import cached_entry
-from torchcav.kernels.lanes import WIDTH, Lanes, Rows, like, load, nearest_integer, routine, store
-from torchcav.kernels.real_space import (
-    between_molecules,
-    between_molecules_in_wide_cell,
-    within_molecules,
-)
-from torchcav.kernels.reciprocal_space import reciprocal, scratch_rows
+from torchcav.kernels.lane_types import WIDTH
+from torchcav.kernels.lanes import routine, store
+from torchcav.kernels.reciprocal_space import scratch_rows
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, Wanted, WaveTable
+from torchcav.kernels.terms import all_terms
 from torchcav.kernels.threads import on_torch_threads, parallel_for_address
 from torchcav.state import check_positions
-
-
-@routine
-def _pair_terms(
-    tables: Tables, wanted: Wanted, sites: Rows, gradient: Rows, scratch: Rows
-) -> Lanes:
-    """Sets `gradient`, which like `scratch` has the precision of the pair terms."""
-    wrapped, spare = scratch[: len(sites)], scratch[len(sites) :]  # spare: for one term at a time
-    for row in range(len(sites)):
-        edge, exact = tables.waves.cell[row % 3], load(sites, row)
-        store(wrapped, row, like(exact - edge * nearest_integer(exact * (1.0 / edge)), wrapped))
-    clear(gradient)
-    energy = within_molecules(tables.pairs, sites, gradient)
-    if len(tables.pairs.shifts) == 1:
-        energy += between_molecules_in_wide_cell(tables.pairs, wanted, wrapped, gradient, sites)
-    else:
-        energy += between_molecules(tables.pairs, wanted, wrapped, gradient, spare, sites)
-    return energy + like(reciprocal(tables.waves, wanted, wrapped, gradient, spare), sites)
-
-
-@routine
-def _all_terms(
-    tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, sites: Rows, scratch: Rows
-) -> Lanes:
-    """Sets `gradient` and returns the energy. `sites` and `scratch` are overwritten."""
-    terms, weights = tables.sites
-    clear(sites)
-    for term in range(len(terms)):
-        share = times(load_atom(positions, terms[term, 1]), weights[term])
-        add_to_atom(sites, terms[term, 0], share)
-    on_sites = scratch[: len(sites)]
-    energy = _pair_terms(tables, wanted, sites, on_sites, scratch[len(sites) :])
-    clear(gradient)
-    for term in range(len(terms)):
-        for axis in range(3):
-            on_site = like(load(on_sites, 3 * terms[term, 0] + axis), gradient)
-            accumulate(gradient, 3 * terms[term, 1] + axis, on_site * weights[term])
-    energy += bonds(tables.bonded, positions, gradient)
-    energy += angles(tables.bonded, positions, gradient)
-    return energy + tables.constant
 
 
 @routine
@@ -77,7 +33,7 @@ def _worker(first: int, stop: int, job: Any) -> None:
             box = positions[min(start + lane, boxes - 1)]  # spare lanes repeat the last box
             for row in range(size):
                 lane_positions[row, lane] = box[row]
-        energy = _all_terms(tables, wanted, lane_positions, gradient, sites, scratch[first])
+        energy = all_terms(tables, wanted, lane_positions, gradient, sites, scratch[first])
         store(own, 2 * size, energy)
         for lane in range(min(WIDTH, boxes - start)):
             if wanted.energy:
@@ -89,18 +45,57 @@ def _worker(first: int, stop: int, job: Any) -> None:
                     result[row] = other - gradient[row, lane]
 
 
-_spread = on_torch_threads(_worker)
+@routine
+def _slope_worker(first: int, stop: int, job: Any) -> None:
+    """As `_worker`, on dual lanes. `halves` is the memory of `duals`, as values and then slopes."""
+    tables, positions, directions, result, halves, duals, scratch = job
+    boxes, size = positions.shape
+    groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
+    own, plain = duals[first], halves[first]
+    lane_positions, gradient, sites = own[:size], own[size : 2 * size], own[2 * size + 1 :]
+    for group in range(first * groups // tasks, stop * groups // tasks):
+        start = group * WIDTH
+        for lane in range(WIDTH):
+            box = min(start + lane, boxes - 1)
+            # Directions of any size are scaled into the range of float32.
+            total = 1e-300
+            for row in range(size):
+                total += abs(directions[box, row])
+            plain[2 * size, lane], shrink = total, 1 / total
+            for row in range(size):
+                plain[row, lane] = positions[box, row]
+                plain[row, WIDTH + lane] = directions[box, row] * shrink
+        all_terms(tables, Wanted(False, True), lane_positions, gradient, sites, scratch[first])
+        for lane in range(min(WIDTH, boxes - start)):
+            for row in range(size):
+                result[start + lane, row] = -plain[size + row, WIDTH + lane] * plain[2 * size, lane]
+
+
+_spread, _spread_slopes = on_torch_threads(_worker), on_torch_threads(_slope_worker)
+
+
+@numba.njit  # not a `routine`, which would return arrays with no count of their references
+def _named(parts: Any) -> Tables:
+    bonded, sites, pairs, waves, constant = parts
+    return Tables(
+        BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), WaveTable(*waves), constant
+    )
 
 
 @cached_entry
 def _entry(digest: str) -> Callable[..., int]:
     def entry(address: int, parts: Any, job: Any) -> int:
         _ = digest
-        bonded, sites, pairs, waves, constant = parts
-        tables = Tables(
-            BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), WaveTable(*waves), constant
-        )
-        return _spread(address, len(job[-1]), (tables, *job))
+        return _spread(address, len(job[-1]), (_named(parts), *job))
+
+    return entry
+
+
+@cached_entry
+def _slope_entry(digest: str) -> Callable[..., int]:
+    def entry(address: int, parts: Any, job: Any) -> int:
+        _ = digest
+        return _spread_slopes(address, len(job[-1]), (_named(parts), *job))
 
     return entry
 
@@ -135,6 +130,27 @@ class FusedKernel:
         self._run(positions, None, *results)
         return results
 
+    def force_slope(self, positions: Tensor, direction: Tensor) -> Tensor:
+        """The derivative of the forces along `direction`: minus the Hessian times it."""
+        check_positions(direction, self._size // 3)
+        result = positions.new_empty(positions.shape)
+        doubles, scratch = self._workspace(positions, 2 * WIDTH)
+        duals = (x.view(x.dtype.to_complex()).numpy() for x in (doubles, scratch))
+        arrays = map(self._by_box, (positions, direction.expand_as(positions), result))
+        self._call(_slope_entry, (*arrays, doubles.numpy(), *duals))
+        return result
+
+    def _workspace(self, positions: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """Rows for each task. Torch aligns its memory to cache lines, which NumPy does not."""
+        check_positions(positions, self._size // 3)
+        tasks = min(torch.get_num_threads(), -(-positions.numel() // (self._size * WIDTH)))
+        doubles = positions.new_empty(tasks, self._double_rows, width)
+        return doubles, positions.new_empty(tasks, self._rows, width, dtype=self._precision)
+
+    def _call(self, entry: Any, job: tuple[np.ndarray, ...]) -> None:
+        if entry(parallel_for_address(), self._tables, job):
+            raise RuntimeError("torch could not run the fused kernel on its threads")
+
     def _by_box(self, tensor: Tensor | None) -> np.ndarray:
         if tensor is None:
             return self._nothing
@@ -143,20 +159,7 @@ class FusedKernel:
     def _run(
         self, positions: Tensor, other: Tensor | None, energy: Tensor | None, forces: Tensor | None
     ) -> None:
-        check_positions(positions, self._size // 3)
-        flat = self._by_box(positions)
-        tasks = min(torch.get_num_threads(), -(-len(flat) // WIDTH))
-        # Torch aligns its memory to cache lines, which NumPy does not.
-        doubles = positions.new_empty(tasks, self._double_rows, WIDTH)
-        scratch = positions.new_empty(tasks, self._rows, WIDTH, dtype=self._precision)
+        doubles, scratch = self._workspace(positions, WIDTH)
         energies = (self._nothing if energy is None else energy.numpy()).reshape(-1)
-        job = (
-            flat,
-            self._by_box(other),
-            energies,
-            self._by_box(forces),
-            doubles.numpy(),
-            scratch.numpy(),
-        )
-        if _entry(parallel_for_address(), self._tables, job):
-            raise RuntimeError("torch could not run the fused kernel on its threads")
+        arrays = self._by_box(positions), self._by_box(other), energies, self._by_box(forces)
+        self._call(_entry, (*arrays, doubles.numpy(), scratch.numpy()))

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchcav.kernels.algebra import cos_sin_of_turns, logarithm
 from torchcav.kernels.cache import cached_entry
-from torchcav.kernels.lanes import WIDTH, inline, load, routine, sqrt, store
+from torchcav.kernels.lane_types import WIDTH
+from torchcav.kernels.lanes import inline, load, routine, sqrt, store
 from torchcav.kernels.threads import on_torch_threads, parallel_for_address
 from torchcav.noise import SPLITMIX_CONSTANTS, Purpose, stream_key
 

@@ -1,5 +1,8 @@
 """The sum of the force-field terms, on the fused kernels or in plain torch."""
 
+from collections.abc import Sequence
+from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchcav.kernels.autograd import kernel_energy
+from torchcav.kernels.autograd import Operator
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
 from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
 from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.molecules.sites import VirtualSites
-from torchcav.parameters import derived, is_stock
+from torchcav.parameters import Slots, derived, is_stock
 from torchcav.state import check_positions
 
 if TYPE_CHECKING:  # Numba loads only when a kernel is needed
@@ -29,7 +32,8 @@ class ForceField(nn.Module):
     """Positions [..., atom, 3] of whole molecules, in bohr → energy [...], in hartree.
 
     Plain torch defines the energy. With `fused`, the kernels stand in for it on a CPU, unless
-    a parameter needs a gradient or a term has been replaced by another kind of module.
+    a term has been replaced by another kind of module, or the energy is to be differentiated by
+    a parameter.
     """
 
     def __init__(
@@ -48,19 +52,27 @@ class ForceField(nn.Module):
 
     def forward(self, positions: Tensor) -> Tensor:
         check_positions(positions, self.pairs.atoms)
-        kernel = self.kernel()
-        if kernel is None:
+        operator, tracked = self.operator(), torch.is_grad_enabled()
+        if operator is None or (tracked and any(p.requires_grad for p in operator.parameters)):
             return self._in_chunks(positions)
-        constants = tuple(self.parameters()) if torch.is_grad_enabled() else ()
-        if any(constant.requires_grad for constant in constants):
-            return self._in_chunks(positions)
-        if torch.is_grad_enabled() and positions.requires_grad:
-            return kernel_energy(kernel.energy_and_forces, self._plain, positions, *constants)
-        return kernel.energy(positions)
+        if tracked and positions.requires_grad:
+            return operator.energy(positions)
+        return operator.kernel.energy(positions)
+
+    def _terms_holding(
+        self, slots: Slots, positions: Tensor, values: Sequence[Tensor], matter: Sequence[bool]
+    ) -> Tensor:
+        """The plain energy with other parameters, or just that of the bonded terms if they do."""
+        names = [name for name, _ in self.named_parameters()]
+        bonded = all(n.startswith(("bonds.", "angles.")) for n in compress(names, matter))
+        with slots.filled(values):
+            return self._bonded(positions) if bonded else self._plain(positions)
+
+    def _bonded(self, positions: Tensor) -> Tensor:
+        return self.bonds(positions) + self.angles(positions)
 
     def _plain(self, positions: Tensor) -> Tensor:
-        energy = self.bonds(positions) + self.angles(positions)
-        distances = self.pairs(positions)
+        energy, distances = self._bonded(positions), self.pairs(positions)
         for term in (self.lennard_jones, self.coulomb):
             shares = is_stock(term, LennardJones, Ewald)
             energy = energy + (term(positions, distances) if shares else term(positions))
@@ -83,6 +95,16 @@ class ForceField(nn.Module):
         """The kernel for the present parameters, if it computes just what `forward` does."""
         # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
         return None if torch._C._are_functorch_transforms_active() else self._kernel()
+
+    def operator(self) -> Operator | None:
+        """The kernel behind autograd."""
+        kernel = self.kernel()
+        return None if kernel is None else self._operator(kernel)
+
+    @derived
+    def _operator(self, kernel: "FusedKernel") -> Operator:
+        slots = Slots(self, buffers=False)
+        return Operator(kernel, partial(self._terms_holding, slots), slots.tensors)
 
     @derived
     def _kernel(self) -> "FusedKernel | None":

@@ -1,0 +1,152 @@
+"""Differentiates many steps in bounded memory.
+
+A segment of steps runs with no graph, and keeps only its start. The backward pass runs it again,
+with the same noise, and differentiates that. A segment whose graph would be too large is itself
+run again as smaller segments.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcav.errors import InputError
+from torchcav.parameters import alias, leaves
+from torchcav.state import State
+
+Step = Callable[[State], State]
+# Of values for the parameters, and a function of the step: what that function returns for them.
+Binder = Callable[[Sequence[Tensor], Callable[[Step], Any]], Any]
+
+_BUDGET = 2**27  # bytes: for the graph of one segment, and for the starts of one level of segments
+_GRAPH_OVERHEAD = 40_000  # bytes in the nodes of one step
+_LARGEST_REPLAY_ERROR = 1e-3  # bohr; rounding on a GPU differs between runs, by far less
+
+
+def march(step: Step, state: State, marks: Sequence[int]) -> Iterator[State]:
+    """The states after these rising numbers of steps."""
+    for before, mark in itertools.pairwise((0, *marks)):
+        for _ in range(mark - before):
+            state = step(state)
+        yield state
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    """Makes steps as checkpointed segments.
+
+    Attributes:
+        parameters: all that the binder takes, free or not.
+        hidden: further leaves that need a gradient, which a user's module reaches by itself.
+        graph_steps: the most steps whose graph fits the budget.
+        starts: the most states that fit it.
+    """
+
+    bind: Binder
+    parameters: tuple[Tensor, ...]
+    hidden: tuple[Tensor, ...]
+    graph_steps: int
+    starts: int
+
+    @classmethod
+    def measure(cls, bind: Binder, parameters: Sequence[Tensor], state: State) -> "Adjoint":
+        """Makes a few steps, to see how much the graph of one holds and what it depends on."""
+        start = state.map(lambda x: x.detach().requires_grad_())
+        own = [alias(x, history=False) for x in parameters]
+        held: dict[int, int] = {}
+
+        def count(tensor: Tensor) -> Tensor:
+            held[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            return tensor.detach()
+
+        def three_steps(step: Step) -> tuple[State, int]:
+            state = step(start)  # makes the tables and the first force
+            with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+                state = step(state)
+                with_tables = sum(held.values())
+                return step(state), sum(held.values()) - with_tables
+
+        end, saved = bind(own, three_steps)
+        known = {id(x) for x in (*own, *start.tensors())}
+        hidden = tuple(leaf for leaf in leaves(*end.tensors()) if id(leaf) not in known)
+        size = sum(x.nbytes for x in state.tensors())
+        graph_steps = _BUDGET // (saved + size + _GRAPH_OVERHEAD)
+        return cls(bind, tuple(parameters), hidden, max(1, graph_steps), max(4, _BUDGET // size))
+
+    def segment_length(self, steps: int) -> int:
+        return max(self.graph_steps, math.ceil(steps / self.starts))
+
+    def march(self, state: State, marks: Sequence[int]) -> list[State]:
+        """As the function `march`, in one segment."""
+        return self._segment(self.parameters, state, marks)
+
+    def _segment(
+        self, parameters: Sequence[Tensor], state: State, marks: Sequence[int]
+    ) -> list[State]:
+        times = [state.time]
+        tensors = _Segment.apply(self, times, marks, *state.tensors(), *parameters, *self.hidden)
+        return [State.of(tensors[4 * n : 4 * n + 4], time) for n, time in enumerate(times[1:])]
+
+    def again(
+        self, parameters: Sequence[Tensor], state: State, marks: Sequence[int]
+    ) -> list[State]:
+        """A segment with its graph or, if that would be too large, as smaller segments."""
+        if marks[-1] <= self.graph_steps:
+            return self.bind(parameters, lambda step: list(march(step, state, marks)))
+        length = self.segment_length(marks[-1])
+        found: dict[int, State] = {}
+        for first in range(0, marks[-1], length):
+            last = min(first + length, marks[-1])
+            own = sorted({last, *(mark for mark in marks if first < mark < last)})
+            states = self._segment(parameters, state, [mark - first for mark in own])
+            found.update(zip(own, states, strict=True))
+            state = states[-1]
+        return [found[mark] for mark in marks]
+
+
+class _Segment(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, adjoint: Adjoint, times: list[float], marks: Sequence[int], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        start = State.of((x.detach() for x in inputs[:4]), times[0])
+        values = [x.detach() for x in inputs[4 : 4 + len(adjoint.parameters)]]
+        states = adjoint.bind(values, lambda step: list(march(step, start, marks)))
+        times += [state.time for state in states]
+        ctx.segment = adjoint, times[0], marks
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(states[-1].positions, *inputs)
+        return tuple(tensor for state in states for tensor in state.tensors())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> Any:
+        (adjoint, time, marks), (end, *inputs) = ctx.segment, ctx.saved_tensors
+        higher, count = torch.is_grad_enabled(), 4 + len(adjoint.parameters)
+        with torch.enable_grad():
+            own = [*(alias(x, higher) for x in inputs[:count]), *inputs[count:]]
+            states = adjoint.again(own[4:count], State.of(own[:4], time), marks)
+        error = (states[-1].positions - end).detach().abs().max()
+        if not (error.is_meta or error < _LARGEST_REPLAY_ERROR):
+            raise InputError(
+                "the backward pass repeats the dynamics, and got another trajectory. Modules must "
+                "not be random, or be changed before the backward pass."
+            )
+        outputs = (tensor for state in states for tensor in state.tensors())
+        pairs = [
+            p
+            for p in zip(outputs, gradients, strict=True)
+            if p[1] is not None and p[0].requires_grad
+        ]
+        wanted = [x for x in own if x.requires_grad]
+        found: Any = [None] * len(wanted)
+        if pairs:
+            roots, weights = zip(*pairs, strict=True)
+            # A hidden leaf may be reached through a graph that other segments need too.
+            keep = higher or bool(adjoint.hidden)
+            found = torch.autograd.grad(roots, wanted, weights, keep, higher, allow_unused=True)
+        found = iter(found)
+        return None, None, None, *(next(found) if x.requires_grad else None for x in own)
