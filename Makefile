@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark paper validation-page
+.PHONY: demo test lint benchmark paper validation-page studies
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -30,6 +30,11 @@ paper: .venv/installed
 
 validation-page: paper
 	$(BIN)/python experiments/validation_page.py $(if $(FULL),--full)
+
+# The design studies, in out/design.
+studies: .venv/installed
+	@set -e; for script in experiments/design/study_*.py experiments/design/estimator_errors.py; do \
+		$(BIN)/python $$script; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "torchcav needs Python 3.11 or newer: make PYTHON=python3.11 ...")'

@@ -7,9 +7,13 @@ from importlib.metadata import version as _version
 
 from torchcav import units
 from torchcav.analysis.bands import vibrational_bands
+from torchcav.analysis.observables import Trajectories
 from torchcav.analysis.response import linear_response
 from torchcav.analysis.spectra import Spectrum
-from torchcav.errors import AccuracyWarning, BlowUpError, InputError
+from torchcav.design.estimator import Estimator
+from torchcav.design.optimize import optimize
+from torchcav.design.variables import Free
+from torchcav.errors import AccuracyWarning, BlowUpError, InputError, NoiseWarning
 from torchcav.io.loading import load
 from torchcav.io.run import Run
 from torchcav.io.run import open_run as open
@@ -24,17 +28,22 @@ __version__ = _version("torchcav")
 __all__ = [
     "AccuracyWarning",
     "BlowUpError",
+    "Estimator",
+    "Free",
     "InputError",
+    "NoiseWarning",
     "Progress",
     "Run",
     "Simulation",
     "Spectrum",
     "State",
+    "Trajectories",
     "check",
     "enlarge",
     "linear_response",
     "load",
     "open",
+    "optimize",
     "run",
     "units",
     "vibrational_bands",

@@ -27,6 +27,10 @@ class AccuracyWarning(UserWarning):
     """The calculation goes on, but its numbers may be less accurate than they look."""
 
 
+class NoiseWarning(AccuracyWarning):
+    """A gradient cannot be told from noise. The message names a better way to get it."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to `word`, or lists them all."""
     by_folded = {choice.casefold(): choice for choice in choices}

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -80,6 +80,11 @@ class Simulation(nn.Module):
     @property
     def beads(self) -> int:
         return self.thermostat.beads
+
+    @property
+    def kicked_polarizations(self) -> list[int]:
+        """That of the config's `[kick]`, 0 for x or 1 for y; empty with no kick."""
+        return [self._kick.polarization] if self._kick else []
 
     def bare(self) -> "Simulation":
         """One box of the same liquid, with no cavity. It shares modules and parameters."""
@@ -174,6 +179,7 @@ class Simulation(nn.Module):
         stride: int = 1,
         *,
         thermostat: bool = False,
+        copies: int = 1,
     ) -> tuple[State, Any]:
         """Runs `steps` steps of the production dynamics or, with `thermostat`, of equilibration.
 
@@ -184,6 +190,7 @@ class Simulation(nn.Module):
             observe: called on the state after every `stride`-th step. It returns a tensor, or a
                 tuple or dict of tensors, and must not change parameters. Without gradients,
                 the forces and dipoles of that state are at hand and cost nothing.
+            copies: the replicas are this many consecutive groups that all get the same noise.
 
         Returns:
             The last state, and the observations as [steps // stride, ...] or None.
@@ -192,28 +199,33 @@ class Simulation(nn.Module):
             BlowUpError: names the step and the box, and holds what was sound.
         """
         self._check(state, moving=True)
+        if not isinstance(copies, int) or copies < 1 or len(state.positions) % copies:
+            raise InputError(
+                f"copies must divide the {len(state.positions)} replicas, got {copies!r}"
+            )
+        options = thermostat, len(state.positions), copies
         with self._scope():
-            step = self._stepper(thermostat, len(state.positions))
+            step = self._stepper(*options)
             health = partial(
                 fault, move_per_momentum=self.timestep * self.integrator.inverse_masses()
             )
-            adjoint = partial(self._adjoint, thermostat)
+            adjoint = partial(self._adjoint, options)
             return rollout(step, health, state, steps, observe, stride, adjoint)
 
-    def _stepper(self, thermostat: bool, replicas: int) -> Step:
+    def _stepper(self, thermostat: bool, replicas: int, copies: int) -> Step:
         lifetime = lifetimes(self.cavity, replicas, self._modes)
         on_atoms, on_photons = self.thermostat.acts_on(thermostat, lifetime)
 
         def step(state: State) -> State:
             if on_photons:
                 purposes = Purpose.ATOM_BATH if on_atoms else None, Purpose.PHOTON_BATH
-                noise = self._noise(state, *purposes)
+                noise = self._noise(state, *purposes, copies=copies)
                 state = self.thermostat(state, noise, self.timestep, thermostat, lifetime)
             return self.integrator(state, self._surface().forces)
 
         return step
 
-    def _adjoint(self, thermostat: bool, state: State) -> Adjoint | None:
+    def _adjoint(self, options: tuple[bool, int, int], state: State) -> Adjoint | None:
         """None if no gradient is wanted, or under `torch.func`, which keeps its own graph."""
         if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
             return None
@@ -224,13 +236,12 @@ class Simulation(nn.Module):
         # The backward pass must find the seed and the modules of now, whatever is assigned later.
         twin = copy.copy(self)
         twin._modules = dict(self._modules)
-        stepper = partial(twin._stepper, thermostat, len(state.positions))
 
         def bind(others: Sequence[Tensor], function: Callable[[Step], Any]) -> Any:
             with fixed_parameters(anew=True), slots.filled(others):
-                return function(stepper())
+                return function(twin._stepper(*options))
 
-        return Adjoint.measure(bind, slots.tensors, state)
+        return Adjoint.measure(bind, slots.tensors, state, self.masses)
 
     def _check(self, state: State, moving: bool = False) -> None:
         check_state(state, self._boxes, len(self.masses), self._modes, self.masses.device)
@@ -244,22 +255,24 @@ class Simulation(nn.Module):
                 f"but dynamics.beads is {self.beads}"
             )
 
-    def _noise(self, state: State, *purposes: Purpose | None) -> tuple[Tensor | None, ...]:
+    def _noise(
+        self, state: State, *purposes: Purpose | None, copies: int = 1
+    ) -> tuple[Tensor | None, ...]:
         """For the atoms and for the photons."""
         step = round(float(state.time) / self.timestep)
+        fused = self._fused_noise and not torch._C._are_functorch_transforms_active()
 
         def draw(purpose: Purpose | None, like: Tensor) -> Tensor | None:
             if purpose is None:
                 return None
-            if (
-                self._fused_noise
-                and like.is_cpu
-                and not torch._C._are_functorch_transforms_active()
-            ):
+            shape = len(like) // copies, *like.shape[1:]
+            if fused and like.is_cpu:
                 from torchcav.kernels import noise  # loads Numba
 
-                return noise.normal(self.seed, purpose, step, like.shape)
-            return normal(self.seed, purpose, step, like.shape, like.device)
+                drawn = noise.normal(self.seed, purpose, step, shape)
+            else:
+                drawn = normal(self.seed, purpose, step, shape, like.device)
+            return torch.cat([drawn] * copies) if copies > 1 else drawn
 
         return tuple(map(draw, purposes, (state.momenta, state.photon_p)))
 
@@ -279,15 +292,13 @@ class Simulation(nn.Module):
         they do not pull the force field off its fast path for a gradient that nobody wants.
         """
         wanted = torch.is_grad_enabled()
-        unwanted = [] if wanted else [p for p in self.parameters() if p.requires_grad]
-        try:
-            for parameter in unwanted:
-                parameter.requires_grad_(False)
-            with torch.inference_mode(False), torch.set_grad_enabled(wanted), fixed_parameters():
+        frozen: AbstractContextManager[None] = nullcontext()
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted), fixed_parameters():
+            if not wanted and any(parameter.requires_grad for parameter in self.parameters()):
+                slots = Slots(self, buffers=False)
+                frozen = slots.filled([parameter.detach() for parameter in slots.tensors])
+            with frozen:
                 yield
-        finally:
-            for parameter in unwanted:
-                parameter.requires_grad_(True)
 
     @derived
     def _surface(self) -> Surface:

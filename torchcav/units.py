@@ -86,7 +86,11 @@ class Quantity(float):
 
     def times(self, factor: float) -> str:
         """The text of this quantity times `factor`, in the unit that the user wrote."""
-        number, unit = _NUMBER_AND_UNIT.findall(self.text.replace("−", "-"))[0]
+        return self.scaled_text(self.text, factor)
+
+    @staticmethod
+    def scaled_text(text: str, factor: float) -> str:
+        number, unit = _NUMBER_AND_UNIT.findall(text.strip().replace("−", "-"))[0]
         return f"{_number(number) * factor:.12g} {unit}"
 
 

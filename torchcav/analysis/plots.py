@@ -13,12 +13,12 @@ from torchcav.analysis.spectra import Dispersion, Spectrum
 from torchcav.cavity.modes import mode_number
 from torchcav.units import WAVENUMBER
 
-_FREQUENCY = "frequency (cm$^{-1}$)"
+FREQUENCY_LABEL = "frequency (cm$^{-1}$)"
 _ENERGY = r"energy above $kT$ ($\hbar\omega_\perp$)"
 _MOST_MODES = 120  # in a picture with a mark or a line for each
 
 
-def _visible(frequency: NDArray[np.float64], heights: NDArray[np.float64]) -> slice:
+def visible(frequency: NDArray[np.float64], heights: NDArray[np.float64]) -> slice:
     """The bins around everything above 2 % of full height."""
     bright = frequency[heights >= 0.02 * heights.max()]
     margin = max(60.0, 0.08 * float(bright[-1] - bright[0]))
@@ -33,20 +33,20 @@ def plot_spectrum(spectrum: Spectrum, title: str) -> Figure:
 
 def _draw_spectrum(axes: Axes, spectrum: Spectrum, title: str) -> None:
     heights = spectrum.intensity / (spectrum.intensity.max() or 1.0)
-    shown = _visible(spectrum.frequency_cm, heights)
+    shown = visible(spectrum.frequency_cm, heights)
     axes.plot(spectrum.frequency_cm[shown], heights[shown])
     for peak in spectrum.peaks():
         place = peak.frequency_cm, peak.height + 0.02
         axes.annotate(f"{peak.frequency_cm:.0f}", place, ha="center", fontsize=9)
     axes.margins(x=0)
-    axes.set(xlabel=_FREQUENCY, ylabel="intensity (relative)", ylim=(0, 1.1), title=title)
+    axes.set(xlabel=FREQUENCY_LABEL, ylabel="intensity (relative)", ylim=(0, 1.1), title=title)
 
 
 def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:
     figure = Figure(figsize=(7, 4.8), dpi=130, layout="constrained")
     axes = figure.subplots()
     heights = dispersion.intensity / (dispersion.intensity.max() or 1.0)
-    shown = _visible(dispersion.frequency_cm, heights.max(0))
+    shown = visible(dispersion.frequency_cm, heights.max(0))
     image = axes.pcolormesh(
         dispersion.in_plane_cm,
         dispersion.frequency_cm[shown],
@@ -57,7 +57,7 @@ def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:
     )
     axes.plot(dispersion.in_plane_cm, dispersion.bare_cm, "c--", linewidth=1, label="empty cavity")
     axes.legend(loc="upper left", labelcolor="white", frameon=False)
-    axes.set(xlabel=f"in-plane {_FREQUENCY}", ylabel=_FREQUENCY, title=title)
+    axes.set(xlabel=f"in-plane {FREQUENCY_LABEL}", ylabel=FREQUENCY_LABEL, title=title)
     figure.colorbar(image, label="photon spectrum (relative)")
     return figure
 
@@ -67,9 +67,7 @@ def plot_response(response: LinearResponse, mode: tuple[int, int], title: str) -
     figure = Figure(figsize=(11, 4.2), dpi=130, layout="constrained")
     figure.suptitle(f"Linear response of {title}", parse_math=False)
     left, right = figure.subplots(1, 2)
-    predicted = response.spectrum(mode)
-    spectrum = Spectrum(predicted.frequency_cm.cpu().numpy(), predicted.intensity.cpu().numpy())
-    _draw_spectrum(left, spectrum, f"photon mode {mode}")
+    _draw_spectrum(left, response.spectrum(mode).detached(), f"photon mode {mode}")
     along_x = response.mode_counts[0]
     row = range(1, along_x + 1, -(-along_x // _MOST_MODES))
     points = []
@@ -84,7 +82,7 @@ def plot_response(response: LinearResponse, mode: tuple[int, int], title: str) -
     ]
     right.plot(row, empty.cpu() / WAVENUMBER, "c--", linewidth=1, label="empty cavity")
     right.legend(loc="upper left", frameon=False)
-    right.set(xlabel="$l_x$", ylabel=_FREQUENCY, title="polaritons polarized along y")
+    right.set(xlabel="$l_x$", ylabel=FREQUENCY_LABEL, title="polaritons polarized along y")
     figure.colorbar(marks, label="weight of the photon mode")
     return figure
 
@@ -109,11 +107,13 @@ def plot_photon_energy(energy: PhotonEnergy, excited: str, title: str) -> Figure
     modes.add_collection(lines)
     modes.autoscale()
     modes.set(xlabel="time (ps)", ylabel=_ENERGY, title="the other modes")
-    figure.colorbar(lines, label=f"empty-cavity {_FREQUENCY}")
+    figure.colorbar(lines, label=f"empty-cavity {FREQUENCY_LABEL}")
 
     bars = None if error is None else error[others]
     averages.errorbar(energy.frequency_cm[others], mean[others], bars, fmt=".", linewidth=0.8)
     averages.axvline(energy.frequency_cm[energy.excited_mode], c="0.5", ls="--", label=excited)
     averages.legend(frameon=False)
-    averages.set(xlabel=f"empty-cavity {_FREQUENCY}", ylabel=_ENERGY, title="their time averages")
+    averages.set(
+        xlabel=f"empty-cavity {FREQUENCY_LABEL}", ylabel=_ENERGY, title="their time averages"
+    )
     return figure

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.hessian import eigenpairs, first_order
-from torchcav.analysis.spectra import RESOLUTION_CM, Peak, Spectrum
+from torchcav.analysis.observables import TensorSpectrum, decay_per_frame
+from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cavity.energy import Cavity, lifetimes
 from torchcav.cavity.modes import FabryPerotCavity, Mode, UniformCavity, mode_counts, mode_number
 from torchcav.errors import InputError
@@ -32,18 +33,6 @@ class Polaritons:
     frequency_cm: Tensor
     weight: Tensor
     photon_weight: Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class PredictedSpectrum:
-    """Tensors [bin]: cm⁻¹, and an intensity per cm⁻¹ in which a line's area is its weight."""
-
-    frequency_cm: Tensor
-    intensity: Tensor
-
-    def peaks(self, min_height: float = 0.03) -> list[Peak]:
-        arrays = (x.detach().cpu().numpy() for x in (self.frequency_cm, self.intensity))
-        return Spectrum(*arrays).peaks(min_height)
 
 
 class LinearResponse:
@@ -77,26 +66,17 @@ class LinearResponse:
             frequency = 2 / self._timestep * (frequency * self._timestep / 2).asin()
         return Polaritons(frequency / WAVENUMBER, shares[0], shares.sum(0))
 
-    def spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> PredictedSpectrum:
+    def spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
         """What `Run.photon_spectrum` estimates. Only loss and `resolution_cm` widen the lines."""
-        if not 0.1 <= resolution_cm <= 1000:
-            raise InputError(f"the resolution must be from 0.1 to 1000 cm^-1, got {resolution_cm}")
         systems = [self._stiffness(mode, polarization) for polarization in self._coupled]
         interval = 2 * FEMTOSECOND
         while interval * max(_highest(stiffness) for _, stiffness in systems) > 2:
             interval /= 2
         if self._timestep:
             interval = self._timestep * max(1, math.floor(interval / self._timestep + 1e-9))
-        decay = resolution_cm * WAVENUMBER / math.sqrt(8 * math.log(2)) * interval  # per frame
-        doublings = math.ceil(math.log2(5 / decay))
-        series = sum(self._correlation(*system, interval, doublings) for system in systems)
-        frames = torch.arange(2**doublings, dtype=torch.float64, device=self._loss.device)
-        length = max(2 ** (doublings + 2), 2**15)
-        windowed = series * torch.exp(-(decay * frames).square() / 2)
-        transform = 2 * torch.fft.rfft(windowed, length).real - windowed[0]
-        bins = torch.arange(len(transform), dtype=torch.float64, device=transform.device)
-        spacing = 2 * math.pi / (length * interval * WAVENUMBER)
-        return PredictedSpectrum(bins * spacing, transform * (interval * WAVENUMBER / math.pi))
+        doublings = math.ceil(math.log2(5 / decay_per_frame(interval, resolution_cm)))
+        series = torch.stack([self._correlation(*each, interval, doublings) for each in systems])
+        return TensorSpectrum.of_correlation(series.sum(0), interval, resolution_cm)
 
     def _stiffness(self, mode: Mode, polarization: int) -> tuple[Tensor, Tensor]:
         """The photon modes that mix with `mode`, it first, and the mass-weighted Hessian.

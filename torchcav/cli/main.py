@@ -8,6 +8,7 @@ import typer
 
 from torchcav import __version__
 from torchcav.cli.check import check
+from torchcav.cli.design import design
 from torchcav.cli.energy import energy
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
@@ -20,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (check, run, spectrum, energy):
+for command in (check, run, spectrum, energy, design):
     app.command()(command)
 
 

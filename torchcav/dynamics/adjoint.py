@@ -8,12 +8,13 @@ run again as smaller segments.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcav.dynamics.chaos import ChaosWatch
 from torchcav.errors import InputError
 from torchcav.parameters import alias, leaves
 from torchcav.state import State
@@ -23,6 +24,7 @@ Step = Callable[[State], State]
 Binder = Callable[[Sequence[Tensor], Callable[[Step], Any]], Any]
 
 _BUDGET = 2**27  # bytes: for the graph of one segment, and for the starts of one level of segments
+_MOST_GRAPH_STEPS = 500  # longer rollouts always run as segments, and so are watched for chaos
 _GRAPH_OVERHEAD = 40_000  # bytes in the nodes of one step
 _LARGEST_REPLAY_ERROR = 1e-3  # bohr; rounding on a GPU differs between runs, by far less
 
@@ -44,6 +46,7 @@ class Adjoint:
         hidden: further leaves that need a gradient, which a user's module reaches by itself.
         graph_steps: the most steps whose graph fits the budget.
         starts: the most states that fit it.
+        watch: sees the backward pass of the outermost segments.
     """
 
     bind: Binder
@@ -51,9 +54,12 @@ class Adjoint:
     hidden: tuple[Tensor, ...]
     graph_steps: int
     starts: int
+    watch: ChaosWatch | None
 
     @classmethod
-    def measure(cls, bind: Binder, parameters: Sequence[Tensor], state: State) -> "Adjoint":
+    def measure(
+        cls, bind: Binder, parameters: Sequence[Tensor], state: State, masses: Tensor
+    ) -> "Adjoint":
         """Makes a few steps, to see how much the graph of one holds and what it depends on."""
         start = state.map(lambda x: x.detach().requires_grad_())
         own = [alias(x, history=False) for x in parameters]
@@ -75,14 +81,18 @@ class Adjoint:
         hidden = tuple(leaf for leaf in leaves(*end.tensors()) if id(leaf) not in known)
         size = sum(x.nbytes for x in state.tensors())
         graph_steps = _BUDGET // (saved + size + _GRAPH_OVERHEAD)
-        return cls(bind, tuple(parameters), hidden, max(1, graph_steps), max(4, _BUDGET // size))
+        sizes = min(max(1, graph_steps), _MOST_GRAPH_STEPS), max(4, _BUDGET // size)
+        return cls(bind, tuple(parameters), hidden, *sizes, ChaosWatch(masses, state.time))
 
     def segment_length(self, steps: int) -> int:
         return max(self.graph_steps, math.ceil(steps / self.starts))
 
     def march(self, state: State, marks: Sequence[int]) -> list[State]:
         """As the function `march`, in one segment."""
-        return self._segment(self.parameters, state, marks)
+        states = self._segment(self.parameters, state, marks)
+        if self.watch:
+            self.watch.end = states[-1].time
+        return states
 
     def _segment(
         self, parameters: Sequence[Tensor], state: State, marks: Sequence[int]
@@ -97,12 +107,12 @@ class Adjoint:
         """A segment with its graph or, if that would be too large, as smaller segments."""
         if marks[-1] <= self.graph_steps:
             return self.bind(parameters, lambda step: list(march(step, state, marks)))
-        length = self.segment_length(marks[-1])
+        length, inner = self.segment_length(marks[-1]), replace(self, watch=None)
         found: dict[int, State] = {}
         for first in range(0, marks[-1], length):
             last = min(first + length, marks[-1])
             own = sorted({last, *(mark for mark in marks if first < mark < last)})
-            states = self._segment(parameters, state, [mark - first for mark in own])
+            states = inner._segment(parameters, state, [mark - first for mark in own])
             found.update(zip(own, states, strict=True))
             state = states[-1]
         return [found[mark] for mark in marks]
@@ -128,6 +138,8 @@ class _Segment(torch.autograd.Function):
         higher, count = torch.is_grad_enabled(), 4 + len(adjoint.parameters)
         with torch.enable_grad():
             own = [*(alias(x, higher) for x in inputs[:count]), *inputs[count:]]
+            for tensor in own[:4]:  # for the watch, even where the start is a constant
+                tensor.requires_grad_()
             states = adjoint.again(own[4:count], State.of(own[:4], time), marks)
         error = (states[-1].positions - end).detach().abs().max()
         if not (error.is_meta or error < _LARGEST_REPLAY_ERROR):
@@ -148,5 +160,8 @@ class _Segment(torch.autograd.Function):
             # A hidden leaf may be reached through a graph that other segments need too.
             keep = higher or bool(adjoint.hidden)
             found = torch.autograd.grad(roots, wanted, weights, keep, higher, allow_unused=True)
+        if adjoint.watch:
+            marked = [gradients[n : n + 4] for n in range(0, len(gradients), 4)]
+            adjoint.watch.passed(time, marked, found[:4])
         found = iter(found)
         return None, None, None, *(next(found) if x.requires_grad else None for x in own)

@@ -28,23 +28,23 @@ class Checkpoint(NamedTuple):
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     with hdf5.create(folder / CHECKPOINT_FILE, "checkpoint") as file:
         hdf5.put(file, "step", checkpoint.step, "number")
-        _put_state(file, checkpoint.state)
+        put_state(file, checkpoint.state)
         if checkpoint.unkicked:
-            _put_state(file.create_group("unkicked"), checkpoint.unkicked)
+            put_state(file.create_group("unkicked"), checkpoint.unkicked)
 
 
 def load_checkpoint(folder: Path, device: torch.device) -> Checkpoint:
     with hdf5.existing(folder / CHECKPOINT_FILE, "checkpoint") as file:
-        unkicked = _get_state(file["unkicked"], device) if "unkicked" in file else None
-        return Checkpoint(_get_state(file, device), int(file["step"][()]), unkicked)
+        unkicked = get_state(file["unkicked"], device) if "unkicked" in file else None
+        return Checkpoint(get_state(file, device), int(file["step"][()]), unkicked)
 
 
-def _put_state(group: h5py.Group, state: State) -> None:
+def put_state(group: h5py.Group, state: State) -> None:
     hdf5.put(group, "time", state.time, "time")
     for name in TENSOR_FIELDS:
         hdf5.put(group, name, getattr(state, name).cpu().numpy(), name)
 
 
-def _get_state(group: h5py.Group, device: torch.device) -> State:
+def get_state(group: h5py.Group, device: torch.device) -> State:
     tensors = (torch.tensor(group[name][()], device=device) for name in TENSOR_FIELDS)
     return State.of(tensors, float(group["time"][()]))

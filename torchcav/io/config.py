@@ -20,7 +20,7 @@ TimeOrZero = Annotated[Quantity, WithUnit(units.TIME, "zero or positive")]
 Point = Annotated[list[Fraction], Field(min_length=2, max_length=2)]
 
 
-def _default(text: str) -> Any:
+def default(text: str) -> Any:
     """A default as a user would write it. It is parsed on use, so importing does not load Pint."""
     return Field(text)
 
@@ -65,6 +65,7 @@ def _read_mode(value: Any) -> tuple[int, int]:
     return index[0], index[1]
 
 
+ModeIndex = Annotated[Any, PlainValidator(_read_mode), PlainSerializer(list)]
 Lifetime = Annotated[Any, PlainValidator(_read_lifetime), PlainSerializer(_write_lifetime)]
 
 
@@ -146,9 +147,9 @@ class Cavity(Section):
 class Dynamics(Section):
     temperature: Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
     timestep: Time
-    equilibrate: TimeOrZero = _default("20 ps")
-    damping_time: Time = _default("100 fs")
-    duration: Time = _default("20 ps")
+    equilibrate: TimeOrZero = default("20 ps")
+    damping_time: Time = default("100 fs")
+    duration: Time = default("20 ps")
     trajectories: Count = 40
     replicas: Count | None = None
     beads: Annotated[int, Field(ge=1, le=4096)] = 1  # the noise has 12 bits for the bead
@@ -165,11 +166,11 @@ class Dynamics(Section):
 
 
 class Kick(Section):
-    mode: Annotated[Any, PlainValidator(_read_mode), PlainSerializer(list)]
+    mode: ModeIndex
     polarization: Literal["x", "y"] = "y"
     displacement: Annotated[Quantity, WithUnit(units.LENGTH, "any")] | None = None
     quanta: Annotated[float, Field(ge=0)] | None = None
-    decorrelate: TimeOrZero = _default("2 ps")
+    decorrelate: TimeOrZero = default("2 ps")
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
@@ -179,8 +180,8 @@ class Kick(Section):
 
 
 class Output(Section):
-    every: Time = _default("2 fs")
-    checkpoint_every: Time = _default("2 ps")
+    every: Time = default("2 fs")
+    checkpoint_every: Time = default("2 ps")
 
 
 class Config(Section):

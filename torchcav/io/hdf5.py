@@ -12,7 +12,7 @@ import h5py
 from torchcav.errors import InputError
 from torchcav.io.schema import check_format
 
-FORMAT_VERSIONS = {"run": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"run": 1, "checkpoint": 1, "design": 1}
 
 UNITS = {
     "time": "hbar/hartree",

@@ -88,6 +88,16 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
         raise InputError(f"{origin} is not valid TOML: {error}{shown}") from None
 
 
+def flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values of nested tables, by dotted key."""
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        values |= (
+            flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return values
+
+
 def check_format(version: object, newest: int, origin: str) -> None:
     """Refuse a file from a later release by its version, before its keys cause confusion."""
     if isinstance(version, int) and version > newest:

@@ -87,6 +87,16 @@ def enlarge(
     return larger
 
 
+def anchored(source: str, overrides: dict[str, Any], base: Path) -> tuple[Source, dict[str, Any]]:
+    """A config and its overrides as a file in the folder `base` names them."""
+    data = {"molecules": {"model": overrides.get("molecules.model")}}
+    _anchor_model(data, base)
+    if model := data["molecules"]["model"]:
+        overrides = overrides | {"molecules.model": model}
+    preset = source in _shipped(PRESETS) or _SIZED_PRESET.fullmatch(source)
+    return source if preset else base / Path(source).expanduser(), overrides
+
+
 def _read(source: ConfigSource, origin: str) -> dict[str, Any]:
     if isinstance(source, Mapping):
         return _plain(source)

@@ -4,7 +4,6 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -14,7 +13,7 @@ from torchcav.io.checkpoint import CHECKPOINT_FILE
 from torchcav.io.config import Config
 from torchcav.io.csv_files import ANALYSIS_FILE
 from torchcav.io.run_file import RUN_FILE
-from torchcav.io.schema import validate
+from torchcav.io.schema import flat, validate
 from torchcav.runs.log import LOG_FILE
 
 # These change where and how a run is computed, and not what. The force field's content is
@@ -62,7 +61,7 @@ def resumable(folder: Path, config: Config, force_field: str) -> Config:
         data, model = (tomllib.loads(file[name][()].decode()) for name in ("config", "force_field"))
     stored = validate(Config, data, str(folder / RUN_FILE))
     config = with_replicas(config, config.dynamics.replicas or stored.dynamics.replicas)
-    old, new = _flat(stored.resolved()), _flat(config.resolved())
+    old, new = flat(stored.resolved()), flat(config.resolved())
     changed = [
         f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
         for key in old | new
@@ -73,12 +72,3 @@ def resumable(folder: Path, config: Config, force_field: str) -> Config:
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
     return config
-
-
-def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= (
-            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return flat

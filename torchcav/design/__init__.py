@@ -1,0 +1,1 @@
+"""Gradients of an objective by three estimators, and optimization with them."""

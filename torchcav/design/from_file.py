@@ -1,0 +1,106 @@
+"""Carries out a design file, and writes the result as a config that can be run."""
+
+import tomllib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+import torch
+
+from torchcav import units
+from torchcav.design.design_file import DESIGN_FORMAT, FORCE_FIELD_KEYS, DesignFile
+from torchcav.design.estimator import Estimator, Gradient
+from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, Design, adam, optimize
+from torchcav.io.config import Config
+from torchcav.io.loading import force_field_text, load
+from torchcav.io.schema import check_format, flat, parse_toml, read_text, validate
+from torchcav.io.sources import anchored, read_config
+from torchcav.units import Quantity
+
+
+def design_from_file(
+    path: Path,
+    folder: Path,
+    resume: bool,
+    overwrite: bool,
+    progress: Callable[[int, int, Gradient], None],
+) -> tuple[Design, dict[str, Any]]:
+    """The design, and the changed keys of the config and the force field with their new values."""
+    data = parse_toml(read_text(path), str(path))
+    check_format(data.get("format"), DESIGN_FORMAT, str(path))
+    file = validate(DesignFile, data, str(path))
+    config = read_config(*anchored(file.config, flat(file.set), path.parent))
+    options = {key: getattr(file.estimator, key) for key in type(file.estimator).model_fields}
+    estimator = Estimator(load(config.resolved()), file.variables(config), file.score, **options)
+    force_field, iterations = tomllib.loads(force_field_text(config)), file.optimizer.iterations
+    described = {k: v for k, v in flat(config.resolved()).items() if k != "dynamics.device"}
+    result = optimize(
+        estimator,
+        iterations,
+        adam(file.optimizer.rate),
+        output=folder,
+        resume=resume,
+        overwrite=overwrite,
+        mode=file.objective[0].mode or 1,
+        label=described | {"objective": data["objective"], "optimizer.rate": file.optimizer.rate},
+        progress=lambda done, found: progress(done, iterations, found),
+    )
+
+    changes, factors = (
+        _cavity_keys(config, result.parameters),
+        _factors(file, estimator.variables.split(result.values)),
+    )
+    designed = read_config(config.resolved(), changes).resolved()
+    if factors:
+        _scale(force_field, factors)
+        (folder / FORCE_FIELD_FILE).write_text(tomli_w.dumps(force_field), "utf-8")
+        designed["molecules"]["model"] = FORCE_FIELD_FILE
+    (folder / CONFIG_FILE).write_text(tomli_w.dumps(designed), "utf-8")
+    named = {k + (f" of entry {n}" if n else ""): f"× {x:.6g}" for (k, n), x in factors.items()}
+    return result, changes | named
+
+
+def _cavity_keys(config: Config, parameters: dict[str, torch.Tensor]) -> dict[str, Any]:
+    def texts(value: torch.Tensor, unit: float, name: str) -> Any:
+        each = [f"{x / unit:.9g} {name}" for x in value.flatten().tolist()]
+        return each if value.dim() else each[0]
+
+    keys: dict[str, Any] = {}
+    axes = "xy" if config.cavity and config.cavity.y else "x"
+    for name, value in parameters.items():
+        if name == "cavity.frequency":
+            keys[name] = texts(value, units.WAVENUMBER, "cm^-1")
+        elif name == "cavity.lifetime":
+            keys[name] = texts(value, units.FEMTOSECOND, "fs")
+        elif name == "cavity.coupling":
+            keys[name] = value.item()
+        elif name == "cavity.spacing":
+            spacings = zip(axes, texts(value, units.WAVENUMBER, "cm^-1"), strict=False)
+            keys |= {f"cavity.{axis}.spacing": text for axis, text in spacings}
+        elif name == "cavity.positions":
+            keys |= (
+                {name: value.tolist()}
+                if "y" in axes
+                else {"cavity.x.positions": value[:, 0].tolist()}
+            )
+    return keys
+
+
+def _factors(
+    file: DesignFile, values: Sequence[torch.Tensor]
+) -> dict[tuple[str, int | None], float]:
+    """By key of the force field and entry."""
+    pairs = zip(file.free, values, strict=True)
+    return {(e.key, e.entry): value.item() for e, value in pairs if e.key in FORCE_FIELD_KEYS}
+
+
+def _scale(force_field: dict[str, Any], factors: dict[tuple[str, int | None], float]) -> None:
+    force_field["description"] = (
+        f"{force_field.get('description', '')}\nChanged by a design.".strip()
+    )
+    for (key, entry), factor in factors.items():
+        table, _, name = "types.charge".partition(".") if key == "charges" else key.partition(".")
+        rows = list(force_field[table].values()) if key == "charges" else force_field[table]
+        for row in rows if entry is None else [rows[entry - 1]]:
+            row[name] = Quantity.scaled_text(row[name], factor)

@@ -1,0 +1,213 @@
+"""Minimizes an objective within bounds, with any torch optimizer."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcav.cavity.modes import Mode
+from torchcav.design import progress_file
+from torchcav.design.estimator import Estimator, Gradient, Value
+from torchcav.design.progress_file import DESIGN_FILE, HISTORY_FILE, Standing
+from torchcav.dynamics.chaos import LARGEST_GROWTH
+from torchcav.errors import InputError, NoiseWarning
+from torchcav.io.sources import Source
+from torchcav.runs.folder import claim
+from torchcav.simulation import Simulation
+
+OptimizerMaker = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
+
+PLOT_FILE, CONFIG_FILE, FORCE_FIELD_FILE = "design.png", "config.toml", "force_field.toml"
+_MOST_CHAOTIC = 3  # gradients in a row that are skipped before the design gives up
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The end of a design. Values are in atomic units.
+
+    Attributes:
+        names, values: [variable].
+        parameters: the whole of each parameter that was free, by name.
+        before, after: the objective at the start and at `values`, from samples of their own.
+        history: [iteration, 2], the objective and its error.
+        path: [iteration, variable], the values at which those were found.
+    """
+
+    names: list[str]
+    values: Tensor
+    parameters: dict[str, Tensor]
+    before: Value
+    after: Value
+    history: np.ndarray
+    path: np.ndarray
+
+    @torch.no_grad()
+    def apply(self, simulation: Simulation) -> None:
+        """Gives a simulation the designed parameters."""
+        for name, value in self.parameters.items():
+            simulation.get_parameter(name).copy_(value)
+
+
+def adam(rate: float = 0.08) -> OptimizerMaker:
+    """With a short memory, since a design has few steps."""
+    return lambda variables: torch.optim.Adam(variables, rate, betas=(0.5, 0.8), eps=1e-30)
+
+
+def optimize(
+    estimator: Estimator,
+    iterations: int = 30,
+    optimizer: OptimizerMaker | None = None,
+    *,
+    decay: bool = True,
+    output: Source | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    mode: Mode = 1,
+    label: Mapping[str, Any] | None = None,
+    progress: Callable[[int, Gradient], None] | None = None,
+) -> Design:
+    """Minimizes the estimator's objective. The simulation is left as it was.
+
+    Args:
+        optimizer: makes a torch optimizer from a list of tensors. They run from 0 at each lower
+            bound to 1 at the upper. The default is Adam, with a learning rate of 0.08.
+        decay: lower the learning rate to zero along half a cosine.
+        output: a folder for the history, a plot, and a checkpoint after every iteration.
+        resume, overwrite: as for `run`.
+        mode: the photon mode whose spectrum the plot shows.
+        label: what else must be the same on resuming, since functions cannot be compared.
+        progress: called after each iteration, with its number from 1.
+    """
+    if not isinstance(iterations, int) or iterations < 1:
+        raise InputError(f"iterations must be a whole number of at least 1, got {iterations!r}")
+    if (resume and overwrite) or ((resume or overwrite) and output is None):
+        raise InputError("resume and overwrite exclude each other, and each needs an output folder")
+    variables = estimator.variables
+    span, names = variables.high - variables.low, variables.names()
+    folder = None if output is None else Path(output).expanduser()
+    definition = {
+        **_definition(estimator),
+        "iterations": iterations,
+        "decay": decay,
+        **(label or {}),
+    }
+    with claim(folder) if folder else nullcontext():
+        standing = Standing((variables.start - variables.low) / span)
+        if folder and _holds_design(folder, resume, overwrite):
+            standing = progress_file.load(folder, definition, span.device)
+            estimator.state = standing.state
+        descent = _Descent(estimator, standing, optimizer or adam())
+        for done in range(len(standing.history), iterations):
+            found = descent.step((1 + math.cos(math.pi * done / iterations)) / 2 if decay else 1)
+            if folder:
+                progress_file.save(folder, definition, names, standing)
+            if progress:
+                progress(done + 1, found)
+
+        values, rows = descent.values(), np.array(standing.history)
+        (after, seen_after), (before, seen_before) = map(estimator.observe, (values, None))
+        tables = rows[:, :2], rows[:, 2 : 2 + len(names)]
+        result = Design(names, values, variables.parameters(values), before, after, *tables)
+        if folder:
+            from torchcav.design.plot import plot_design  # loads matplotlib
+
+            plot_design(result, variables, seen_before, seen_after, mode).savefig(
+                folder / PLOT_FILE
+            )
+    if not before.mean - after.mean > 2 * math.hypot(before.error, after.error):
+        warnings.warn(
+            f"the design is no better than its start, within two standard errors: the objective "
+            f"went from {before.mean:.4g} ± {before.error:.2g} to {after.mean:.4g} ± "
+            f"{after.error:.2g}. Take more samples, or check the bounds and the learning rate.",
+            NoiseWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+class _Descent:
+    """Steps an optimizer, and keeps a `Standing` up to date."""
+
+    def __init__(self, estimator: Estimator, standing: Standing, make: OptimizerMaker) -> None:
+        self._estimator, self._standing = estimator, standing
+        self._scaled = standing.scaled.requires_grad_()
+        self._optimizer = make([self._scaled])
+        if not isinstance(self._optimizer, torch.optim.Optimizer):
+            raise InputError("optimizer must make a torch optimizer from a list of tensors")
+        self._rates = [group["lr"] for group in self._optimizer.param_groups]
+        if standing.optimizer:
+            self._optimizer.load_state_dict(standing.optimizer)
+
+    def values(self) -> Tensor:
+        variables = self._estimator.variables
+        return torch.lerp(variables.low, variables.high, self._scaled.detach().clamp(0, 1))
+
+    def step(self, pace: float) -> Gradient:
+        """One step at `pace` times the learning rate. Returns its first gradient."""
+        variables, seen = self._estimator.variables, []
+        for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
+            group["lr"] = rate * pace
+
+        def closure() -> float:
+            seen.append((self.values(), found := self._sound_gradient()))
+            self._scaled.grad = found.gradient * (variables.high - variables.low)
+            return found.objective.mean
+
+        self._optimizer.step(closure)
+        self._scaled.detach().clamp_(0, 1)
+        values, found = seen[0]
+        columns = torch.cat((values, found.gradient, found.error)).cpu().numpy()
+        self._standing.history.append(np.concatenate((found.objective, columns)))
+        self._standing.optimizer = self._optimizer.state_dict()
+        self._standing.state = self._estimator.state
+        return found
+
+    def _sound_gradient(self) -> Gradient:
+        """Near an optimum a gradient may well be within its error, but it must not be chaos."""
+        for _ in range(_MOST_CHAOTIC):
+            found = self._estimator.estimate(self.values())
+            if found.chaos < LARGEST_GROWTH:
+                return found
+        raise InputError(f"the design stops, since {_MOST_CHAOTIC} times in a row {found.noise}")
+
+
+def _holds_design(folder: Path, resume: bool, overwrite: bool) -> bool:
+    """Whether there is one to resume."""
+    exists = (folder / DESIGN_FILE).exists()
+    if exists and resume:
+        return True
+    if exists and not overwrite:
+        raise InputError(
+            f"{folder} already holds a design. Choose another folder, continue it with --resume, "
+            "or replace it with --overwrite."
+        )
+    for name in (HISTORY_FILE, PLOT_FILE, CONFIG_FILE, FORCE_FIELD_FILE, DESIGN_FILE):
+        if not exists and (folder / name).exists():
+            raise InputError(f"a design would replace {folder / name}. Choose another folder.")
+        (folder / name).unlink(missing_ok=True)
+    return False
+
+
+def _definition(estimator: Estimator) -> dict[str, Any]:
+    simulation, variables = estimator.simulation, estimator.variables
+
+    def digest(tensors: Iterable[Tensor]) -> str:
+        return hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in tensors)).hexdigest()
+
+    keys = "method", "duration", "samples", "pool", "settle", "equilibrate"
+    return {
+        "the simulation's parameters": digest(simulation.state_dict().values()),
+        "the dynamics": [simulation.timestep, simulation.thermostat.temperature, simulation.beads],
+        "seed": simulation.seed,
+        "the free parameters": variables.names(),
+        "their bounds or steps": digest((variables.low, variables.high, variables.step)),
+        **{key: getattr(estimator, key) for key in keys},
+    }

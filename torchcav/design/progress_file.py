@@ -1,0 +1,72 @@
+"""The history of a design, and the file from which it resumes."""
+
+import io
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcav.errors import InputError
+from torchcav.io import hdf5
+from torchcav.io.checkpoint import get_state, put_state
+from torchcav.state import State
+
+DESIGN_FILE = "design.h5"
+HISTORY_FILE = "history.csv"
+_MOST_COLUMNS = 500  # variables in the CSV file; design.h5 holds any number
+
+
+@dataclass
+class Standing:
+    """Where a design stands.
+
+    Attributes:
+        scaled: [variable], from 0 at the lower bound to 1 at the upper.
+        optimizer: its `state_dict`, or None before the first step.
+        history: [iteration][3 × variable + 2]: the objective and its error, then the values at
+            which it was found, its gradient, and that gradient's error.
+    """
+
+    scaled: Tensor
+    optimizer: dict[str, Any] | None = None
+    state: State | None = None
+    history: list[np.ndarray] = field(default_factory=list)
+
+
+def save(folder: Path, definition: dict[str, Any], names: list[str], standing: Standing) -> None:
+    rows = np.array(standing.history).reshape(-1, 2 + 3 * len(names))
+    buffer = io.BytesIO()
+    torch.save(standing.optimizer, buffer)
+    with hdf5.create(folder / DESIGN_FILE, "design") as file:
+        file["definition"] = json.dumps(definition)
+        file["optimizer"] = np.frombuffer(buffer.getvalue(), np.uint8)
+        hdf5.put(file, "scaled", standing.scaled.detach().cpu().numpy(), "number")
+        hdf5.put(file, "history", rows, "number")
+        if standing.state:
+            put_state(file.create_group("state"), standing.state)
+    columns = ["iteration", "objective", "objective_error"]
+    if len(names) <= _MOST_COLUMNS:
+        columns += [
+            f"{name}{part}" for part in ("", " gradient", " gradient_error") for name in names
+        ]
+    table = np.column_stack((np.arange(1, len(rows) + 1), rows))[:, : len(columns)]
+    np.savetxt(folder / HISTORY_FILE, table, "%.9g", ",", header=",".join(columns), comments="")
+
+
+def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Standing:
+    """The stored design, if it has this very definition."""
+    with hdf5.existing(folder / DESIGN_FILE, "design") as file:
+        old, new = json.loads(file["definition"][()]), json.loads(json.dumps(definition))
+        if changed := [key for key in old | new if old.get(key) != new.get(key)]:
+            raise InputError(f"cannot resume the design in {folder}: {', '.join(changed)} changed")
+        stored = io.BytesIO(file["optimizer"][()].tobytes())
+        return Standing(
+            torch.tensor(file["scaled"][()], device=device),
+            torch.load(stored, device, weights_only=True),
+            get_state(file["state"], device) if "state" in file else None,
+            list(file["history"][()]),
+        )
