@@ -174,6 +174,11 @@ def test_the_written_config_and_force_field_hold_every_kind_of_result(command, t
         ('"peak_position"', '"photon_energy"', "a window, and no band"),
         ('"linear-response"', '"linear-response"\nsamples = 4', "takes no samples"),
         ('"linear-response"', '"fast"', "'adjoint'"),
+        (
+            "[estimator]",
+            '[[free]]\nkey = "angles.theta0"\nfactors = [0.9, 1.1]\n[estimator]',
+            "upper factors",
+        ),
         ("iterations", "iteration", "Did you mean 'iterations'"),
         ("cavity.coupling", "cavity.copling", "unknown key 'cavity.copling'"),
         ('config = "cavity1"', 'format = 2\nconfig = "cavity1"', "Upgrade"),

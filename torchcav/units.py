@@ -6,6 +6,7 @@ frequency, and `time / PICOSECOND` is in picoseconds.
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
@@ -109,7 +110,7 @@ def _convert(number: float, unit: str, kind: Kind) -> float | None:
     """The value in atomic units, or None where `unit` is no unit of this kind."""
     if unit.casefold() in ("au", "a.u.", "atomic_unit"):  # to Pint, the astronomical unit
         return number
-    unit = unit.translate(_SUPERSCRIPTS).replace("**", "^")
+    unit = unicodedata.normalize("NFC", unit).translate(_SUPERSCRIPTS).replace("**", "^")
     unit = re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", unit)  # cm-1, cm3
     unit = re.sub(r"(?i)\b(bohr|hartree|angstrom|kelvin)\b", lambda word: word[0].lower(), unit)
     if not _UNIT.fullmatch(unit) or re.search(r"\bau\b", unit):

@@ -1,5 +1,6 @@
 """Carries out a design file, and writes the result as a config that can be run."""
 
+import copy
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from torchcav.design.design_file import DESIGN_FORMAT, FORCE_FIELD_KEYS, DesignF
 from torchcav.design.estimator import Estimator, Gradient
 from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, Design, adam, optimize
 from torchcav.io.config import Config
+from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.loading import force_field_text, load
 from torchcav.io.schema import check_format, flat, parse_toml, read_text, validate
 from torchcav.io.sources import anchored, read_config
@@ -34,6 +36,7 @@ def design_from_file(
     options = {key: getattr(file.estimator, key) for key in type(file.estimator).model_fields}
     estimator = Estimator(load(config.resolved()), file.variables(config), file.score, **options)
     force_field, iterations = tomllib.loads(force_field_text(config)), file.optimizer.iterations
+    _check_extremes(force_field, file)
     described = {k: v for k, v in flat(config.resolved()).items() if k != "dynamics.device"}
     result = optimize(
         estimator,
@@ -93,6 +96,13 @@ def _factors(
     """By key of the force field and entry."""
     pairs = zip(file.free, values, strict=True)
     return {(e.key, e.entry): value.item() for e, value in pairs if e.key in FORCE_FIELD_KEYS}
+
+
+def _check_extremes(force_field: dict[str, Any], file: DesignFile) -> None:
+    """So that no design ends in a force field that cannot be read, as with an angle above 180°."""
+    extreme = copy.deepcopy(force_field)
+    _scale(extreme, {(e.key, e.entry): e.factors[1] for e in file.free if e.factors})
+    validate(ForceFieldFile, extreme, "the force field at the upper factors")
 
 
 def _scale(force_field: dict[str, Any], factors: dict[tuple[str, int | None], float]) -> None:
