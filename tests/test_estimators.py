@@ -5,6 +5,7 @@ import torch
 
 import torchcav as tc
 from helpers import DOUBLE, KT, SMALL, assert_same_state, load, trapped, warm
+from torchcav.molecules import force_field
 
 CM, PS = tc.units.WAVENUMBER, tc.units.PICOSECOND
 FREQUENCY = tc.Free("cavity.frequency", 2200 * CM, 2500 * CM, step=2 * CM)
@@ -15,7 +16,7 @@ def upper(seen):
 
 
 def test_the_three_methods_agree_on_oscillators():
-    kick = {"cavity.coupling": 3e-3, "kick.mode": 1, "kick.quanta": 10**4}
+    kick = {"cavity.coupling": 3e-3, "kick.mode": 1, "kick.quanta": 1}
     sim, state = trapped(kick, {"dynamics.temperature": "0 K"}, preset="cavity0", replicas=2)
     free = [
         FREQUENCY,
@@ -51,6 +52,39 @@ def test_paired_runs_share_their_noise_and_so_equal_the_adjoint_sample_by_sample
     torch.testing.assert_close(paired.error, exact.error, rtol=1e-4, atol=0)
     assert_same_state(*(estimator.state for estimator in estimators), 1e-10)
     assert estimators[0].variables.names()[1:] == ["cavity.positions[0]", "cavity.positions[2]"]
+
+
+@pytest.mark.parametrize(
+    ("backend", "method"), [("auto", "adjoint"), ("torch", "adjoint"), ("auto", "linear-response")]
+)
+def test_molecular_gradients_away_from_the_start_use_the_trial_values(backend, method, monkeypatch):
+    """Backward passes evaluate modules again, after the simulation has its own values back."""
+    monkeypatch.setitem(force_field._CHUNK_ELEMENTS, "cpu", 1)
+    sim = load(
+        SMALL,
+        DOUBLE,
+        {"molecules.count": 1, "cavity.x.boxes": 2, "dynamics.temperature": "0 K"},
+        backend=backend,
+    )
+    state = warm(load(SMALL, {"molecules.count": 1, "cavity.x.boxes": 2}), 2)
+    free = [
+        tc.Free("force_field.bonds.k2", 0.5, 1.5, factor=True),
+        tc.Free("force_field.coulomb.charges", 0.5, 1.5, factor=True),
+    ]
+    options = {"samples": 2, "settle": 0.002 * PS, "duration": 0.032 * PS, "state": state}
+    if method == "linear-response":
+        options = {"state": state.map(lambda x: x[:1])}
+
+    def at(values):
+        area = lambda seen: seen.spectrum().band_intensity(2350, 4000)  # noqa: E731
+        return tc.Estimator(
+            sim, free, area if method == "adjoint" else upper, method, **options
+        ), values
+
+    trial, step = torch.tensor([1.05, 1.3]).double(), torch.tensor([1e-5, 2e-5]).double()
+    found = tc.Estimator.estimate(*at(trial)).gradient @ step
+    above, below = (tc.Estimator.observe(*at(trial + x))[0].mean for x in (step, -step))
+    assert found.item() == pytest.approx((above - below) / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize(("settle", "left"), [(0, 1), (0.3, 0.05)])

@@ -26,7 +26,10 @@ CM = 1 / 219474.63136
         ("1.0D-3 ps", units.TIME, 41.341373335),
         ("25 au", units.LENGTH, 25),
         ("25 Bohr", units.LENGTH, 25),
-        *((f"1 {unit}", units.LENGTH, 1 / 0.529177211) for unit in ("Å", "\u212b", "angstrom")),
+        *(
+            (f"1 {unit}", units.LENGTH, 1 / 0.529177211)
+            for unit in ("Å", "\u212b", "A\u030a", "angstrom")
+        ),
         ("300 K", units.TEMPERATURE, 9.500434690e-4),
         ("26.85 °C", units.TEMPERATURE, 9.500434690e-4),
         ("627.509474 kcal/mol", units.ENERGY, 1),

@@ -64,6 +64,19 @@ class Slots:
             (t, k, number[id(v)]) for t in tables for k, v in t.items() if id(v) in number
         ]
 
+    def call(
+        self,
+        function: Callable[..., Value],
+        *arguments: Any,
+        values: Sequence[Tensor] | None = None,
+    ) -> Value:
+        """Calls with `values`, by default `tensors`, whatever the module has been given since.
+
+        Whatever evaluates a module again in a backward pass must do it through this.
+        """
+        with fixed_parameters(anew=True), self.filled(self.tensors if values is None else values):
+            return function(*arguments)
+
     @contextmanager
     def filled(self, values: Sequence[Tensor]) -> Iterator[None]:
         """Within the block, `values` stand in for `tensors`."""

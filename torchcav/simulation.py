@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchcav.cavity.energy import lifetimes
 from torchcav.dynamics.adjoint import Adjoint, Step
+from torchcav.dynamics.bath_noise import shared_normal
 from torchcav.dynamics.health import fault
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
@@ -35,7 +36,7 @@ class Simulation(nn.Module):
         force_field: positions [..., atom, 3] → energy [...].
         dipole: positions [..., atom, 3] → dipole [..., 3].
         cavity: dipoles [..., box, 3] and photon_q [..., mode, 2] → energy [...]; or None.
-            If it has a `lifetime` of shape [] or [mode], the photons are lossy.
+            If it has a `lifetime`, the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
     """
 
@@ -238,8 +239,7 @@ class Simulation(nn.Module):
         twin._modules = dict(self._modules)
 
         def bind(others: Sequence[Tensor], function: Callable[[Step], Any]) -> Any:
-            with fixed_parameters(anew=True), slots.filled(others):
-                return function(twin._stepper(*options))
+            return slots.call(lambda: function(twin._stepper(*options)), values=others)
 
         return Adjoint.measure(bind, slots.tensors, state, self.masses)
 
@@ -260,21 +260,9 @@ class Simulation(nn.Module):
     ) -> tuple[Tensor | None, ...]:
         """For the atoms and for the photons."""
         step = round(float(state.time) / self.timestep)
-        fused = self._fused_noise and not torch._C._are_functorch_transforms_active()
-
-        def draw(purpose: Purpose | None, like: Tensor) -> Tensor | None:
-            if purpose is None:
-                return None
-            shape = len(like) // copies, *like.shape[1:]
-            if fused and like.is_cpu:
-                from torchcav.kernels import noise  # loads Numba
-
-                drawn = noise.normal(self.seed, purpose, step, shape)
-            else:
-                drawn = normal(self.seed, purpose, step, shape, like.device)
-            return torch.cat([drawn] * copies) if copies > 1 else drawn
-
-        return tuple(map(draw, purposes, (state.momenta, state.photon_p)))
+        draw = partial(shared_normal, self.seed, step, copies, self._fused_noise)
+        likes = state.momenta, state.photon_p
+        return tuple(draw(p, x) if p else None for p, x in zip(purposes, likes, strict=True))
 
     def _thermal_photons(self, positions: Tensor) -> Tensor:
         """Boltzmann-distributed coordinates in each mode's parabola, which two forces define."""

@@ -4,49 +4,24 @@ Positions are [box, atom, 3], displacements are mass-weighted, and all is in ato
 Hessian is stored. Results have first derivatives in the parameters of both modules.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchcav.errors import InputError
+from torchcav.analysis.perturbation import eigenpairs
 from torchcav.molecules.force_field import ForceField
+from torchcav.parameters import Slots, alias
 from torchcav.units import WAVENUMBER
+
+Values = Sequence[Tensor] | None  # in place of the potential's parameters
 
 # Every atom is tied to its place by a spring of this frequency while the box relaxes. So bonds
 # find their rest length, on which their stiffness depends, and the liquid keeps its structure.
 _TETHER = 300 * WAVENUMBER
 _RELAXATION = 20  # the iterations, over the ratio of the highest frequency to the tether's
 _LANCZOS_STEPS = 48
-
-
-class _FirstOrder(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, value: Tensor) -> Tensor:
-        return value.view_as(value)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        if torch.is_grad_enabled():
-            raise InputError("linear response has first derivatives only: drop create_graph")
-        return gradient
-
-
-def first_order(value: Tensor) -> Tensor:
-    """The same value, refusing a second derivative, which would be wrong."""
-    return _FirstOrder.apply(value)
-
-
-def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """As `torch.linalg.eigh`, with a gradient that stays finite where eigenvalues coincide."""
-    values, vectors = torch.linalg.eigh(matrix.detach())
-    if not matrix.requires_grad:
-        return values, vectors
-    change = vectors.mT @ first_order(matrix - matrix.detach()) @ vectors
-    gaps = values[..., None, :] - values[..., None]
-    gaps = torch.where(gaps.abs() > 1e-12 * values.abs().max(), gaps, torch.inf)
-    return values + change.diagonal(dim1=-2, dim2=-1), vectors + vectors @ (change / gaps)
 
 
 class Hessian:
@@ -61,24 +36,27 @@ class Hessian:
         self._potential, self._weight = potential, masses.rsqrt()[:, None]
         self._kernel = potential.kernel() if isinstance(potential, ForceField) else None
         self._highest = 1.3 * highest + _TETHER
-        self.free = [p for p in potential.parameters() if p.requires_grad]
+        self.slots = Slots(potential, buffers=False)
+        self.free = any(parameter.requires_grad for parameter in self.slots.tensors)
 
-    def slope(self, positions: Tensor, graph: bool = False) -> Tensor:
+    def slope(self, positions: Tensor, graph: bool = False, values: Values = None) -> Tensor:
         """The mass-weighted gradient. With `graph`, it can be differentiated again."""
         if self._kernel and not graph:
             return -self._weight * self._kernel.forces(positions)
         with torch.enable_grad():
             place = positions if positions.requires_grad else positions.clone().requires_grad_()
-            energy = self._potential(place).sum()
+            energy = self.slots.call(self._potential, place, values=values).sum()
             return self._weight * torch.autograd.grad(energy, place, create_graph=graph)[0]
 
-    def times(self, positions: Tensor, vector: Tensor, graph: bool = False) -> Tensor:
+    def times(
+        self, positions: Tensor, vector: Tensor, graph: bool = False, values: Values = None
+    ) -> Tensor:
         """The mass-weighted Hessian times `vector`."""
         if self._kernel and not graph:
             return -self._weight * self._kernel.force_slope(positions, self._weight * vector)
         with torch.enable_grad():
             place = positions if positions.requires_grad else positions.clone().requires_grad_()
-            slope = self.slope(place, graph=True)
+            slope = self.slope(place, True, values)
             return self._weight * torch.autograd.grad(slope, place, vector, create_graph=graph)[0]
 
     def relax(self, positions: Tensor) -> Tensor:
@@ -110,7 +88,7 @@ class Hessian:
         with torch.no_grad():
             basis, projected = self._lanczos(place.detach(), charges.detach())
         if self.free and torch.is_grad_enabled():
-            projected = _Projected.apply(self, basis, projected, place, *self.free)
+            projected = _Projected.apply(self, basis, projected, place, *self.slots.tensors)
         squares, vectors = eigenpairs(projected)
         overlaps = basis.flatten(-2) @ charges.flatten(-2)[..., None]
         return squares, (vectors.mT @ overlaps).squeeze(-1).square()
@@ -156,17 +134,27 @@ class _Projected(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        basis, positions, *free = ctx.saved_tensors
+        basis, positions, *parameters = ctx.saved_tensors
+        values = [alias(parameter, history=False) for parameter in parameters]
+        free = [value for value in values if value.requires_grad]
         partners = (gradient @ basis.flatten(-2)).view_as(basis)
         totals = [torch.zeros_like(each) for each in (positions, *free)]
         for box in range(positions.shape[1]):
             place = positions[:, box].detach().requires_grad_()
             for pair in zip(basis[:, box].unbind(1), partners[:, box].unbind(1), strict=True):
-                product = ctx.hessian.times(place, pair[0], graph=True)
+                product = ctx.hessian.times(place, pair[0], True, values)
                 if product.requires_grad:
                     parts = torch.autograd.grad(
                         product, (place, *free), pair[1], materialize_grads=True
                     )
                     for total, part in zip((totals[0][:, box], *totals[1:]), parts, strict=True):
                         total += part
-        return None, None, None, *totals
+        found = iter(totals)
+        by_positions = next(found)
+        return (
+            None,
+            None,
+            None,
+            by_positions,
+            *(next(found) if x.requires_grad else None for x in values),
+        )

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcav.analysis.bands import Bands, vibrational_bands
-from torchcav.analysis.hessian import eigenpairs, first_order
 from torchcav.analysis.observables import TensorSpectrum, decay_per_frame
+from torchcav.analysis.perturbation import eigenpairs, first_order
 from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cavity.energy import Cavity, lifetimes
 from torchcav.cavity.modes import FabryPerotCavity, Mode, UniformCavity, mode_counts, mode_number

@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcav.parameters import fixed_parameters
-
 if TYPE_CHECKING:  # Numba loads only when a kernel is needed
     from torchcav.kernels.fused import FusedKernel
 
@@ -86,7 +84,7 @@ def _plain_products(
     per_chunk = max(1, _PAIRS_IN_CHUNK // positions.shape[-2] ** 2)
     matter = [wanted[0] or each for each in wanted[1:]]
     columns: list[list[Tensor]] = [[] for _ in inputs]
-    with torch.enable_grad(), fixed_parameters(anew=True):
+    with torch.enable_grad():
         # Aliases, so that a derivative is partial even where positions depend on a parameter.
         own = [
             x.view_as(x)

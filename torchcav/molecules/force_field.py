@@ -1,6 +1,6 @@
 """The sum of the force-field terms, on the fused kernels or in plain torch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING
@@ -65,8 +65,7 @@ class ForceField(nn.Module):
         """The plain energy with other parameters, or just that of the bonded terms if they do."""
         names = [name for name, _ in self.named_parameters()]
         bonded = all(n.startswith(("bonds.", "angles.")) for n in compress(names, matter))
-        with slots.filled(values):
-            return self._bonded(positions) if bonded else self._plain(positions)
+        return slots.call(self._bonded if bonded else self._plain, positions, values=values)
 
     def _bonded(self, positions: Tensor) -> Tensor:
         return self.bonds(positions) + self.angles(positions)
@@ -85,10 +84,11 @@ class ForceField(nn.Module):
         chunks = positions.reshape(-1, *positions.shape[-2:]).split(max(1, budget // per_box))
         if len(chunks) == 1 or torch._C._are_functorch_transforms_active():
             return self._plain(positions)
-        energies = [
-            checkpoint(self._plain, chunk, use_reentrant=False, preserve_rng_state=False)
-            for chunk in chunks
-        ]
+        plain: Callable[[Tensor], Tensor] = self._plain
+        if torch.is_grad_enabled():
+            again = Slots(self, buffers=False).call, self._plain
+            plain = partial(checkpoint, *again, use_reentrant=False, preserve_rng_state=False)
+        energies = list(map(plain, chunks))
         return torch.cat(energies).reshape(positions.shape[:-2])
 
     def kernel(self) -> "FusedKernel | None":

@@ -1,0 +1,36 @@
+"""First derivatives of eigenproblems, by perturbation theory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcav.errors import InputError
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor) -> Tensor:
+        return value.view_as(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            raise InputError("linear response has first derivatives only: drop create_graph")
+        return gradient
+
+
+def first_order(value: Tensor) -> Tensor:
+    """The same value, refusing a second derivative, which would be wrong."""
+    return _FirstOrder.apply(value)
+
+
+def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """As `torch.linalg.eigh`, with a gradient that stays finite where eigenvalues coincide."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    if not matrix.requires_grad:
+        return values, vectors
+    change = vectors.mT @ first_order(matrix - matrix.detach()) @ vectors
+    gaps = values[..., None, :] - values[..., None]
+    gaps = torch.where(gaps.abs() > 1e-12 * values.abs().max(), gaps, torch.inf)
+    return values + change.diagonal(dim1=-2, dim2=-1), vectors + vectors @ (change / gaps)
