@@ -6,6 +6,7 @@ It reads what table_2.py wrote, and computes any run that is missing.
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import panels
@@ -55,9 +56,10 @@ def nearest(peaks: list[Any], frequency_cm: float) -> int:
 def measured(spectrum: tc.Spectrum, theirs: list[Any], min_height: float = 0.03) -> Iterator[Any]:
     """Each published peak, with ours nearest to it and its standard errors."""
     peaks, errors = spectrum.peaks(min_height), spectrum.peak_errors(min_height)
-    for peak in theirs:
-        number = nearest(peaks, peak[0])
-        yield peak, peaks[number], errors[number]
+    numbers = [nearest(peaks, peak[0]) for peak in theirs]
+    tallest = max(peaks[number].height for number in numbers)  # CO2's bend is not published
+    for peak, number in zip(theirs, numbers, strict=True):
+        yield peak, replace(peaks[number], height=peaks[number].height / tallest), errors[number]
 
 
 def label(signal: Any) -> str:

@@ -45,7 +45,7 @@ SYSTEMS = {
     "trpmd_bare": ("cavity1", TRPMD | BARE, 32, 20, 16, 5),
     "trpmd_cavity1": ("cavity1", TRPMD, 4, 10, 2, 5),
     "cavity1_kicked": ("cavity1", _kick(12, 100), 24, 20, 8, 8),
-    "cavity1.4.4_kicked": ("cavity1.4.4", _kick(48, 200), 8, 20, 2, 8),
+    "cavity1.4.4_kicked": ("cavity1.4.4", _kick(48, 200), 16, 20, 2, 8),
     "cavity1.4.1_kicked": ("cavity1.4.1", _kick(12, 200), 8, 20, 2, 8),
     "cavity1.4.4": ("cavity1.4.4", {}, 2, 20, 2, 4),
     "cavity1.4.1": ("cavity1.4.1", {}, 2, 20, 2, 4),
