@@ -7,6 +7,7 @@ import resource
 import statistics
 import sys
 import time
+import warnings
 
 import torchcav as tc
 
@@ -36,6 +37,7 @@ print(
     f"1 ps: plain {plain:.2f} s, with backward {both:.2f} s: {statistics.median(ratios):.1f} "
     f"plain runs (from {ratios[0]:.1f} to {ratios[-1]:.1f}; target {MOST_PLAIN_RUNS})"
 )
+warnings.simplefilter("ignore", tc.NoiseWarning)  # only its cost matters here
 long = seconds(10 * STEPS_PER_PS, True)
 gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
     30 if sys.platform == "darwin" else 20

@@ -57,7 +57,7 @@ def measured(spectrum: tc.Spectrum, theirs: list[Any], min_height: float = 0.03)
     """Each published peak, with ours nearest to it and its standard errors."""
     peaks, errors = spectrum.peaks(min_height), spectrum.peak_errors(min_height)
     numbers = [nearest(peaks, peak[0]) for peak in theirs]
-    tallest = max(peaks[number].height for number in numbers)  # CO2's bend is not published
+    tallest = max(p.height for p in peaks if p.frequency_cm > 1000)  # as the published range
     for peak, number in zip(theirs, numbers, strict=True):
         yield peak, replace(peaks[number], height=peaks[number].height / tallest), errors[number]
 
