@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcav.analysis.spectra import RESOLUTION_CM, Peak, Spectrum
+from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Peak, Spectrum
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.modes import Mode, mode_counts, mode_number
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation
 from torchcav.state import State
 from torchcav.units import FEMTOSECOND, PICOSECOND, WAVENUMBER
-
-_LEAST_FRAMES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +122,8 @@ class Trajectories:
             counted = sorted({*coupled, *simulation.kicked_polarizations})
         stride = max(1, math.floor(interval / simulation.timestep + 1e-9))
         frames = round(duration / (stride * simulation.timestep))
-        if frames < _LEAST_FRAMES:
-            least = _LEAST_FRAMES * stride * simulation.timestep
+        if frames < LEAST_FRAMES:
+            least = LEAST_FRAMES * stride * simulation.timestep
             raise InputError(
                 f"the duration must be {least:.0f} atomic units or more, got {duration:g}"
             )

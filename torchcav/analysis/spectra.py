@@ -14,7 +14,7 @@ from torchcav.units import WAVENUMBER
 Doubles = NDArray[np.float64]
 
 RESOLUTION_CM = 9.0  # as the smoothing of the spectra in Li, JCTC 20, 7016
-_LEAST_FRAMES = 16
+LEAST_FRAMES = 16
 _RESAMPLINGS = 200
 
 
@@ -132,8 +132,8 @@ def power_spectra(
     total, count = np.zeros(()), 0
     for trajectory in trajectories:
         frames = len(trajectory)
-        if frames < _LEAST_FRAMES:
-            raise InputError(f"a spectrum needs {_LEAST_FRAMES} frames or more, got {frames}")
+        if frames < LEAST_FRAMES:
+            raise InputError(f"a spectrum needs {LEAST_FRAMES} frames or more, got {frames}")
         if not np.isfinite(trajectory).all():
             raise InputError("a signal holds a number that is not finite")
         series = np.moveaxis(trajectory, 0, -1).astype(np.float64, order="C")

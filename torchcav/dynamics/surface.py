@@ -14,7 +14,7 @@ from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
 from torchcav.errors import InputError
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
-from torchcav.parameters import is_stock, leaves
+from torchcav.parameters import alias, is_stock, leaves
 
 
 class _Evaluation(NamedTuple):
@@ -132,9 +132,7 @@ def _cavity_energy(cavity: nn.Module, dipoles: Tensor, photon_q: Tensor) -> Tens
 
 def _variable(tensor: Tensor, keep_history: bool) -> Tensor:
     """An alias of its own, so that a derivative by it is partial even if both inputs are linked."""
-    if keep_history and tensor.requires_grad:
-        return tensor.view_as(tensor)
-    return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
+    return alias(tensor.clone() if tensor.is_inference() else tensor, keep_history).requires_grad_()
 
 
 def _shaped(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:

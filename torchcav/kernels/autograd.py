@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcav.parameters import alias
+
 if TYPE_CHECKING:  # Numba loads only when a kernel is needed
     from torchcav.kernels.fused import FusedKernel
 
@@ -86,12 +88,7 @@ def _plain_products(
     columns: list[list[Tensor]] = [[] for _ in inputs]
     with torch.enable_grad():
         # Aliases, so that a derivative is partial even where positions depend on a parameter.
-        own = [
-            x.view_as(x)
-            if higher and x.requires_grad
-            else x.detach().requires_grad_(n == 0 or need)
-            for n, (x, need) in enumerate(zip(inputs, wanted, strict=True))
-        ]
+        own = [alias(x, higher) for x in inputs]
         own[0].requires_grad_()
         chunks = (x.reshape(-1, *x.shape[-2:]).split(per_chunk) for x in (own[0], vector))
         for chunk, direction in zip(*chunks, strict=True):

@@ -12,7 +12,7 @@ from torchcav.state import State
 
 _SECONDS_TIMED = 0.4  # for each kind of step
 _MOST_BOXES_TIMED = 4096  # beyond, the time is scaled with the replicas
-# Peak resident memory on a CPU, fitted to the runs of the validation page.
+# Peak resident memory on a CPU, checked against the runs of the validation page.
 _LIBRARY_BYTES = 0.42 * 2**30
 _STATE_COPIES = 20
 _MODE_TABLE_COPIES = 4

@@ -87,7 +87,7 @@ def run(
             problems = *cautions(settings, force_field), asymmetry(simulation.cavity), aliased
             for problem in filter(None, problems):
                 warn(folder, problem)
-            _carry_out(folder, simulation, plan, settings.kick is not None, start, report)
+            _carry_out(folder, simulation, plan, start, report)
             log(folder, "finished")
         total = plan.work(plan.steps)
         report(Progress("done", total, total, simulation.timestep))
@@ -123,7 +123,6 @@ def _carry_out(
     folder: Path,
     simulation: Simulation,
     plan: Plan,
-    kicks: bool,
     start: Checkpoint,
     report: Callable[[Progress], None],
 ) -> None:
@@ -140,7 +139,7 @@ def _carry_out(
             state = state.map(lambda x: x[:replicas])  # noqa: B023
         if within == 0:
             state = simulation.resample_momenta(state)
-            if kicks:
+            if simulation.kicked_polarizations:
                 state, unkicked = simulation.kick(state), state
         count = min(block, -within if within < 0 else plan.duration - within)
         try:
