@@ -20,6 +20,10 @@ FOLDER = Path("out", "paper-full" if FULL else "paper")
 BARE = {"cavity": None}
 SINGLE_MODE = {"cavity.x.modes": 1}
 TRPMD = {"dynamics.beads": 4, "dynamics.timestep": "0.25 fs"}
+LEARNED_DIPOLE = {"molecules.dipole": "co2-dipole"}
+LEARNED = LEARNED_DIPOLE | {"molecules.energy": "co2-energy"}
+RETUNED = {"cavity.frequency": "2490 cm^-1"}  # to the stretch of the learned energy
+WATER_DIPOLE = {"molecules.dipole": "water-dipole"}
 DILUTE = {"molecules.cell": "45.905 bohr"}  # the cell of the published TRPMD runs
 
 
@@ -55,6 +59,12 @@ SYSTEMS = {
     "cavity1.64.64": ("cavity1.64.64", {}, 1, 8, 1, 3),
     "water_bare": ("water", BARE, 32, 20, 32, 10),
     "water": ("water", {}, 32, 20, 32, 10),
+    "bare_dipole": ("cavity1", LEARNED_DIPOLE | BARE, 32, 20, 32, 10),
+    "bare_learned": ("cavity1", LEARNED | BARE, 32, 20, 32, 10),
+    "cavity1_dipole": ("cavity1", LEARNED_DIPOLE, 16, 5, 8, 5),
+    "cavity1_learned": ("cavity1", LEARNED | RETUNED, 16, 5, 8, 5),
+    "water_bare_dipole": ("water", WATER_DIPOLE | BARE, 8, 5, 8, 10),
+    "water_dipole": ("water", WATER_DIPOLE, 4, 5, 1, 3),
 }
 
 

@@ -18,10 +18,12 @@ from torchcav.io.loading import load
 from torchcav.io.run import Run
 from torchcav.io.run import open_run as open
 from torchcav.io.sources import enlarge
+from torchcav.io.surface_file import load_surface
 from torchcav.runs.check import check
 from torchcav.runs.protocol import Progress, run
 from torchcav.simulation import Simulation
 from torchcav.state import State
+from torchcav.training.api import evaluate, train
 
 __version__ = _version("torchcav")
 
@@ -40,11 +42,14 @@ __all__ = [
     "Trajectories",
     "check",
     "enlarge",
+    "evaluate",
     "linear_response",
     "load",
+    "load_surface",
     "open",
     "optimize",
     "run",
+    "train",
     "units",
     "vibrational_bands",
 ]

@@ -1,5 +1,6 @@
 """The errors and warnings that torchcav raises on purpose."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -29,6 +30,10 @@ class AccuracyWarning(UserWarning):
 
 class NoiseWarning(AccuracyWarning):
     """A gradient cannot be told from noise. The message names a better way to get it."""
+
+
+def warn_of_accuracy(text: str) -> None:
+    warnings.warn(text, AccuracyWarning, stacklevel=2)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -110,6 +110,10 @@ def fixed_parameters(anew: bool = False) -> Iterator[None]:
         _values.reset(token)
 
 
+def parameters_are_fixed() -> bool:
+    return _values.get() is not None
+
+
 def derived(method: Callable[..., Value]) -> Callable[..., Value]:
     """Within `fixed_parameters`, evaluate this method once for each object and arguments."""
 

@@ -20,10 +20,11 @@ from torchcav.dynamics.ring_polymer import centroid_virial, spring_energy
 from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
-from torchcav.errors import InputError
+from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
 from torchcav.noise import Purpose, normal
-from torchcav.parameters import Slots, derived, fixed_parameters
+from torchcav.parameters import Slots, derived, fixed_parameters, parameters_are_fixed
 from torchcav.state import State, check_state
 
 
@@ -38,6 +39,7 @@ class Simulation(nn.Module):
         cavity: dipoles [..., box, 3] and photon_q [..., mode, 2] → energy [...]; or None.
             If it has a `lifetime`, the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
+        on_excursion: is told when a learned surface leaves its training range. It warns.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Simulation(nn.Module):
         self.force_field, self.dipole, self.cavity = force_field, dipole, cavity
         self.integrator, self.thermostat = integrator, thermostat
         self.seed = seed
+        self.on_excursion: Callable[[str], None] = warn_of_accuracy
         self._packer, self._boxes, self._modes, self._replicas = packer, boxes, modes, replicas
         self._kick, self._fused_noise = kick, fused_noise
 
@@ -89,7 +92,7 @@ class Simulation(nn.Module):
 
     def bare(self) -> "Simulation":
         """One box of the same liquid, with no cavity. It shares modules and parameters."""
-        return Simulation(
+        bare = Simulation(
             *(self.force_field, self.dipole, None, self.integrator, self.thermostat, self._packer),
             boxes=1,
             modes=0,
@@ -98,6 +101,8 @@ class Simulation(nn.Module):
             kick=None,
             fused_noise=self._fused_noise,
         )
+        bare.on_excursion = self.on_excursion
+        return bare
 
     def initial_state(self, replicas: int | None = None) -> State:
         """Packed and relaxed boxes, with thermal momenta and photons. It is not equilibrated.
@@ -211,7 +216,7 @@ class Simulation(nn.Module):
                 fault, move_per_momentum=self.timestep * self.integrator.inverse_masses()
             )
             adjoint = partial(self._adjoint, options)
-            return rollout(step, health, state, steps, observe, stride, adjoint)
+            return rollout(step, health, self._watch, state, steps, observe, stride, adjoint)
 
     def _stepper(self, thermostat: bool, replicas: int, copies: int) -> Step:
         lifetime = lifetimes(self.cavity, replicas, self._modes)
@@ -254,6 +259,14 @@ class Simulation(nn.Module):
                 f"the state has {state.positions.shape[1]} beads, "
                 f"but dynamics.beads is {self.beads}"
             )
+        if not (moving or parameters_are_fixed()):  # a rollout watches at its own pace
+            self._watch(state)
+
+    def _watch(self, state: State) -> None:
+        if not torch._C._are_functorch_transforms_active():
+            for module in self.modules():
+                if isinstance(module, LearnedSurface):
+                    module.warn_outside(state.positions, self.on_excursion)
 
     def _noise(
         self, state: State, *purposes: Purpose | None, copies: int = 1

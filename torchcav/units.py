@@ -54,6 +54,8 @@ TEMPERATURE = Kind("a temperature", "300 K", ("hartree/boltzmann_constant",))
 DENSITY = Kind("a density", "1.101 g/cm^3", ("m_e/bohr^3",))
 MASS = Kind("a mass", "12.0107 u", ("m_e", "m_e*N_A"))
 CHARGE = Kind("a charge", "-0.3256 e", ("e",))
+DIPOLE = Kind("a dipole", "1 e*bohr", ("e*bohr",))
+FORCE = Kind("a force", "1 hartree/bohr", ("hartree/bohr", "hartree*N_A/bohr"))
 ANGLE = Kind("an angle", "107.4 deg", ("radian",))
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.DOTALL)
@@ -95,6 +97,15 @@ class Quantity(float):
         return f"{_number(number) * factor:.12g} {unit}"
 
 
+def unit_size(unit: object, kind: Kind) -> float:
+    """One `unit`, such as "debye", in atomic units."""
+    size = _convert(1.0, unit.strip(), kind) if isinstance(unit, str) and unit.strip() else None
+    if size is None:
+        example = kind.example.partition(" ")[2]
+        raise InputError(f'expected the unit of {kind.name}, such as "{example}", got {unit!r}')
+    return size
+
+
 def _number(text: str) -> float:
     return float(re.sub("[dD]", "e", text))
 
@@ -111,8 +122,12 @@ def _convert(number: float, unit: str, kind: Kind) -> float | None:
     if unit.casefold() in ("au", "a.u.", "atomic_unit"):  # to Pint, the astronomical unit
         return number
     unit = unicodedata.normalize("NFC", unit).translate(_SUPERSCRIPTS).replace("**", "^")
+    unit = re.sub(r"(?i)\bang\b", "angstrom", unit.replace("·", "*"))  # as ASE writes it
+    unit = re.sub(r"\bHa\b", "hartree", unit)
     unit = re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", unit)  # cm-1, cm3
-    unit = re.sub(r"(?i)\b(bohr|hartree|angstrom|kelvin)\b", lambda word: word[0].lower(), unit)
+    unit = re.sub(
+        r"(?i)\b(bohr|hartree|angstrom|kelvin|debye)\b", lambda word: word[0].lower(), unit
+    )
     if not _UNIT.fullmatch(unit) or re.search(r"\bau\b", unit):
         return None
     try:

@@ -11,6 +11,7 @@ from torchcav.analysis.hessian import Hessian
 from torchcav.analysis.spectra import Doubles
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
+from torchcav.learned.surface import LearnedSurface
 from torchcav.parameters import fixed_parameters
 from torchcav.simulation import Simulation
 from torchcav.state import State
@@ -52,7 +53,7 @@ def vibrational_bands(
     bare = simulation.bare()
     thermal = thermal and bare.thermostat.temperature > 0
     with torch.no_grad():
-        liquid = bare.initial_state(_THERMAL_BOXES if thermal else _HESSIAN_BOXES)
+        liquid = bare.initial_state(_thermal_boxes(bare) if thermal else _HESSIAN_BOXES)
         positions = liquid.positions[:_HESSIAN_BOXES, 0, 0]
         if state is not None:
             simulation.dipoles(state)  # refuses a state that does not fit
@@ -75,6 +76,14 @@ def vibrational_bands(
     if thermal and groups:
         shift = shift.new_tensor(_thermal_shifts(groups, *lines, *_absorption(bare, liquid)))
     return Bands(frequency + shift, strength, shift)
+
+
+def _thermal_boxes(bare: Simulation) -> int:
+    """A network that sees neighbours is so costly that it gets few."""
+    learned = (each for each in bare.modules() if isinstance(each, LearnedSurface))
+    if any(surface.network.shape.size == "environment" for surface in learned):
+        return _HESSIAN_BOXES
+    return _THERMAL_BOXES
 
 
 def _moments(frequency: Doubles, strength: Doubles) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from torchcav import __version__
 from torchcav.cli.check import check
 from torchcav.cli.design import design
 from torchcav.cli.energy import energy
+from torchcav.cli.learning import evaluate, train
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
 from torchcav.errors import BlowUpError, InputError
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (check, run, spectrum, energy, design):
+for command in (check, run, spectrum, energy, design, train, evaluate):
     app.command()(command)
 
 

@@ -9,6 +9,7 @@ import typer
 
 from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse_config
 from torchcav.cli.progress import ProgressDisplay
+from torchcav.cli.spectrum import spectrum
 from torchcav.runs import protocol
 
 
@@ -24,6 +25,9 @@ def run(
     ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")
+    ] = False,
+    analyse: Annotated[
+        bool, typer.Option("--spectrum", help="Then do what torchcav spectrum DIR does.")
     ] = False,
 ) -> None:
     """Equilibrate, run the trajectories and store them."""
@@ -41,7 +45,10 @@ def run(
     print(
         f"Stored {dynamics['trajectories']} × {dynamics['duration']} in {output}: mean temperature "
         f"{result.temperature().mean():.1f} K, largest energy drift "
-        f"{abs(result.energy_drift()).max():.1e} hartree per atom.\n"
-        f"Next: torchcav {analysis} {shlex.quote(str(output))}",
+        f"{abs(result.energy_drift()).max():.1e} hartree per atom.",
         file=sys.stderr,
     )
+    if analyse:
+        spectrum(output)
+    else:
+        print(f"Next: torchcav {analysis} {shlex.quote(str(output))}", file=sys.stderr)

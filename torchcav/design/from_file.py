@@ -1,6 +1,7 @@
 """Carries out a design file, and writes the result as a config that can be run."""
 
 import copy
+import hashlib
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,10 +14,13 @@ from torchcav import units
 from torchcav.design.design_file import DESIGN_FORMAT, FORCE_FIELD_KEYS, DesignFile
 from torchcav.design.estimator import Estimator, Gradient
 from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, Design, adam, optimize
+from torchcav.errors import InputError
 from torchcav.io.config import Config
+from torchcav.io.files import read_text
 from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.loading import force_field_text, load
-from torchcav.io.schema import check_format, flat, parse_toml, read_text, validate
+from torchcav.io.loading import load
+from torchcav.io.models import Models
+from torchcav.io.schema import check_format, flat, parse_toml, validate
 from torchcav.io.sources import anchored, read_config
 from torchcav.units import Quantity
 
@@ -33,11 +37,18 @@ def design_from_file(
     check_format(data.get("format"), DESIGN_FORMAT, str(path))
     file = validate(DesignFile, data, str(path))
     config = read_config(*anchored(file.config, flat(file.set), path.parent))
+    models = Models.read(config.molecules)
+    if "energy" in models.surfaces and any(each.key in FORCE_FIELD_KEYS for each in file.free):
+        raise InputError(f"{path}: with a learned energy, only the cavity's keys can be free")
     options = {key: getattr(file.estimator, key) for key in type(file.estimator).model_fields}
     estimator = Estimator(load(config.resolved()), file.variables(config), file.score, **options)
-    force_field, iterations = tomllib.loads(force_field_text(config)), file.optimizer.iterations
+    force_field, iterations = tomllib.loads(models.force_field), file.optimizer.iterations
     _check_extremes(force_field, file)
     described = {k: v for k, v in flat(config.resolved()).items() if k != "dynamics.device"}
+    described |= {
+        f"the digest of the {name} surface": hashlib.sha256(surface.content).hexdigest()[:16]
+        for name, surface in models.surfaces.items()
+    }
     result = optimize(
         estimator,
         iterations,

@@ -20,7 +20,7 @@ from torchcav.design.progress_file import DESIGN_FILE, HISTORY_FILE, Standing
 from torchcav.dynamics.chaos import LARGEST_GROWTH
 from torchcav.errors import InputError, NoiseWarning
 from torchcav.io.sources import Source
-from torchcav.runs.folder import claim
+from torchcav.runs.folder import claim, continues
 from torchcav.simulation import Simulation
 
 OptimizerMaker = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
@@ -181,14 +181,9 @@ class _Descent:
 
 def _holds_design(folder: Path, resume: bool, overwrite: bool) -> bool:
     """Whether there is one to resume."""
-    exists = (folder / DESIGN_FILE).exists()
-    if exists and resume:
+    if continues(folder / DESIGN_FILE, "a design", resume, overwrite):
         return True
-    if exists and not overwrite:
-        raise InputError(
-            f"{folder} already holds a design. Choose another folder, continue it with --resume, "
-            "or replace it with --overwrite."
-        )
+    exists = (folder / DESIGN_FILE).exists()
     for name in (HISTORY_FILE, PLOT_FILE, CONFIG_FILE, FORCE_FIELD_FILE, DESIGN_FILE):
         if not exists and (folder / name).exists():
             raise InputError(f"a design would replace {folder / name}. Choose another folder.")

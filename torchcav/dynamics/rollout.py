@@ -21,6 +21,7 @@ _FEW_STEPS = 4  # measuring their graph would cost as much as keeping it
 def rollout(
     step: Callable[[State], State],
     fault: Callable[[State], str | None],
+    watch: Callable[[State], None],
     state: State,
     steps: int,
     observe: Callable[[State], Any] | None,
@@ -30,6 +31,7 @@ def rollout(
     """The state after `steps` steps, and `observe` after every `stride`-th, stacked over time.
 
     Args:
+        watch: sees the first state, and the last of each block of steps.
         adjoint_for: gives None if nothing in a step from that state needs a gradient.
     """
     for name, value, least in (("steps", steps, 0), ("stride", stride, 1)):
@@ -39,6 +41,7 @@ def rollout(
         raise InputError(f"nothing would be observed: steps = {steps} is below stride = {stride}")
     if problem := fault(state):
         raise InputError(f"the state cannot be propagated: {problem}")
+    watch(state)
 
     adjoint = adjoint_for(state) if steps > _FEW_STEPS else None
     if adjoint and steps <= adjoint.graph_steps:
@@ -63,6 +66,7 @@ def rollout(
                 sound,
                 seen.first((first + good) // stride),
             )
+        watch(state)
     return state, seen.first(steps // stride)
 
 

@@ -2,7 +2,8 @@
 
 Forces are minus the autograd gradient of the energy. Stock modules take shortcuts to the same
 numbers, which can be differentiated too: the force field through its kernel, and point charges in
-a built-in cavity through the chain rule written out.
+a built-in cavity through the chain rule written out. Where no gradient is wanted, so do the tables
+of learned surfaces.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
 from torchcav.errors import InputError
+from torchcav.learned.surface import JoinedPotential, LearnedSurface
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
 from torchcav.parameters import alias, is_stock, leaves
@@ -65,9 +67,16 @@ class Surface:
         result = self._recall(positions, photon_q)
         if result is None:
             differentiable = self._differentiable(positions, photon_q)
-            field = self._force_field
+            field, learned = self._force_field, None
+            if not differentiable and is_stock(field, JoinedPotential):
+                learned = _tabulated(
+                    field.learned, positions, -positions.new_ones(positions.shape[:3])
+                )
+                field = field if learned is None else field.kept
             if isinstance(field, ForceField) and (operator := field.operator()):
                 on_atoms, on_photons, dipoles = self._coupling(positions, photon_q, differentiable)
+                if learned is not None:
+                    on_atoms = learned if on_atoms is None else learned + on_atoms
                 add_forces = operator.forces if differentiable else operator.kernel.forces
                 result = _Evaluation(add_forces(positions, on_atoms), on_photons, dipoles)
             else:
@@ -94,12 +103,14 @@ class Surface:
         dipole, cavity = self._dipole, self._cavity
         if cavity is None:
             return None, torch.zeros_like(photon_q), None
-        if is_stock(dipole, PointChargeDipole) and is_stock(
-            cavity, FabryPerotCavity, UniformCavity
-        ):
-            dipoles = dipole.forward(positions)
-            field, on_photons = cavity.forces(dipoles, photon_q)
-            return dipole.forces(field), on_photons, dipoles
+        if is_stock(cavity, FabryPerotCavity, UniformCavity):
+            if is_stock(dipole, PointChargeDipole):
+                dipoles = dipole.forward(positions)
+                field, on_photons = cavity.forces(dipoles, photon_q)
+                return dipole.forces(field), on_photons, dipoles
+            if not differentiable and (values := _tabulated(dipole, positions)) is not None:
+                field, on_photons = cavity.forces(values, photon_q)
+                return _tabulated(dipole, positions, field), on_photons, values
         return self._by_autograd(positions, photon_q, differentiable, molecules=False)[:3]
 
     def _by_autograd(
@@ -124,6 +135,19 @@ class Surface:
             forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
         extras = (x if x is None or differentiable else x.detach() for x in (dipoles, boxes))
         return _Evaluation(forces[0], forces[1], *extras)
+
+
+def _tabulated(
+    module: nn.Module, positions: Tensor, weights: Tensor | None = None
+) -> Tensor | None:
+    """A learned surface's dipoles or, with weights, its gradient, if its table holds them all."""
+    table = module.table() if is_stock(module, LearnedSurface) else None
+    if table is None:
+        return None
+    values, gradient, outside = table.sums(positions.flatten(0, 2), weights)
+    if outside.any():
+        return None
+    return (values if weights is None else gradient).unflatten(0, positions.shape[:3])
 
 
 def _cavity_energy(cavity: nn.Module, dipoles: Tensor, photon_q: Tensor) -> Tensor:

@@ -74,7 +74,8 @@ class Molecules(Section):
     count: Annotated[Any, PlainValidator(_read_count)]
     cell: Cell | None = None
     density: Annotated[Quantity, WithUnit(units.DENSITY)] | None = None
-    dipole: Literal["point-charge"] = "point-charge"
+    dipole: str = "point-charge"
+    energy: str = "force-field"
     ewald_error: Annotated[float, Field(ge=1e-14, le=1e-3)] | None = None
 
     @model_validator(mode="after")

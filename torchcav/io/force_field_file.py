@@ -16,6 +16,7 @@ from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.force_field import ForceField
 from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.molecules.pairs import PeriodicPairs
+from torchcav.molecules.sites import VirtualSites
 from torchcav.molecules.topology import Species, Topology, VirtualSite
 from torchcav.parameters import frozen
 from torchcav.units import Quantity, energy_per
@@ -239,6 +240,14 @@ class ForceFieldFile(Section):
         """Of one box with these numbers of molecules."""
         kinds = ([self._species(name)] * number for name, number in counts.items())
         return Topology.of(list(itertools.chain(*kinds)))
+
+    def periodic_pairs(
+        self, topology: Topology, cell: tuple[float, ...], precision: torch.dtype
+    ) -> PeriodicPairs:
+        sites = None
+        if len(topology.site_types) > len(topology.types):
+            sites = VirtualSites(topology.site_terms, self.site_weights())
+        return PeriodicPairs(topology.site_molecule, cell, self.cutoff, precision, sites)
 
     def build(self, topology: Topology, pairs: PeriodicPairs, ewald_error: float) -> ForceField:
         """The modules for one box. Parameters keep the order of the file's entries."""

@@ -1,6 +1,5 @@
 """What all of our HDF5 files share: a kind, a version, units, and atomic creation."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -10,6 +9,7 @@ from typing import Any
 import h5py
 
 from torchcav.errors import InputError
+from torchcav.io.files import replacing
 from torchcav.io.schema import check_format
 
 FORMAT_VERSIONS = {"run": 1, "checkpoint": 1, "design": 1}
@@ -34,26 +34,14 @@ def put(group: h5py.Group, name: str, data: Any, quantity: str) -> None:
     group.create_dataset(name, data=data).attrs["units"] = UNITS[quantity]
 
 
-def sync(path: Path) -> None:
-    """Returns once the file's data are on the disk."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
-
-
 @contextmanager
 def create(path: Path, kind: str) -> Iterator[h5py.File]:
     """A new file that replaces `path` whole, or not at all."""
-    draft = path.with_name(path.name + ".draft")
-    try:
-        with h5py.File(draft, "w", libver="earliest", locking=False) as file:
-            file.attrs["format"] = f"torchcav {kind}"
-            file.attrs["format_version"] = FORMAT_VERSIONS[kind]
-            file.attrs["torchcav_version"] = version("torchcav")
-            yield file
-        sync(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as draft, h5py.File(draft, "w", libver="earliest", locking=False) as file:
+        file.attrs["format"] = f"torchcav {kind}"
+        file.attrs["format_version"] = FORMAT_VERSIONS[kind]
+        file.attrs["torchcav_version"] = version("torchcav")
+        yield file
 
 
 @contextmanager

@@ -3,9 +3,12 @@
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
+from torch import nn
 
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.modes import FabryPerotCavity, UniformCavity, mode_number
@@ -17,12 +20,13 @@ from torchcav.errors import AccuracyWarning, InputError
 from torchcav.io.cautions import cautions
 from torchcav.io.config import Config, Dynamics, Molecules
 from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.schema import read_text
-from torchcav.io.sources import MODELS, ConfigSource, locate, read_config
+from torchcav.io.models import Models
+from torchcav.io.sources import ConfigSource, read_config
+from torchcav.learned.structure import Structure
+from torchcav.learned.surface import JoinedPotential, LearnedSurface
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.packing import Packer
-from torchcav.molecules.pairs import PeriodicPairs
-from torchcav.molecules.sites import VirtualSites
+from torchcav.molecules.topology import Topology
 from torchcav.parameters import doubles
 from torchcav.simulation import Simulation
 from torchcav.units import GRAM_PER_CM3
@@ -42,31 +46,24 @@ def load(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Si
             a key: `{"cavity": None}` gives the bare liquid.
     """
     settings = read_config(config, overrides)
-    force_field = force_field_text(settings)
-    simulation = build(settings, force_field)
-    for caution in cautions(settings, force_field):
+    models = Models.read(settings.molecules)
+    simulation = build(settings, models)
+    for caution in cautions(settings, models.force_field):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     return simulation
 
 
-def force_field_text(config: Config) -> str:
-    try:
-        return read_text(locate(config.molecules.model, MODELS, "a shipped force field"))
-    except InputError as error:
-        raise InputError(f"molecules.model: {error}") from None
-
-
-def build(config: Config, force_field_source: str) -> Simulation:
-    """The simulation for a checked config and the text of its force field."""
+def build(config: Config, models: Models) -> Simulation:
+    """The simulation for a checked config and the models that it names."""
     device = _device(config.dynamics.device)
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
-        return _assemble(config, force_field_source).to(device)
+        return _assemble(config, models).to(device)
 
 
-def _assemble(config: Config, force_field_source: str) -> Simulation:
+def _assemble(config: Config, models: Models) -> Simulation:
     molecules, dynamics = config.molecules, config.dynamics
-    file = ForceFieldFile.parse(force_field_source, molecules.model)
+    file = ForceFieldFile.parse(models.force_field, molecules.model)
     counts = file.counts(molecules.count)
     atoms = sum(number * len(file.species[name].atoms) for name, number in counts.items())
     if atoms > _MOST_ATOMS:
@@ -77,19 +74,25 @@ def _assemble(config: Config, force_field_source: str) -> Simulation:
     masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
     cell = _cell(molecules, masses, file.cutoff)
 
-    sites = None
-    if len(topology.site_types) > atoms:
-        sites = VirtualSites(topology.site_terms, file.site_weights())
     precision = torch.float32 if dynamics.precision == "mixed" else torch.float64
-    pairs = PeriodicPairs(topology.site_molecule, cell, file.cutoff, precision, sites)
-    force_field = file.build(topology, pairs, config.ewald_error)
+    fused, pairs = dynamics.backend == "auto", file.periodic_pairs(topology, cell, precision)
+    surfaces = _surfaces(models, file, topology, cell, precision, fused)
+    energy = surfaces.get("energy")
+    kept = topology
+    if energy and energy.network.shape.size == "molecular":
+        kept = replace(topology, bonds=topology.bonds[:0], angles=topology.angles[:0])
+    force_field = file.build(kept, pairs, config.ewald_error)
     uncharged = file.build(topology, pairs, ewald_error=1.0)
     uncharged.coulomb.charges.zero_()
-    force_field.fused = uncharged.fused = dynamics.backend == "auto"
+    force_field.fused = uncharged.fused = fused
+    potential: nn.Module = energy or force_field
+    if energy and (kept is not topology or models.surfaces["energy"].description.force_field):
+        potential = JoinedPotential(force_field, energy)
     counted = topology.neutral[topology.site_molecule]
+    charges = topology.site_types, force_field.coulomb.charges, counted, pairs.sites
     return Simulation(
-        force_field,
-        PointChargeDipole(topology.site_types, force_field.coulomb.charges, counted, sites),
+        potential,
+        surfaces.get("dipole") or PointChargeDipole(*charges),
         _cavity(config),
         *_dynamics(config.dynamics, masses),
         Packer(topology, cell, uncharged),
@@ -98,8 +101,26 @@ def _assemble(config: Config, force_field_source: str) -> Simulation:
         replicas=dynamics.replicas or 1,
         seed=config.seed,
         kick=_kick(config),
-        fused_noise=force_field.fused,
+        fused_noise=fused,
     )
+
+
+def _surfaces(
+    models: Models,
+    file: ForceFieldFile,
+    topology: Topology,
+    cell: tuple[float, ...],
+    precision: torch.dtype,
+    fused: bool,
+) -> dict[str, LearnedSurface]:
+    if not models.surfaces:
+        return {}
+    if "dipole" in models.surfaces and not topology.neutral.all():
+        raise InputError("molecules.dipole: a learned dipole needs neutral molecules, not ions")
+    elements = [kind.element or "" for kind in file.types.values()]
+    symbols = [elements[kind] for kind in topology.types.tolist()]
+    box = Structure(symbols, topology.bonds[:, :2].tolist(), np.diag(cell), [True] * 3)
+    return {k: LearnedSurface(v, k, box, precision, fused) for k, v in models.surfaces.items()}
 
 
 def _dynamics(dynamics: Dynamics, masses: torch.Tensor) -> tuple[VelocityVerlet, Langevin]:

@@ -18,6 +18,7 @@ from torchcav.cavity.energy import Cavity
 from torchcav.cavity.modes import FabryPerotCavity
 from torchcav.io import hdf5
 from torchcav.io.config import Config
+from torchcav.io.models import Models
 from torchcav.simulation import Simulation
 from torchcav.state import State
 
@@ -48,7 +49,7 @@ def stored_type(name: str, config: Config) -> np.dtype:
 def create_run(
     folder: Path,
     config: Config,
-    force_field: str,
+    models: Models,
     simulation: Simulation,
     example: Mapping[str, Tensor],
     frames: int,
@@ -57,7 +58,9 @@ def create_run(
     """An empty run, with room for `frames` frames like `example` in every trajectory."""
     with hdf5.create(folder / RUN_FILE, "run") as file:
         file["config"] = tomli_w.dumps(config.resolved())
-        file["force_field"] = force_field
+        file["force_field"] = models.force_field
+        for role, surface in models.surfaces.items():
+            hdf5.put(file, f"surfaces/{role}", np.frombuffer(surface.content, np.uint8), "number")
         hdf5.put(file, "time", np.arange(frames) * config.output.every, "time")
         hdf5.put(file, "frames", np.zeros(config.dynamics.trajectories, np.int64), "number")
         hdf5.put(file, "masses", simulation.masses.cpu().numpy(), "mass")

@@ -1,4 +1,4 @@
-"""Finds a config or a force field by name or path, and applies overrides."""
+"""Finds a config or a model by name or path, and applies overrides."""
 
 import os
 import re
@@ -11,8 +11,10 @@ import torch
 
 from torchcav.errors import InputError, suggestion
 from torchcav.io.config import CONFIG_FORMAT, Config
+from torchcav.io.files import read_text
 from torchcav.io.scaling import enlarged
-from torchcav.io.schema import check_format, parse_toml, read_text, validate
+from torchcav.io.schema import check_format, parse_toml, validate
+from torchcav.learned.description import Output
 
 Source = str | os.PathLike[str]
 ConfigSource = Source | Mapping[str, Any]
@@ -21,6 +23,11 @@ _PACKAGE = Path(__file__).parent.parent
 PRESETS = _PACKAGE / "io" / "presets"
 # A wheel has the models inside the package; a checkout has them beside it.
 MODELS = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
+
+SURFACE_SUFFIX = ".safetensors"
+# The values of these keys of [molecules] that name no trained surface.
+BUILT_IN: dict[Output, str] = {"dipole": "point-charge", "energy": "force-field"}
+MODEL_KEYS = "model", *BUILT_IN
 
 _SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")
 
@@ -38,6 +45,10 @@ _ALTERNATIVES = {
 
 def _shipped(folder: Path) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def shipped_surfaces() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(MODELS.glob(f"*{SURFACE_SUFFIX}"))}
 
 
 def locate(name: Source, folder: Path, what: str) -> Path:
@@ -65,10 +76,14 @@ def read_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     for key in overrides:
         for other in _ALTERNATIVES.get(key, ()):
             _table_of(data, other, create=False).pop(other.rpartition(".")[2], None)
-    for key, value in overrides.items():
-        _table_of(data, key, create=True)[key.rpartition(".")[2]] = _plain(value)
-    _anchor_model(data, Path.cwd())
+    override(data, overrides)
+    _anchor_models(data, Path.cwd())
     return validate(Config, data, origin)
+
+
+def override(data: dict[str, Any], values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        _table_of(data, key, create=True)[key.rpartition(".")[2]] = plain(value)
 
 
 def enlarge(
@@ -89,17 +104,15 @@ def enlarge(
 
 def anchored(source: str, overrides: dict[str, Any], base: Path) -> tuple[Source, dict[str, Any]]:
     """A config and its overrides as a file in the folder `base` names them."""
-    data = {"molecules": {"model": overrides.get("molecules.model")}}
-    _anchor_model(data, base)
-    if model := data["molecules"]["model"]:
-        overrides = overrides | {"molecules.model": model}
+    names = (f"molecules.{key}" for key in MODEL_KEYS)
+    overrides = overrides | {k: anchor(overrides[k], base) for k in names if k in overrides}
     preset = source in _shipped(PRESETS) or _SIZED_PRESET.fullmatch(source)
     return source if preset else base / Path(source).expanduser(), overrides
 
 
 def _read(source: ConfigSource, origin: str) -> dict[str, Any]:
     if isinstance(source, Mapping):
-        return _plain(source)
+        return plain(source)
     if isinstance(source, str) and (size := _SIZED_PRESET.fullmatch(source)):
         boxes, modes = map(int, size.groups())
         base = read_config("cavity1")
@@ -109,16 +122,21 @@ def _read(source: ConfigSource, origin: str) -> dict[str, Any]:
         return data
     path = locate(source, PRESETS, "a preset")
     data = parse_toml(read_text(path), origin)
-    _anchor_model(data, path.parent)
+    _anchor_models(data, path.parent)
     return data
 
 
-def _anchor_model(data: dict[str, Any], base: Path) -> None:
-    """Makes the path of a force field absolute, so that the config works from any folder."""
+def anchor(model: Any, base: Path) -> Any:
+    """Makes the path of a model absolute, so that a config works from any folder."""
+    names = *_shipped(MODELS), *shipped_surfaces(), *BUILT_IN.values()
+    if isinstance(model, str) and model not in names:
+        return str((base / Path(model).expanduser()).absolute())
+    return model
+
+
+def _anchor_models(data: dict[str, Any], base: Path) -> None:
     molecules = _table_of(data, "molecules.model", create=False)
-    model = molecules.get("model")
-    if isinstance(model, str) and model not in _shipped(MODELS):
-        molecules["model"] = str((base / Path(model).expanduser()).absolute())
+    molecules |= {key: anchor(molecules[key], base) for key in MODEL_KEYS if key in molecules}
 
 
 def _table_of(data: dict[str, Any], key: str, create: bool) -> dict[str, Any]:
@@ -134,12 +152,12 @@ def _table_of(data: dict[str, Any], key: str, create: bool) -> dict[str, Any]:
     return data
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A copy in the types that TOML has: scripts pass tuples, arrays, tensors and paths."""
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,6 +1,6 @@
 """The sum of the force-field terms, on the fused kernels or in plain torch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING
@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torchcav.kernels.autograd import Operator
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
 from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
+from torchcav.molecules.chunks import in_chunks
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
 from torchcav.molecules.lennard_jones import LennardJones
@@ -81,15 +81,9 @@ class ForceField(nn.Module):
         """The plain energy, with the graph of one chunk of boxes alive at a time."""
         per_box = len(self.pairs.first) * len(self.pairs.shifts) + 1
         budget = _CHUNK_ELEMENTS.get(positions.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
-        chunks = positions.reshape(-1, *positions.shape[-2:]).split(max(1, budget // per_box))
-        if len(chunks) == 1 or torch._C._are_functorch_transforms_active():
-            return self._plain(positions)
-        plain: Callable[[Tensor], Tensor] = self._plain
-        if torch.is_grad_enabled():
-            again = Slots(self, buffers=False).call, self._plain
-            plain = partial(checkpoint, *again, use_reentrant=False, preserve_rng_state=False)
-        energies = list(map(plain, chunks))
-        return torch.cat(energies).reshape(positions.shape[:-2])
+        boxes = positions.reshape(-1, *positions.shape[-2:])
+        energies = in_chunks(self, self._plain, boxes, budget // per_box, again=True)
+        return energies.reshape(positions.shape[:-2])
 
     def kernel(self) -> "FusedKernel | None":
         """The kernel for the present parameters, if it computes just what `forward` does."""

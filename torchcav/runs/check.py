@@ -13,7 +13,8 @@ from torchcav.cavity.symmetry import SymmetryError, asymmetry, symmetry_errors
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
 from torchcav.io.cautions import cautions
-from torchcav.io.loading import build, force_field_text
+from torchcav.io.loading import build
+from torchcav.io.models import Models
 from torchcav.io.run import aliasing
 from torchcav.io.sources import ConfigSource, read_config
 from torchcav.parameters import fixed_parameters
@@ -51,8 +52,10 @@ def check(
         thermal: as for `vibrational_bands`.
     """
     settings = read_config(config, overrides)
-    force_field = force_field_text(settings)
-    simulation, plan = build(settings, force_field), Plan.of(settings)
+    models = Models.read(settings.molecules)
+    simulation, plan = build(settings, models), Plan.of(settings)
+    excursions: list[str] = []
+    simulation.on_excursion = excursions.append
     cavity = simulation.cavity
     if cavity is None and mode is not None:
         raise InputError("this config has no cavity, so it has no photon mode")
@@ -66,7 +69,8 @@ def check(
         bands = vibrational_bands(simulation, thermal=thermal)
         response = None if cavity is None else linear_response(simulation, bands)
     problems = (
-        *cautions(settings, force_field),
+        *cautions(settings, models.force_field),
+        *excursions,
         asymmetry(cavity),
         aliasing(settings.output.every, highest),
     )

@@ -12,17 +12,19 @@ from torchcav.io import hdf5
 from torchcav.io.checkpoint import CHECKPOINT_FILE
 from torchcav.io.config import Config
 from torchcav.io.csv_files import ANALYSIS_FILE
+from torchcav.io.models import Models
 from torchcav.io.run_file import RUN_FILE
-from torchcav.io.schema import flat, validate
+from torchcav.io.schema import differences, flat, validate
+from torchcav.io.sources import MODEL_KEYS
 from torchcav.runs.log import LOG_FILE
 
-# These change where and how a run is computed, and not what. The force field's content is
+# These change where and how a run is computed, and not what. The content of each model is
 # compared instead of its path.
 _FREE_ON_RESUME = {
     "dynamics.device",
     "dynamics.backend",
     "output.checkpoint_every",
-    "molecules.model",
+    *(f"molecules.{key}" for key in MODEL_KEYS),
 }
 
 
@@ -43,6 +45,18 @@ def claim(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def continues(path: Path, what: str, resume: bool, overwrite: bool) -> bool:
+    """Whether to go on with the work that the file `path` marks. It is never replaced unasked."""
+    if resume and overwrite:
+        raise InputError("resume and overwrite exclude each other")
+    if path.exists() and not (resume or overwrite):
+        raise InputError(
+            f"{path.parent} already holds {what}. Choose another folder, continue it with "
+            "--resume, or replace it with --overwrite."
+        )
+    return resume and path.exists()
+
+
 def clear(folder: Path) -> None:
     """Removes a run and what was made from it, and no other file."""
     for path in folder.iterdir():
@@ -55,20 +69,26 @@ def with_replicas(config: Config, replicas: int | None) -> Config:
     return config.model_copy(update={"dynamics": dynamics})
 
 
-def resumable(folder: Path, config: Config, force_field: str) -> Config:
+def resumable(folder: Path, config: Config, models: Models) -> Config:
     """The config with the stored run's replicas, if it describes that very run."""
     with hdf5.existing(folder / RUN_FILE, "run") as file:
         data, model = (tomllib.loads(file[name][()].decode()) for name in ("config", "force_field"))
+        surfaces = {name: data[()].tobytes() for name, data in file.get("surfaces", {}).items()}
     stored = validate(Config, data, str(folder / RUN_FILE))
     config = with_replicas(config, config.dynamics.replicas or stored.dynamics.replicas)
-    old, new = flat(stored.resolved()), flat(config.resolved())
-    changed = [
-        f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
-        for key in old | new
-        if key not in _FREE_ON_RESUME and old.get(key) != new.get(key)
-    ]
-    if model != tomllib.loads(force_field):
+    old, new = (
+        {key: value for key, value in flat(each.resolved()).items() if key not in _FREE_ON_RESUME}
+        for each in (stored, config)
+    )
+    changed = differences(old, new)
+    if model != tomllib.loads(models.force_field):
         changed.append("the force field in molecules.model has changed")
+    contents: dict[str, bytes] = {name: each.content for name, each in models.surfaces.items()}
+    changed += [
+        f"the {name} surface in molecules has changed"
+        for name in surfaces | contents
+        if surfaces.get(name) != contents.get(name)
+    ]
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
     return config

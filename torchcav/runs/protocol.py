@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,18 @@ import torch
 
 from torchcav.cavity.symmetry import asymmetry
 from torchcav.dynamics.stiffness import highest_frequency
-from torchcav.errors import BlowUpError, InputError
-from torchcav.io import hdf5
+from torchcav.errors import BlowUpError
 from torchcav.io.cautions import cautions
 from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.io.config import Config
-from torchcav.io.loading import build, force_field_text
+from torchcav.io.files import sync
+from torchcav.io.loading import build
+from torchcav.io.models import Models
 from torchcav.io.run import Run, aliasing
 from torchcav.io.run_file import RUN_FILE, append_frames, create_run
 from torchcav.io.sources import ConfigSource, Source, read_config
 from torchcav.parameters import fixed_parameters
-from torchcav.runs.folder import claim, clear, resumable, with_replicas
+from torchcav.runs.folder import claim, clear, continues, resumable, with_replicas
 from torchcav.runs.log import log, warn
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
@@ -58,35 +60,28 @@ def run(
         overwrite: replace the run that the folder holds.
         progress: called at the start and after each block of steps.
     """
-    if resume and overwrite:
-        raise InputError("resume and overwrite exclude each other")
     folder = Path(output).expanduser()
     settings = read_config(config, overrides)
-    force_field = force_field_text(settings)
-    simulation = build(settings, force_field)
+    models = Models.read(settings.molecules)
+    simulation = build(settings, models)
     Plan.of(settings)  # so that a mistake leaves no folder behind
     with claim(folder), torch.no_grad(), fixed_parameters():
-        exists = (folder / RUN_FILE).exists()
-        if exists and not (resume or overwrite):
-            raise InputError(
-                f"{folder} already holds a run. Choose another folder, continue it with --resume, "
-                "or replace it with --overwrite."
-            )
-        if exists and resume:
-            settings = resumable(folder, settings, force_field)
+        if resumed := continues(folder / RUN_FILE, "a run", resume, overwrite):
+            settings = resumable(folder, settings, models)
         plan = Plan.of(settings)
         aliased = None
-        if not (exists and resume):
+        if not resumed:
             settings = with_replicas(settings, plan.replicas)
-            highest = _begin(folder, settings, force_field, simulation, plan)
+            highest = _begin(folder, settings, models, simulation, plan)
             aliased = aliasing(settings.output.every, highest)
         device = simulation.masses.device
         start, report = load_checkpoint(folder, device), progress or (lambda _: None)
         if start.step < plan.steps:
             log(folder, f"torchcav {version('torchcav')} on {device}, from step {start.step}")
-            problems = *cautions(settings, force_field), asymmetry(simulation.cavity), aliased
-            for problem in filter(None, problems):
+            problems = cautions(settings, models.force_field)
+            for problem in filter(None, (*problems, asymmetry(simulation.cavity), aliased)):
                 warn(folder, problem)
+            simulation.on_excursion = partial(warn, folder)
             _carry_out(folder, simulation, plan, start, report)
             log(folder, "finished")
         total = plan.work(plan.steps)
@@ -104,7 +99,7 @@ def run(
 
 
 def _begin(
-    folder: Path, config: Config, force_field: str, simulation: Simulation, plan: Plan
+    folder: Path, config: Config, models: Models, simulation: Simulation, plan: Plan
 ) -> float:
     """Writes the start state and then the empty run, so that every run has a checkpoint.
 
@@ -115,7 +110,7 @@ def _begin(
     clear(folder)
     save_checkpoint(folder, Checkpoint(state, 0))
     example = Recorder(simulation)(state)
-    create_run(folder, config, force_field, simulation, example, plan.frames, highest)
+    create_run(folder, config, models, simulation, example, plan.frames, highest)
     return highest
 
 
@@ -154,7 +149,7 @@ def _carry_out(
         step += count
         # Every round ends in a checkpoint, so a resumed run never rewinds a finished trajectory.
         if within + count in (0, plan.duration) or step + block > saved + plan.checkpoint:
-            hdf5.sync(folder / RUN_FILE)
+            sync(folder / RUN_FILE)
             save_checkpoint(folder, Checkpoint(state, step, unkicked))
             saved = step
 

@@ -1,0 +1,42 @@
+"""Sums rows into groups, with torch-scatter if it is installed."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+_TILE = 16  # rows in one matrix product
+
+
+@cache
+def _scatter() -> Callable[..., Tensor] | None:
+    # Not `segment_csr`, whose second derivatives are wrong.
+    return import_module("torch_scatter").scatter if find_spec("torch_scatter") else None
+
+
+def sum_by(rows: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Rows [row, ...] and the group of each, [row] → [group, ...]."""
+    if scatter := _scatter():
+        return scatter(rows, group, dim=0, dim_size=groups, reduce="sum")
+    return rows.new_zeros(groups, *rows.shape[1:]).index_add(0, group, rows)
+
+
+def outer_sum_by(first: Tensor, second: Tensor, group: Tensor, groups: int) -> Tensor:
+    """The sum of the outer products of rows [row, m] and [row, n] in each group: [group, m, n].
+
+    Large groups are padded into tiles, each a matrix product, which is three times as fast.
+    """
+    if len(group) < groups * _TILE // 4:
+        return sum_by(first[:, :, None] * second[:, None], group, groups)
+    sizes, order = torch.bincount(group, minlength=groups), group.int().argsort(stable=True)
+    tiles = (sizes + _TILE - 1) // _TILE
+    padding = _TILE * tiles - sizes
+    rank = torch.empty_like(order).scatter(0, order, torch.arange(len(order), device=order.device))
+    slot, owner = rank + (padding.cumsum(0) - padding)[group], torch.repeat_interleave(tiles)
+    left, right = (
+        sum_by(rows, slot, _TILE * len(owner)).unflatten(0, (-1, _TILE)) for rows in (first, second)
+    )
+    return sum_by(left.mT @ right, owner, groups)

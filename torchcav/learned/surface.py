@@ -1,0 +1,191 @@
+"""A trained network as the dipole or the potential of one kind of box."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.learned.description import Description, Output
+from torchcav.learned.domain import excursions, measure
+from torchcav.learned.structure import Structure
+from torchcav.learned.table import Table
+from torchcav.molecules.chunks import in_chunks
+from torchcav.parameters import Slots, derived, is_stock
+from torchcav.state import check_positions
+
+if TYPE_CHECKING:  # e3nn loads only when a network is needed
+    from torchcav.learned.network import Network
+
+# Atoms in a chunk of boxes: on a CPU, so few that its temporaries stay in the cache.
+_CHUNK_ATOMS = {"cpu": 1000}
+_ACCELERATOR_CHUNK_ATOMS = 50_000
+_MOST_ATOMS_KEPT = 50_000  # beyond, the backward pass computes each chunk again
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """What a surface's file holds.
+
+    Attributes:
+        name: what the user called it.
+        content: the file.
+        seen: a checksum of each frame that had a part in its training.
+    """
+
+    name: str
+    content: bytes
+    description: Description
+    weights: dict[str, Tensor]
+    seen: Tensor
+
+    def network(self) -> "Network":
+        """A new one, in float64 on the CPU, with frozen parameters."""
+        from torchcav.learned.network import Network
+
+        with torch.device("cpu"), torch.inference_mode(False):
+            network = Network(self.description.architecture).requires_grad_(False)
+        try:
+            network.load_state_dict(self.weights)
+        except RuntimeError as error:
+            reason = " ".join(str(error).split()[6:40])
+            raise InputError(
+                f"the weights of {self.name} do not fit its description: {reason}"
+            ) from None
+        return network
+
+    def require(self, output: Output) -> None:
+        if output not in (outputs := self.description.architecture.outputs):
+            raise InputError(f"{self.name} has learned the {outputs[0]}, and not the {output}")
+
+    def admit(self, structure: Structure) -> None:
+        known = self.description.architecture.elements
+        if unseen := sorted(set(structure.symbols) - set(known)):
+            raise InputError(
+                f"{self.name} never saw the element {', '.join(unseen)}. "
+                f"It knows {', '.join(known)}."
+            )
+
+
+class LearnedSurface(nn.Module):
+    """Float64 positions [..., atom, 3] in bohr → dipole [..., 3] in e·bohr, or energy [...].
+
+    The network defines the result. With `fused`, a table of it stands in on a CPU, for a
+    molecular model of triatomics whose parameters need no gradient.
+
+    Attributes:
+        network: its parameters are frozen until a gradient is asked for.
+        precision: that of the network. Distances and sums over a box are taken in float64.
+    """
+
+    element: Tensor
+
+    def __init__(
+        self,
+        trained: Trained,
+        output: Output,
+        structure: Structure,
+        precision: torch.dtype = torch.float64,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        trained.require(output)
+        trained.admit(structure)
+        self.name, self.output, self.domain = trained.name, output, trained.description.domain
+        self.network, self.structure = trained.network(), structure
+        self.precision, self.fused = precision, fused
+        self.register_buffer("element", structure.elements(self.network.shape.elements), False)
+        energies = trained.description.atom_energies
+        self._constant = sum(energies[n] for n in self.element.tolist()) * (output == "energy")
+        self._warned: set[str] = set()
+        self._tabulated: tuple[Tensor, Table | None] | None = None
+
+    def forward(self, positions: Tensor) -> Tensor:
+        check_positions(positions, len(self.element))
+        boxes = positions.reshape(-1, *positions.shape[-2:])
+        table = self.table()
+        values = table(boxes, self._held_plain()) if table else self._plain(boxes)
+        return values.reshape(positions.shape[:-2] + values.shape[1:]) + self._constant
+
+    def born_charges(self, positions: Tensor) -> Tensor:
+        """[..., atom, a, b] = ∂μ_a/∂r_b, in e."""
+        if self.output != "dipole":
+            raise InputError("an energy surface has no Born charges")
+        return slopes(self, positions)
+
+    def warn_outside(
+        self, positions: Tensor, report: Callable[[str], None] = warn_of_accuracy
+    ) -> None:
+        """Reports each way in which positions leave the training range, the first time it does."""
+        boxes = positions.reshape(-1, *positions.shape[-2:])
+        if positions.is_meta or not bool((boxes.abs() < 1e8).all()):
+            return
+        found = excursions(measure(self.structure, boxes, self.network.shape), self.domain)
+        for key in sorted(found.keys() - self._warned):
+            self._warned.add(key)
+            report(f"{self.name} is outside its training range: {found[key]}.")
+
+    def table(self) -> Table | None:
+        """That for the present weights, if it may stand in for the network."""
+        return None if torch._C._are_functorch_transforms_active() else self._table()
+
+    @derived
+    def _held_plain(self) -> Callable[[Tensor], Tensor]:
+        return partial(Slots(self, buffers=False).call, self._plain)
+
+    def _plain(self, boxes: Tensor) -> Tensor:
+        budget = _CHUNK_ATOMS.get(boxes.device.type, _ACCELERATOR_CHUNK_ATOMS)
+        if self.network.shape.size == "molecular":
+            budget *= 4
+        again = boxes.shape[:2].numel() > _MOST_ATOMS_KEPT
+        return in_chunks(self, self._chunk, boxes, budget // len(self.element), again)
+
+    def _chunk(self, boxes: Tensor) -> Tensor:
+        graph = self.structure.graph(boxes, self.element, self.network.shape)
+        by_molecule = graph._replace(frame=graph.molecule, frames=graph.molecules)
+        values = self.network(by_molecule.cast(self.precision))[self.output].double()
+        # An atom that is nowhere has no neighbours, so its NaN would not reach the result.
+        poison = torch.where(boxes.abs() < 1e8, 0 * boxes, torch.nan).sum((1, 2))
+        totals = values.unflatten(0, (len(boxes), -1)).sum(1)
+        return totals + poison.view(-1, *[1] * (totals.dim() - 1))
+
+    @derived
+    def _table(self) -> Table | None:
+        from torchcav.learned.network import Network
+
+        network = self.network
+        weights = *network.parameters(), *network.buffers()
+        free = torch.is_grad_enabled() and any(x.requires_grad for x in weights)
+        usable = self.fused and self.element.is_cpu and network.shape.size == "molecular"
+        if free or not (usable and is_stock(network, Network)):
+            return None
+        now = torch.cat([x.detach().flatten() for x in weights])
+        if self._tabulated is None or not torch.equal(now, self._tabulated[0]):
+            self._tabulated = now, Table.of(network, self.output, self.structure, self.domain)
+        return self._tabulated[1]
+
+
+class JoinedPotential(nn.Module):
+    """The sum of a force field, or what is kept of it, and a learned energy."""
+
+    def __init__(self, kept: nn.Module, learned: LearnedSurface) -> None:
+        super().__init__()
+        self.kept, self.learned = kept, learned
+
+    def forward(self, positions: Tensor) -> Tensor:
+        return self.kept(positions) + self.learned(positions)
+
+
+def slopes(dipole: nn.Module, positions: Tensor) -> Tensor:
+    """The Born charges [..., atom, 3, 3] of any dipole. They keep what gradients it has."""
+    tracked = torch.is_grad_enabled() and (
+        positions.requires_grad or any(p.requires_grad for p in dipole.parameters())
+    )
+    with torch.inference_mode(False), torch.enable_grad():
+        place = positions.clone().requires_grad_()
+        totals = dipole(place).reshape(-1, 3).sum(0)
+        slope = partial(torch.autograd.grad, inputs=place, retain_graph=True, create_graph=tracked)
+        return torch.stack([slope(total)[0] for total in totals], -2)

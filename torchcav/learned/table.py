@@ -1,0 +1,164 @@
+"""Tabulates a molecular network for triatomics, and puts the table behind autograd.
+
+A triatomic has three shape coordinates: two bond lengths and the cosine between the bonds. Its
+energy is one function of them. Its dipole lies in its plane, so that is two functions times the
+two bond vectors. Each function becomes a Chebyshev series over the training range.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from scipy.fft import dctn
+from torch import Tensor
+
+from torchcav.learned.description import Domain, Output
+from torchcav.learned.domain import ANGLE_MARGIN, BOND_MARGIN, name_of
+from torchcav.learned.structure import Structure
+
+if TYPE_CHECKING:  # Numba and e3nn load only when they are needed
+    from torchcav.kernels.triatomic import Sums, TriatomicKernel
+    from torchcav.learned.network import Network
+
+# A table is used only if it matches the network this well at random shapes, in atomic units.
+VALUE_TOLERANCE, SLOPE_TOLERANCE = 1e-7, 1e-5
+_ORDERS = (20, 32)
+_SMALLEST_TERMS = (1e-8, 1e-9, 1e-10, 1e-11)
+_PROBES = 500
+
+Plain = Callable[[Tensor], Tensor]
+
+
+class Table:
+    """One kernel for each kind of molecule in a box."""
+
+    def __init__(self, kernels: list["TriatomicKernel"]) -> None:
+        self.kernels = kernels
+
+    @classmethod
+    def of(
+        cls, network: "Network", output: Output, structure: Structure, domain: Domain
+    ) -> "Table | None":
+        """None unless every molecule is a chain of three atoms, and every series converges."""
+        molecules = len(structure.members)
+        if {*map(len, structure.members)} != {3} or len(structure.angles) != molecules:
+            return None
+        kinds = defaultdict(list)
+        for atoms in structure.angles:
+            kinds[tuple(structure.symbols[atom] for atom in atoms)].append(atoms)
+        kernels = []
+        for symbols, members in kinds.items():
+            with torch.device("cpu"), torch.inference_mode(False):
+                kernel = _fit(network, output, symbols, domain)
+            if kernel is None:
+                return None
+            lattice = structure.cell.numpy(), structure.reciprocal.numpy()
+            kernels.append(kernel.for_atoms(np.array(members), *lattice))
+        return cls(kernels)
+
+    def sums(self, boxes: Tensor, *arguments: Tensor | None) -> "Sums":
+        """As from one kernel, and with no gradients tracked."""
+        total, *others = (kernel(boxes, *arguments) for kernel in self.kernels)
+        for other in others:
+            total = type(total)(*map(torch.add, total, other))
+        return total
+
+    def __call__(self, boxes: Tensor, plain: Plain) -> Tensor:
+        """Behind autograd. Boxes with a molecule outside the table go to `plain`."""
+        values, outside = _Values.apply(self, plain, boxes)
+        if not outside.any():
+            return values
+        values = torch.zeros_like(values).index_put((outside,), plain(boxes[outside]))
+        return values.index_put((~outside,), _Values.apply(self, plain, boxes[~outside])[0])
+
+
+class _Values(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, table: Table, plain: Plain, boxes: Tensor) -> Any:
+        values, _, outside = table.sums(boxes)
+        ctx.table, ctx.plain = table, plain
+        ctx.save_for_backward(boxes)
+        ctx.mark_non_differentiable(outside)
+        return values, outside
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor, _: Any) -> Any:
+        return None, None, _Gradient.apply(ctx.table, ctx.plain, *ctx.saved_tensors, weights)
+
+
+class _Gradient(torch.autograd.Function):
+    """The gradient of weights · values. Derivatives of third order come from the network."""
+
+    @staticmethod
+    def forward(ctx: Any, table: Table, plain: Plain, boxes: Tensor, weights: Tensor) -> Tensor:
+        ctx.table, ctx.plain = table, plain
+        ctx.save_for_backward(boxes, weights)
+        return table.sums(boxes, weights).gradient
+
+    @staticmethod
+    def backward(ctx: Any, direction: Tensor) -> Any:
+        if not torch.is_grad_enabled():
+            slopes = ctx.table.sums(*ctx.saved_tensors, direction)
+            return None, None, slopes.gradient, slopes.values
+        boxes, weights = (x.view_as(x).requires_grad_() for x in ctx.saved_tensors)
+        (gradient,) = torch.autograd.grad(ctx.plain(boxes), boxes, weights, create_graph=True)
+        parts = torch.autograd.grad(gradient, (boxes, weights), direction, create_graph=True)
+        return None, None, *parts
+
+
+def _fit(
+    network: "Network", output: Output, symbols: tuple[str, ...], domain: Domain
+) -> "TriatomicKernel | None":
+    from torchcav.kernels.triatomic import TriatomicKernel
+
+    bonds = [domain.bonds.get(name_of(pair)) for pair in (symbols[:2], symbols[1:])]
+    angle = domain.angles.get(name_of(symbols))
+    if angle is None or None in bonds:
+        return None
+    widest, narrowest = min(angle[1] + ANGLE_MARGIN, 180), max(angle[0] - ANGLE_MARGIN, 1)
+    limits = [[bond[0] - BOND_MARGIN, bond[1] + BOND_MARGIN] for bond in bonds if bond]
+    limits.append([math.cos(math.radians(x)) for x in (widest, narrowest)])
+    middle, half = np.mean(limits, axis=1), np.diff(limits)[:, 0] / 2
+    molecule = Structure(symbols, [(0, 1), (1, 2)], np.eye(3), [False] * 3)
+    element = molecule.elements(network.shape.elements)
+
+    def exact(positions: Tensor) -> Tensor:
+        graphs = (molecule.graph(x, element, network.shape) for x in positions.split(2000))
+        return torch.cat([network(graph)[output] for graph in graphs])
+
+    random = np.random.default_rng(0)
+    probes = _positions(middle + half * random.uniform(-1, 1, (_PROBES, 3))).requires_grad_()
+    with torch.enable_grad():
+        values = exact(probes)
+        weights = torch.from_numpy(random.choice((-1.0, 1.0), values.shape))
+        (gradient,) = torch.autograd.grad(values, probes, weights)
+    for order in _ORDERS:
+        nodes = np.cos(np.pi * (np.arange(order) + 0.5) / order)
+        grid = np.stack(np.meshgrid(nodes, nodes, nodes, indexing="ij"), -1).reshape(-1, 3)
+        positions = _positions(middle + half * grid)
+        with torch.no_grad():
+            samples = exact(positions)
+        if output == "dipole":
+            samples = torch.linalg.solve(positions[:, ::2, :2].mT, samples[:, :2])
+        series = dctn(samples.numpy().T.reshape(-1, order, order, order), axes=(1, 2, 3))
+        for axis in (1, 2, 3):
+            series.swapaxes(0, axis)[0] /= 2
+        for smallest in _SMALLEST_TERMS:
+            kernel = TriatomicKernel.of(series / order**3, middle, half, smallest)
+            found = kernel(probes, weights)
+            errors = (found.values - values).abs().max(), (found.gradient - gradient).abs().max()
+            if errors[0] < VALUE_TOLERANCE and errors[1] < SLOPE_TOLERANCE:
+                return kernel
+    return None
+
+
+def _positions(shapes: np.ndarray) -> Tensor:
+    """Two bond lengths and a cosine, [shape, 3] → end, vertex and end in the xy plane."""
+    first, second, cosine = shapes.T
+    positions = np.zeros((len(shapes), 3, 3))
+    positions[:, 0, 0] = first
+    positions[:, 2, 0], positions[:, 2, 1] = second * cosine, second * np.sqrt(1 - cosine**2)
+    return torch.from_numpy(positions)

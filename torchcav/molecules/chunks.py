@@ -1,0 +1,26 @@
+"""Evaluates many boxes with bounded memory."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchcav.parameters import Slots
+
+
+def in_chunks(
+    owner: nn.Module, method: Callable[[Tensor], Tensor], boxes: Tensor, size: int, again: bool
+) -> Tensor:
+    """`method` of positions [box, atom, 3], for `size` boxes at a time.
+
+    With `again`, the backward pass computes each chunk anew, so one chunk's graph is alive at once.
+    """
+    chunks = boxes.split(max(1, size))
+    if len(chunks) == 1 or torch._C._are_functorch_transforms_active():
+        return method(boxes)
+    if again and torch.is_grad_enabled():
+        held = Slots(owner, buffers=False).call, method
+        method = partial(checkpoint, *held, use_reentrant=False, preserve_rng_state=False)
+    return torch.cat(list(map(method, chunks)))

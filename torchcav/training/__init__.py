@@ -1,0 +1,1 @@
+"""Labelled data, and the training and evaluation of surfaces on it."""

@@ -1,0 +1,70 @@
+"""Takes a force field's energies and forces off the labels, so that a network corrects it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import networkx as nx
+import torch
+
+from torchcav.errors import InputError
+from torchcav.io.force_field_file import ForceFieldFile
+from torchcav.learned.structure import Structure
+from torchcav.training.frames import Frame
+
+_EWALD_ERROR = 1e-7  # hartree/bohr
+
+
+def less_force_field(frames: Sequence[Frame], force_field: str) -> list[Frame]:
+    file = ForceFieldFile.parse(force_field, "model.force_field")
+    result = []
+    for frame in frames:
+        try:
+            wanted = frame.labels.keys() & {"energy", "forces"}
+            parts = _evaluate(frame, file) if wanted else {}
+        except InputError as error:
+            raise InputError(f"{frame.place}: {error}") from None
+        changed = {label: frame.labels[label] - parts[label] for label in wanted}
+        result.append(replace(frame, labels=frame.labels | changed))
+    return result
+
+
+def _evaluate(frame: Frame, file: ForceFieldFile) -> dict[str, torch.Tensor]:
+    structure, edges = frame.structure, frame.structure.cell.diagonal()
+    if not (structure.periodic.all() and torch.allclose(structure.cell, edges.abs().diag())):
+        raise InputError("to correct a force field, a frame must be periodic with right angles")
+    found = _molecules(structure, file)
+    topology = file.topology(file.counts({name: len(atoms) for name, atoms in found.items()}))
+    order = [atom for molecules in found.values() for atoms in molecules for atom in atoms]
+    pairs = file.periodic_pairs(topology, tuple(edges.tolist()), torch.float64)
+    potential = file.build(topology, pairs, _EWALD_ERROR)
+    potential.fused = False  # for one box, the kernel's tables cost more than they save
+    with torch.enable_grad():
+        positions = frame.positions.clone().requires_grad_()
+        energy = potential(positions[order])
+        return {"energy": energy.detach(), "forces": -torch.autograd.grad(energy, positions)[0]}
+
+
+def _molecules(structure: Structure, file: ForceFieldFile) -> dict[str, list[list[int]]]:
+    """For each species, the atoms of its molecules in the force field's order."""
+
+    def graph(elements: Sequence[str | None], bonds: Sequence[Sequence[int]]) -> nx.Graph:
+        result = nx.Graph(map(tuple, bonds))
+        result.add_nodes_from((n, {"element": e}) for n, e in enumerate(elements))
+        return result
+
+    species = {
+        name: graph([file.types[t].element for t in m.atoms], [(i - 1, j - 1) for i, j in m.bonds])
+        for name, m in file.species.items()
+    }
+    everything = graph(structure.symbols, structure.bonds)
+    found: dict[str, list[list[int]]] = {name: [] for name in species}
+    for atoms, formula in zip(structure.members, structure.formulas(), strict=True):
+        molecule = everything.subgraph(atoms).copy()
+        matches = {n: nx.vf2pp_isomorphism(s, molecule, "element") for n, s in species.items()}
+        if len(names := [name for name, match in matches.items() if match]) != 1:
+            raise InputError(
+                f"{len(names)} species of the force field match the {formula} of atom "
+                f"{atoms[0] + 1}, and one must"
+            )
+        found[names[0]].append([matches[names[0]][n] for n in range(len(atoms))])
+    return found

@@ -1,0 +1,145 @@
+"""Runs Lightning on a recipe, and keeps the folder of the training."""
+
+import csv
+import io
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import lightning
+import tomli_w
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.io.files import write_whole
+from torchcav.io.surface_file import SURFACE_FILE, parse_surface, surface_content
+from torchcav.runs.folder import claim, continues
+from torchcav.training.card import card
+from torchcav.training.evaluation import compare, figures, transposed
+from torchcav.training.module import Fit
+from torchcav.training.plot import plot_parity
+from torchcav.training.problem import Problem
+from torchcav.training.progress import Progress
+from torchcav.training.recipe import Recipe, Training
+
+CHECKPOINT_FILE, LOG_FILE = "training.safetensors", "metrics.csv"
+RECIPE_FILE, CARD_FILE, PLOT_FILE = "resolved.toml", "card.md", "parity.png"
+
+
+def fit(
+    recipe: Recipe,
+    folder: Path,
+    resume: bool,
+    overwrite: bool,
+    report: Callable[[dict[str, float], int], None] | None,
+) -> dict[str, dict[str, Any]]:
+    with _quiet_lightning():
+        trainer = _trainer(recipe.training)
+    first = trainer.is_global_zero
+    problem = Problem.of(recipe, warn_of_accuracy if first else lambda _: None)
+    identity, training = problem.identity(), problem.recipe.training
+    with claim(folder) if first else nullcontext():
+        if first:
+            _prepare(folder, problem, resume, overwrite)
+        progress = Progress()
+        if resume and (folder / CHECKPOINT_FILE).exists():
+            progress = Progress.load(folder / CHECKPOINT_FILE, identity)
+
+        def after_epoch() -> None:
+            progress.save(folder / CHECKPOINT_FILE, identity)
+            _write_log(folder / LOG_FILE, progress)
+            if report:
+                report(progress.history[-1], training.epochs or 0)
+
+        if not progress.finished(training):
+            with _quiet_lightning():
+                _run(trainer, Fit(problem, progress, after_epoch))
+        return _finish(folder, problem, progress) if first else {}
+
+
+def _prepare(folder: Path, problem: Problem, resume: bool, overwrite: bool) -> None:
+    if continues(folder / CHECKPOINT_FILE, "a training", resume, overwrite):
+        return
+    if (folder / SURFACE_FILE).exists() and not overwrite:
+        raise InputError(f"{folder} holds a model with no checkpoint. --overwrite replaces it.")
+    for name in (CHECKPOINT_FILE, SURFACE_FILE, LOG_FILE, CARD_FILE, PLOT_FILE):
+        (folder / name).unlink(missing_ok=True)
+    text = tomli_w.dumps(problem.recipe.model_dump(exclude_none=True))
+    write_whole(folder / RECIPE_FILE, text.encode())
+
+
+def _trainer(training: Training) -> lightning.Trainer:
+    try:
+        return lightning.Trainer(
+            accelerator=training.accelerator,
+            devices=training.devices,
+            num_nodes=training.nodes,
+            strategy="ddp" if training.devices * training.nodes > 1 else "auto",
+            max_epochs=-1,  # the module says when to stop
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+    except (MisconfigurationException, ValueError, RuntimeError) as error:
+        raise InputError(f"training.accelerator, devices and nodes: {error}") from None
+
+
+def _run(trainer: lightning.Trainer, module: Fit) -> None:
+    try:
+        trainer.fit(module)
+    except SystemExit:
+        if trainer.interrupted:  # Lightning turns Ctrl-C and SIGTERM into an exit
+            raise KeyboardInterrupt from None
+        raise
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silences its banners and advice, and undoes what it changes in the process."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels, interrupt = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=()):
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            warnings.filterwarnings("ignore", message=".*LeafSpec")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, interrupt)
+
+
+def _write_log(path: Path, progress: Progress) -> None:
+    text = io.StringIO()
+    rows = ([f"{x:.6g}" for x in row.values()] for row in progress.history)
+    csv.writer(text, lineterminator="\n").writerows((progress.history[0], *rows))
+    path.write_text(text.getvalue(), "utf-8")
+
+
+def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dict[str, Any]]:
+    network = problem.network()  # in float64, whatever the precision of the fit
+    network.load_state_dict(progress.best, strict=False)
+    used = problem.frames["train"] + problem.frames["validation"]
+    seen = torch.tensor(sorted(frame.checksum() for frame in used))
+    content = surface_content(problem.description, network.state_dict(), seen)
+    write_whole(folder / SURFACE_FILE, content)
+    _write_log(folder / LOG_FILE, progress)
+
+    trained = parse_surface(content, str(folder))  # the errors are those of the stored file
+    splits = {name: compare(trained, part) for name, part in problem.frames.items() if part}
+    errors = {n: {"frames": len(problem.frames[n]), **figures(c)} for n, c in splits.items()}
+    (folder / CARD_FILE).write_text(card(problem, progress, errors), "utf-8")
+    plot_parity(splits).savefig(folder / PLOT_FILE)
+    if doubt := transposed(splits["validation"]):
+        warn_of_accuracy(doubt)
+    return errors

@@ -1,0 +1,129 @@
+"""Labelled structures, in atomic units."""
+
+import hashlib
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcav import units
+from torchcav.errors import InputError
+from torchcav.learned.bonding import structure_of
+from torchcav.learned.structure import Structure
+from torchcav.training.files import FORTRAN_EXPONENT, Record, read_records
+from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
+from torchcav.units import ANGSTROM, unit_size
+
+_CHARGE_KEYS = "charge", "total_charge", "net_charge"
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One structure.
+
+    Attributes:
+        positions: [atom, 3], with whole molecules.
+        labels: any of dipole [1, 3], born [atom, a, b] = ∂μ_a/∂r_b, energy [1], forces [atom, 3].
+        place: its file and line, for messages.
+    """
+
+    structure: Structure
+    positions: Tensor
+    labels: dict[str, Tensor]
+    place: str
+
+    def checksum(self) -> int:
+        """Of the positions, so that a frame can be told from those that a model was trained on."""
+        digest = hashlib.sha256((1e4 * self.positions).round().long().numpy().tobytes()).digest()
+        return int.from_bytes(digest[:8], "little", signed=True)
+
+
+def read_frames(data: Data) -> list[Frame]:
+    records = read_records(data)
+    sizes = _unit_sizes(data, records[0])
+    frames = []
+    for record in records:
+        try:
+            frames.append(_frame(record, data, sizes))
+        except InputError as error:
+            raise InputError(f"{record.place}: {error}") from None
+    return frames
+
+
+def _found(record: Record) -> str:
+    return f"The keys found are: {', '.join(map(str, record.values)) or 'none'}."
+
+
+def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
+    sizes: dict[str, float] = {}
+    for label, kind in KINDS.items():
+        key, unit = getattr(data, f"{label}_key"), getattr(data, f"{label}_unit")
+        if bool(key) != bool(unit):
+            given, missing = ("key", "unit") if key else ("unit", "key")
+            raise InputError(
+                f"{data.path}: {label}_{given} needs {label}_{missing} (--{label}-{missing}), "
+                f"which is never guessed. {_found(example)}"
+            )
+        try:
+            sizes |= {label: unit_size(unit, kind)} if key else {}
+        except InputError as error:
+            raise InputError(f"{label}_unit: {error}") from None
+    if bool(data.born_key) != bool(data.born_order):
+        raise InputError(
+            f"{data.path}: born_key and born_order (--born-order) go together. It is dipole-first "
+            "if an atom's second number is dμ_x/dy, and position-first if it is dμ_y/dx. If you "
+            "do not know, train briefly with each: the right one fits better."
+        )
+    if not sizes:
+        raise InputError(
+            f"{data.path}: name a label and its unit, as with --dipole-key and --dipole-unit, or "
+            f"the same for born, energy or forces. {_found(example)}"
+        )
+    return sizes
+
+
+def _frame(record: Record, data: Data, sizes: dict[str, float]) -> Frame:
+    atoms, scale = record.atoms, unit_size(data.length_unit, units.LENGTH) / ANGSTROM
+    atoms.set_constraint()
+    atoms.positions, atoms.cell = atoms.positions * scale, atoms.cell.array * scale
+    if data.cell:
+        if atoms.cell.any():
+            raise InputError("this frame has a lattice of its own, but a cell is given too")
+        atoms.cell, atoms.pbc = np.diag(data.cell) / ANGSTROM, True
+    shapes = {"dipole": (1, 3), "born": (len(atoms), 3, 3), "energy": (1,)}
+    labels = {}
+    for label, key in data.labels().items():
+        if key not in record.values:
+            raise InputError(f"there is no key '{key}'. {_found(record)}")
+        shape = shapes.get(label, (len(atoms), 3))
+        labels[label] = sizes[label] * torch.from_numpy(_numbers(record.values[key], key, shape))
+    if "born" in labels and data.born_order == "position-first":
+        labels["born"] = labels["born"].mT.contiguous()
+    for key in _CHARGE_KEYS if "dipole" in map(OUTPUT_OF.get, labels) else ():
+        value = record.values.get(key)
+        if isinstance(value, int | float | np.integer | np.floating) and abs(float(value)) > 0.1:
+            raise InputError(f"{key} is {value}, but dipoles are learned for neutral molecules")
+    structure, positions = structure_of(atoms)
+    return Frame(structure, structure.whole(positions[None])[0], labels, record.place)
+
+
+def _numbers(value: Any, key: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Text may hold them as a tuple or a list, as in "(0.1, 0.2, 0.3)"."""
+    try:
+        if isinstance(value, str):
+            text = FORTRAN_EXPONENT.sub("e", value)
+            value = [float(word) for word in re.findall(r"[^\s,()\[\]]+", text)]
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iuf":
+            raise ValueError
+    except ValueError:
+        raise InputError(f"'{key}' must hold numbers, but is {str(value)[:60]!r}") from None
+    if numbers.size != math.prod(shape):
+        raise InputError(f"'{key}' must hold {math.prod(shape)} numbers, but has {numbers.size}")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"'{key}' is not finite")
+    return numbers.astype(np.float64).reshape(shape)

@@ -1,0 +1,93 @@
+"""Warns where the size of the labels suggests that their unit is not the one stated."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from ase.data import atomic_numbers
+from torch import Tensor
+
+from torchcav.training.fixed_charges import best_charges, elements_of, least_squares, unit_charges
+from torchcav.training.frames import Frame
+from torchcav.training.recipe import KINDS, Data
+from torchcav.units import unit_size
+
+COMMON_UNITS = {
+    "dipole": ("e*bohr", "debye", "e*angstrom"),
+    "born": ("e", "debye/angstrom"),
+    "energy": ("hartree", "eV", "kcal/mol", "kJ/mol", "rydberg"),
+    "forces": ("hartree/bohr", "eV/angstrom", "kcal/mol/angstrom", "hartree/angstrom"),
+}
+# In atomic units. The hydrogen of water has 0.33 in the gas and 0.5 in the liquid.
+_WATER_CHARGE, _ANY_CHARGE = (0.28, 0.62), (0.01, 3.0)
+_FORCE, _ENERGY_SPREAD = (1e-3, 0.5), (0.0, 0.2)
+_BINDING = 0.8  # times Z^(7/3): more than the whole energy of an atom
+_FAR_OFF = 1.3
+
+
+def _advice(data: Data, label: str, factors: tuple[float, float]) -> str:
+    """Names the common units that would make the labels larger by a factor in this range."""
+    stated = getattr(data, f"{label}_unit")
+    sizes = {unit: unit_size(unit, KINDS[label]) for unit in (stated, *COMMON_UNITS[label])}
+    fit = [unit for unit, size in sizes.items() if factors[0] < size / sizes[stated] < factors[1]]
+    others = f" They would fit {' or '.join(fit)}." if fit else ""
+    return f"Is their unit really {stated}?{others}"
+
+
+def unit_doubts(frames: Sequence[Frame], data: Data) -> Iterator[str]:
+    """From physics alone, for the frames of one file."""
+    for label in data.labels():
+        for size, (low, high), what in _sizes(frames, label):
+            if not low <= size <= high:
+                factors = (low / size, high / size) if size > 0 else (0.0, 0.0)
+                yield (
+                    f"{data.path}: the {label} labels {what.format(size)}, where {low:g} to "
+                    f"{high:g} is usual. {_advice(data, label, factors)}"
+                )
+                break
+
+
+def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[float, float], str]]:
+    values, elements = torch.cat([frame.labels[label] for frame in frames]), elements_of(frames)
+    if label == "forces":
+        yield rms(values), _FORCE, "have an RMS of {:.2g} hartree/bohr"
+    elif label == "energy":
+        counts = compositions(frames, elements)
+        numbers = counts.new_tensor([atomic_numbers[element] for element in elements])
+        bound = float((values.abs() / (counts @ (_BINDING * numbers ** (7 / 3)))).max())
+        yield bound, (0.0, 1.0), "reach {:.3g} times the energy that binds all electrons"
+        spread = (values - counts @ least_squares(counts, values)) / counts.sum(1).sqrt()
+        yield rms(spread), _ENERGY_SPREAD, "scatter by {:.2g} hartree per root of an atom"
+    else:
+        charges, _ = best_charges(frames, label, elements)
+        on_atoms = torch.cat([unit_charges(frame, elements) @ charges for frame in frames])
+        if all({*frame.structure.formulas()} == {"H2O"} for frame in frames):
+            hydrogen = float(on_atoms[frames[0].structure.symbols.index("H")])
+            yield hydrogen, _WATER_CHARGE, "put {:.2f} e on the hydrogen of water"
+        elif len(elements) > 1 and len(values) > 3 * len(elements):
+            yield rms(on_atoms), _ANY_CHARGE, "need charges of {:.2g} e"
+
+
+def compositions(frames: Sequence[Frame], elements: Sequence[str]) -> Tensor:
+    """[frame, element], how many atoms there are."""
+    counts = [[frame.structure.symbols.count(e) for e in elements] for frame in frames]
+    return torch.tensor(counts, dtype=torch.float64)
+
+
+def scale_doubt(data: Data, label: str, given: Tensor, predicted: Tensor) -> str | None:
+    """If a model follows the labels closely, but for one factor."""
+    if label == "energy":
+        given, predicted = given - given.mean(), predicted - predicted.mean()
+    if not rms(given) > 0 < rms(predicted):
+        return None
+    factor = float((given * predicted).sum() / given.square().sum())
+    if rms(factor * given - predicted) > rms(predicted) / 2 or 1 / _FAR_OFF < factor < _FAR_OFF:
+        return None
+    advice = _advice(data, label, (factor / _FAR_OFF, factor * _FAR_OFF))
+    return (
+        f"{data.path}: the model gives {factor:.2f} times the {label} labels. "
+        f"{advice if factor > 0 else 'Is their sign right?'}"
+    )
+
+
+def rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())

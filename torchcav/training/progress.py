@@ -1,0 +1,75 @@
+"""Where a fit stands, in memory and on disk.
+
+Lightning's own checkpoints are pickles, and their layout follows its releases. This one is
+safetensors, with a version of ours.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchcav.errors import InputError
+from torchcav.io.files import read_bytes, write_whole
+from torchcav.io.schema import differences
+from torchcav.io.surface_file import pack, unpack
+from torchcav.training.recipe import Training
+
+TRAINING_FORMAT = 1
+_KIND = "training checkpoint"
+
+
+@dataclass
+class Progress:
+    """The last weights, those with the lowest validation loss, and one row for each epoch."""
+
+    weights: dict[str, Tensor] = field(default_factory=dict)
+    best: dict[str, Tensor] = field(default_factory=dict)
+    optimizer: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def best_epoch(self) -> int:
+        return int(min(self.history, key=lambda row: row["validation_loss"])["epoch"])
+
+    def finished(self, training: Training) -> bool:
+        done = len(self.history)
+        return done > 0 and (
+            done == training.epochs or done - self.best_epoch() == training.patience
+        )
+
+    def record(
+        self,
+        row: dict[str, float],
+        weights: Mapping[str, Tensor],
+        optimizer: Mapping[str, Mapping[str, Tensor]],
+    ) -> None:
+        """Takes copies, so that an interrupted epoch cannot reach them."""
+        self.weights, states = _copied(weights), {k: _copied(v) for k, v in optimizer.items()}
+        self.optimizer, self.history = states, [*self.history, row]
+        if self.best_epoch() == len(self.history):
+            self.best = _copied(weights)
+
+    def save(self, path: Path, identity: dict[str, Any]) -> None:
+        tables = {"weights": self.weights, "best": self.best}
+        tables |= {f"optimizer/{name}": state for name, state in self.optimizer.items()}
+        tensors = {f"{a}/{b}": x for a, table in tables.items() for b, x in table.items()}
+        header = {"format": TRAINING_FORMAT, "identity": identity, "history": self.history}
+        write_whole(path, pack(_KIND, header, tensors))
+
+    @classmethod
+    def load(cls, path: Path, identity: dict[str, Any]) -> "Progress":
+        header, tensors = unpack(_KIND, read_bytes(path), str(path), TRAINING_FORMAT)
+        if changed := differences(header["identity"], identity):
+            raise InputError(f"cannot resume the training in {path.parent}: {'; '.join(changed)}")
+        progress = cls(history=header["history"])
+        for key, tensor in tensors.items():
+            table, *owner, name = key.split("/")
+            own = progress.optimizer.setdefault(owner[0], {}) if owner else getattr(progress, table)
+            own[name] = tensor.clone()
+        return progress
+
+
+def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}

@@ -1,0 +1,149 @@
+"""The schema of a training recipe, and of the description of a data file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from torchcav import units
+from torchcav.errors import InputError
+from torchcav.io.config import Cell, Count, default
+from torchcav.io.files import read_text
+from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
+from torchcav.io.sources import ConfigSource, anchor, override, plain
+from torchcav.learned.description import (
+    LONGEST_CUTOFF,
+    Blocks,
+    Channels,
+    Degree,
+    Output,
+    Radial,
+    Size,
+)
+from torchcav.units import Quantity, unit_size
+
+RECIPE_FORMAT = 1
+
+# Each label's kind of quantity, and the output of the network that it trains.
+KINDS = {
+    "dipole": units.DIPOLE,
+    "born": units.CHARGE,
+    "energy": units.ENERGY,
+    "forces": units.FORCE,
+}
+OUTPUT_OF: dict[str, Output] = {
+    "dipole": "dipole",
+    "born": "dipole",
+    "energy": "energy",
+    "forces": "energy",
+}
+SPLITS = "train", "validation", "test"
+
+Share = Annotated[float, Field(ge=0, lt=1)]
+Weight = Annotated[float, Field(gt=0)]
+
+
+def _length_unit(unit: str) -> str:
+    unit_size(unit, units.LENGTH)
+    return unit
+
+
+class Data(Section):
+    """One file. That it states a unit for each key is checked with the file's keys at hand."""
+
+    path: str
+    use: Literal["split", "train", "validation", "test"] = "split"
+    dipole_key: str | None = None
+    dipole_unit: str | None = None
+    born_key: str | None = None
+    born_unit: str | None = None
+    born_order: Literal["dipole-first", "position-first"] | None = None
+    energy_key: str | None = None
+    energy_unit: str | None = None
+    forces_key: str | None = None
+    forces_unit: str | None = None
+    length_unit: Annotated[str, AfterValidator(_length_unit)] = "angstrom"
+    cell: Cell | None = None
+    columns: str | None = None
+    file_format: str | None = None
+
+    def labels(self) -> dict[str, str]:
+        """The file's key for each label that it holds."""
+        return {label: key for label in KINDS if (key := getattr(self, f"{label}_key"))}
+
+
+class Model(Section):
+    size: Size | None = None
+    cutoff: Annotated[Quantity, WithUnit(units.LENGTH), Field(le=LONGEST_CUTOFF)] = default(
+        "5 angstrom"
+    )
+    radial: Radial = 8
+    degree: Degree = 2
+    channels: Channels = 8
+    hidden: Channels = 16
+    blocks: Blocks = 1
+    force_field: str | None = None
+
+
+class Split(Section):
+    validation: Share = 0.1
+    test: Share = 0.1
+
+    @model_validator(mode="after")
+    def _leaves_some(self) -> Self:
+        if self.validation + self.test >= 1:
+            raise InputError("validation and test leave nothing to train on")
+        return self
+
+
+class Weights(Section):
+    dipole: Weight = 1.0
+    born: Weight = 1.0
+    energy: Weight = 1.0
+    forces: Weight = 1.0
+
+
+class Training(Section):
+    epochs: Count | None = None
+    batch: Count | None = None
+    patience: Count | None = None
+    rate: Annotated[float, Field(gt=0, le=1)] = 0.01
+    penalty: Annotated[float, Field(ge=0)] = 1e-5
+    weights: Weights = Field(default_factory=Weights)
+    precision: Literal["single", "double"] = "single"
+    accelerator: str = "auto"
+    devices: Annotated[int, Field(ge=1, le=1024)] = 1
+    nodes: Annotated[int, Field(ge=1, le=1024)] = 1
+
+
+class Recipe(Section):
+    format: Literal[1] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    description: str = ""
+    data: Annotated[list[Data], Field(min_length=1)]
+    split: Split = Field(default_factory=Split)
+    model: Model = Field(default_factory=Model)
+    training: Training = Field(default_factory=Training)
+
+
+def read_recipe(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Recipe:
+    """A TOML file or a dict, changed by `overrides` with dotted keys. Paths become absolute."""
+    if isinstance(source, Mapping):
+        origin, data = "the recipe", plain(source)
+    else:
+        path = Path(source).expanduser()
+        origin, data = str(source), parse_toml(read_text(path), str(source))
+        _anchor_paths(data, path.parent)
+    check_format(data.get("format"), RECIPE_FORMAT, origin)
+    override(data, overrides or {})
+    _anchor_paths(data, Path.cwd())
+    return validate(Recipe, data, origin)
+
+
+def _anchor_paths(data: dict[str, Any], base: Path) -> None:
+    if isinstance(model := data.get("model"), dict) and "force_field" in model:
+        model["force_field"] = anchor(model["force_field"], base)
+    for entry in entries if isinstance(entries := data.get("data"), list) else ():
+        if isinstance(entry, dict) and isinstance(entry.get("path"), str):
+            entry["path"] = str((base / Path(entry["path"]).expanduser()).absolute())

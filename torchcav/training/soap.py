@@ -1,0 +1,60 @@
+"""Adam in the eigenbasis of the gradient's covariance.
+
+This is SOAP (Vyas et al., ICLR 2025, arXiv:2409.11321). Radial functions and their products are
+far from independent, and the rotation removes most of that ill-conditioning.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_MOMENTUM, _MEMORY = 0.95, 0.99
+_STEPS_PER_BASIS = 10
+
+
+class Soap(torch.optim.Optimizer):
+    """For matrices. Its state is nothing but tensors."""
+
+    def __init__(self, parameters: Iterable[Tensor], rate: float) -> None:
+        super().__init__(parameters, {"lr": rate})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weight in group["params"]:
+                    weight.sub_(_direction(self.state[weight], weight.grad), alpha=group["lr"])
+        return loss
+
+
+def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
+    sides = {"left": gradient, "right": gradient.T}
+    if not state:
+        state |= {"step": torch.tensor(0), "mean": 0 * gradient, "square": 0 * gradient}
+        for side, matrix in sides.items():
+            state[side] = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+            state[f"{side}_covariance"] = 0 * state[side]
+    step = int(state["step"].add_(1))
+    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    for side, matrix in sides.items():
+        covariance = state[f"{side}_covariance"].lerp_(matrix @ matrix.T, 1 - _MEMORY)
+        if step % _STEPS_PER_BASIS == 0:
+            basis = _eigenvectors(covariance)
+            overlap = (basis.T @ state[side]).square()
+            square = state["square"]
+            state["square"] = overlap @ square if side == "left" else square @ overlap.T
+            state[side] = basis
+    left, right = state["left"], state["right"]
+    state["square"].lerp_((left.T @ gradient @ right).square(), 1 - _MEMORY)
+    size = (state["square"] / (1 - _MEMORY**step)).sqrt() + 1e-12
+    return left @ (left.T @ state["mean"] @ right / (1 - _MOMENTUM**step) / size) @ right.T
+
+
+def _eigenvectors(covariance: Tensor) -> Tensor:
+    matrix = covariance.cpu().double()  # small, and not every accelerator has float64
+    # Unequal shifts fix the basis where eigenvalues vanish, which rounding would else choose.
+    shifts = 1e-10 * matrix.trace() * torch.linspace(0, 1, len(matrix), dtype=torch.float64)
+    return torch.linalg.eigh(matrix + shifts.diag())[1].to(covariance).contiguous()
