@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark paper validation-page studies
+.PHONY: demo test lint benchmark paper learned validation-page studies
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -21,6 +21,7 @@ lint: .venv/installed-dev
 benchmark: .venv/installed-dev
 	$(BIN)/python benchmarks/cavity1_speed.py
 	$(BIN)/python benchmarks/gradient_cost.py
+	$(BIN)/python benchmarks/network_cost.py
 
 # Every result of the paper, in out/paper. With FULL=1 it has the paper's statistics.
 EXPERIMENTS := table_2 $(sort $(basename $(notdir $(wildcard experiments/figure_*.py)))) water
@@ -30,6 +31,10 @@ paper: .venv/installed
 
 validation-page: paper
 	$(BIN)/python experiments/validation_page.py $(if $(FULL),--full)
+
+# Fixed charges against the learned surfaces, in out/paper.
+learned: .venv/installed
+	$(BIN)/python experiments/learned.py $(if $(FULL),--full)
 
 # The design studies, in out/design.
 studies: .venv/installed

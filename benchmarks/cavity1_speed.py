@@ -22,7 +22,15 @@ import torchcav as tc
 
 BOXES, CELL = 36, [25.263] * 3
 STEPS = 2000
-TARGETS = {1: 2.0, 8: 5.0}
+DIPOLE = {"molecules.dipole": "co2-dipole"}
+# The replicas, the changes to the config, and the least speed against LAMMPS.
+CASES = {
+    "1 replica": (1, {}, 2.0),
+    "8 replicas": (8, {}, 5.0),
+    "co2-dipole, 1 replica": (1, DIPOLE, 0.5),
+    "co2-dipole, 8 replicas": (8, DIPOLE, 0.5),
+    "co2-dipole and co2-energy, 1 replica": (1, DIPOLE | {"molecules.energy": "co2-energy"}, 0.5),
+}
 
 
 def lammps_settings(style, coulomb_cutoff, table):
@@ -54,7 +62,7 @@ def lammps_step(pool, cores, boxes, choice, steps):
     return BOXES / sum(steps / seconds for seconds in pool.starmap(lammps_seconds, jobs, 1))
 
 
-def torchcav_step(replicas):
+def torchcav_step(replicas, changes):
     """Seconds per step and replica of a stored run, with its energies and checkpoints."""
     stamps = []
     overrides = {
@@ -70,7 +78,7 @@ def torchcav_step(replicas):
             stamps.append(time.perf_counter())
 
     with tempfile.TemporaryDirectory() as folder:
-        tc.run("cavity1", folder, overrides, progress=stamp)
+        tc.run("cavity1", folder, overrides | changes, progress=stamp)
     return (stamps[-1] - stamps[0]) / (STEPS * replicas)
 
 
@@ -101,29 +109,29 @@ def main():
     simulation = tc.load("cavity1", {"dynamics.device": "cpu"})
     liquid, _ = simulation.rollout(simulation.initial_state(), 2000, thermostat=True)
     boxes = liquid.positions[0, 0].numpy()
-    peer, ours = [], {replicas: [] for replicas in TARGETS}
+    peer, ours = [], {name: [] for name in CASES}
     with multiprocessing.get_context("spawn").Pool(cores) as pool:
         choices = list(itertools.product(("omp", "opt"), (16.0, 18.0), (9, 12)))
         trials = [(lammps_step(pool, cores, boxes, c, 2000), c) for c in choices * 4]
         _, best = min(trials)
         for _ in range(turns):
             peer.append(lammps_step(pool, cores, boxes, best, 10 * STEPS))
-            for replicas, times in ours.items():
-                times.append(torchcav_step(replicas))
+            for name, times in ours.items():
+                times.append(torchcav_step(*CASES[name][:2]))
 
     print(f"{processor()}, {cores} cores, {turns} turns")
     print("LAMMPS: lj/cut/coul/long/{}, Coulomb cutoff {} bohr, table {}, ewald 1e-4".format(*best))
     print("RMS force error: torchcav {:.1e}, LAMMPS {:.1e}".format(*force_errors(boxes, best)))
     print(f"LAMMPS, no cavity       {1e3 * statistics.median(peer):6.3f} ms per step")
     met = True
-    for replicas, times in ours.items():
+    for name, times in ours.items():
         ratios = [theirs / own for theirs, own in zip(peer, times, strict=True)]
-        ratio = statistics.median(ratios)
-        met &= ratio >= TARGETS[replicas]
+        ratio, target = statistics.median(ratios), CASES[name][2]
+        met &= ratio >= target
         print(
-            f"torchcav, {replicas} replica(s)  {1e3 * statistics.median(times):6.3f} ms per step "
+            f"torchcav, {name}: {1e3 * statistics.median(times):6.3f} ms per step "
             f"and replica: {ratio:.1f}× LAMMPS (turns: {min(ratios):.1f} to {max(ratios):.1f}; "
-            f"fastest against fastest: {min(peer) / min(times):.1f}; target {TARGETS[replicas]:g})"
+            f"fastest against fastest: {min(peer) / min(times):.1f}; target {target:g})"
         )
     raise SystemExit(0 if met else 1)
 

@@ -51,11 +51,16 @@ def warm(sim, replicas=1, steps=100):
     return sim.rollout(sim.initial_state(replicas), steps, thermostat=True)[0]
 
 
-def reference(name):
-    path = ROOT.parent / "shared" / "reference" / f"{name}.npz"
+def shared(name):
+    """A file of the material that lies beside the checkout."""
+    path = ROOT.parent / "shared" / name
     if not path.exists():
-        pytest.skip(f"the reference data {path.name} are not beside the checkout")
-    with np.load(path) as data:
+        pytest.skip(f"the reference data {name} are not beside the checkout")
+    return path
+
+
+def reference(name):
+    with np.load(shared(f"reference/{name}.npz")) as data:
         return dict(data)
 
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import published
-from helpers import ROOT
+from helpers import ROOT, shared
 from torchcav.io.sources import read_config
 from torchcav.runs.plan import Plan
 
@@ -25,10 +25,7 @@ def test_every_system_is_a_valid_run(flags, monkeypatch):
 
 
 def test_the_published_values_are_restated_whole_and_without_a_slip():
-    path = ROOT.parent / "shared" / "reference" / "published.json"
-    if not path.exists():
-        pytest.skip("the reference data published.json are not beside the checkout")
-    data = json.loads(path.read_text("utf-8"))
+    data = json.loads(shared("reference/published.json").read_text("utf-8"))
     spectra = [[tuple(peak.values()) for peak in peaks] for peaks in data["spectra"].values()]
     assert spectra == list(published.PEAKS.values())
     for name, windows in data["scattering"].items():

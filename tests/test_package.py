@@ -18,7 +18,7 @@ def test_importing_is_light_and_changes_no_setting():
 import sys, torch
 before = torch.get_default_dtype(), torch.get_num_threads(), torch.initial_seed()
 import torchcav
-assert not {"e3nn", "lightning", "matplotlib", "numba", "pint"} & set(sys.modules)
+assert not {"ase", "e3nn", "lightning", "matplotlib", "numba", "pint"} & set(sys.modules)
 torchcav.load("cavity0").initial_state()
 assert before == (torch.get_default_dtype(), torch.get_num_threads(), torch.initial_seed())
 """
@@ -58,6 +58,7 @@ def blocks(page, language):
     [
         "README.md",
         *(f"docs/{name}.md" for name in ("python", "linear-response", "gradients", "design")),
+        "docs/surfaces.md",
     ],
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):

@@ -1,7 +1,6 @@
 """Carries out a design file, and writes the result as a config that can be run."""
 
 import copy
-import hashlib
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -45,10 +44,6 @@ def design_from_file(
     force_field, iterations = tomllib.loads(models.force_field), file.optimizer.iterations
     _check_extremes(force_field, file)
     described = {k: v for k, v in flat(config.resolved()).items() if k != "dynamics.device"}
-    described |= {
-        f"the digest of the {name} surface": hashlib.sha256(surface.content).hexdigest()[:16]
-        for name, surface in models.surfaces.items()
-    }
     result = optimize(
         estimator,
         iterations,

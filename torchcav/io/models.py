@@ -67,7 +67,7 @@ def _under(key: str, read: Callable[..., Value], *arguments: Any) -> Value:
 
 
 def _surface(name: str, output: Output) -> Trained:
-    trained = read_surface(name)
+    trained = read_surface(name, BUILT_IN[output])
     trained.require(output)
     return trained
 

@@ -51,15 +51,19 @@ def unpack(kind: str, content: bytes, origin: str, newest: int) -> tuple[dict, d
     return header, tensors
 
 
-def read_surface(source: Source) -> Trained:
-    """A shipped surface by name, a file, or the folder that `train` wrote."""
+def read_surface(source: Source, *others: str) -> Trained:
+    """A shipped surface by name, a file, or the folder that `train` wrote.
+
+    Args:
+        others: further names that the user may have meant.
+    """
     shipped = shipped_surfaces()
     path = shipped.get(source) if isinstance(source, str) else None
     path = path or Path(source).expanduser()
     if not os.path.exists(path):  # noqa: PTH110  Path.exists raises on a name that is too long
         raise InputError(
             f"{str(source)!r} is neither a file nor a shipped surface. "
-            + suggestion(path.stem, shipped)
+            + suggestion(path.stem, [*shipped, *others])
         )
     return parse_surface(read_bytes(path / SURFACE_FILE if path.is_dir() else path), str(source))
 

@@ -1,5 +1,6 @@
 """Sums rows into groups, with torch-scatter if it is installed."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -13,8 +14,16 @@ _TILE = 16  # rows in one matrix product
 
 @cache
 def _scatter() -> Callable[..., Tensor] | None:
-    # Not `segment_csr`, whose second derivatives are wrong.
-    return import_module("torch_scatter").scatter if find_spec("torch_scatter") else None
+    if not find_spec("torch_scatter"):
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+            # Not `segment_csr`, whose second derivatives are wrong.
+            return import_module("torch_scatter").scatter
+    except (ImportError, OSError, RuntimeError) as error:  # as when built for another torch
+        warnings.warn(f"torch-scatter cannot be loaded, so it is not used: {error}", stacklevel=2)
+        return None
 
 
 def sum_by(rows: Tensor, group: Tensor, groups: int) -> Tensor:

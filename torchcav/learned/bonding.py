@@ -46,12 +46,23 @@ def structure_of(atoms: "Atoms") -> tuple[Structure, Tensor]:
     nearest = np.full(len(atoms), _LONGEST_TO_HYDROGEN)
     np.minimum.at(nearest, i, stretch)
     heavy = (numbers[i] > 1) & (numbers[j] > 1) & (stretch < _LONGEST_BOND)
-    bonded = np.flatnonzero(heavy | ((numbers[i] == 1) & (stretch == nearest[i])))
-    bonds = np.unique(np.sort(pairs[bonded, :2], axis=1), axis=0)
-    alone = np.setdiff1d(np.flatnonzero(~np.isin(numbers, _NOBLE)), bonds)
+    bonded = heavy | ((numbers[i] == 1) & (stretch == nearest[i]))
+    alone = np.setdiff1d(np.flatnonzero(~np.isin(numbers, _NOBLE)), pairs[bonded, :2])
     if len(atoms) > 1 and len(alone) > len(atoms) / 2:
         raise InputError(f"{len(alone)} of {len(atoms)} atoms are bonded to nothing. {_UNIT_HINT}")
-    structure = Structure(atoms.get_chemical_symbols(), bonds.tolist(), cell, periodic.tolist())
+
+    def joined() -> Structure:
+        bonds = np.unique(np.sort(pairs[bonded, :2], axis=1), axis=0).tolist()
+        return Structure(atoms.get_chemical_symbols(), bonds, cell, periodic.tolist())
+
+    structure = joined()
+    # A proton halfway between two molecules stays with the one that leaves both neutral.
+    shared = np.flatnonzero((numbers[i] == 1) & (stretch < _LONGEST_TO_HYDROGEN) & ~bonded)
+    for n in shared[stretch[shared].argsort()]:
+        ends = structure.molecule[pairs[n, :2]].tolist()
+        if ends[0] != ends[1] and set(ends) <= set(odd_molecules(structure)):
+            bonded[i == i[n]], bonded[n] = False, True
+            structure = joined()
     whole = structure.whole(torch.from_numpy(positions)[None])[0].numpy()
     if not np.allclose(np.linalg.norm(whole[j] - whole[i], axis=1)[bonded], lengths[bonded]):
         raise InputError(
@@ -59,6 +70,14 @@ def structure_of(atoms: "Atoms") -> tuple[Structure, Tensor]:
             "Check the cell and its unit."
         )
     return structure, torch.from_numpy(positions)
+
+
+def odd_molecules(structure: Structure) -> list[int]:
+    """Those that would have an odd number of electrons: radicals, or ions after all."""
+    from ase.data import atomic_numbers
+
+    numbers = [atomic_numbers[symbol] for symbol in structure.symbols]
+    return np.flatnonzero(np.bincount(structure.molecule.numpy(), numbers) % 2).tolist()
 
 
 def _lattice(atoms: "Atoms") -> tuple[np.ndarray, np.ndarray]:

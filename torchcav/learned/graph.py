@@ -17,7 +17,8 @@ class Graph(NamedTuple):
         element: [atom], an index into the network's elements.
         molecule, frame: [atom], the molecule and the structure to which each belongs.
         offset: [atom, 3], from the centroid of the molecule.
-        centre, neighbour: [edge], the two atoms. Each pair comes in both orders.
+        centre, neighbour: [edge], the two atoms. Each pair comes in both orders. From a neighbour
+            list, they are sorted by centre.
         inside: [edge], whether both are in one and the same image of a molecule.
         vector: [edge, 3], from the centre to the neighbour.
     """

@@ -12,13 +12,15 @@ def close_pairs(
 ) -> np.ndarray:
     """[pair, 5]: i, j and the image n, in both orders, with |x_j − x_i + n · cell| < cutoff.
 
+    They are sorted by i.
+
     Args:
         cell: [3, 3], with a vector in each row, also along the axes that are not `periodic`.
     """
     from vesin import NeighborList
 
     # One thread: a second pool would spin against torch's.
-    search = NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
+    search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
     pairs, images = search.compute(positions, cell, periodic.tolist(), "PS")
     return np.column_stack((pairs.astype(np.int64), images))
 

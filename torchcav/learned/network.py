@@ -9,6 +9,7 @@ every operation runs along the one long axis.
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from e3nn import o3
@@ -19,6 +20,7 @@ from torchcav.learned.description import Architecture, Output
 from torchcav.learned.graph import Graph
 
 _BOND_LIKE = 3.0  # bohr: the radial functions are sharpest below it, and fade beyond
+_EDGES_IN_PIECE = 35_000  # on a CPU, so that the temporaries of a large box stay in the cache
 
 
 class Linear(nn.Module):
@@ -154,21 +156,36 @@ class Network(nn.Module):
 
         A neighbour's kind is its element, and whether it is in the atom's own molecule.
         """
-        shape, atoms = self.shape, len(graph.element)
-        square = graph.vector.square().sum(-1, keepdim=True)
+        kind, atoms = graph.element.index_select(0, graph.neighbour), len(graph.element)
+        if self.shape.size == "environment":
+            kind = 2 * kind + graph.inside
+        pieces = min(round(len(kind) / _EDGES_IN_PIECE), atoms)
+        if pieces < 2 or self.shape.size == "molecular" or not kind.is_cpu:
+            return self._piece(graph.vector, graph.centre, kind, atoms)
+        bounds = torch.arange(pieces + 1, device=kind.device) * atoms // pieces
+        sizes = torch.searchsorted(graph.centre, bounds).diff().tolist()
+        edges = zip(*(x.split(sizes) for x in (graph.vector, graph.centre, kind)), strict=True)
+        parts = [
+            self._piece(vector, centre - first, kind, stop - first)
+            for (vector, centre, kind), (first, stop) in zip(
+                edges, pairwise(bounds.tolist()), strict=True
+            )
+        ]
+        return torch.cat(parts, -1)
+
+    def _piece(self, vector: Tensor, centre: Tensor, kind: Tensor, atoms: int) -> Tensor:
+        shape = self.shape
+        square = vector.square().sum(-1, keepdim=True)
         length = square.sqrt()
         harmonics = o3.spherical_harmonics(
-            list(_degrees(shape)), graph.vector / length, False, "component"
+            list(_degrees(shape)), vector / length, False, "component"
         )
         order = torch.arange(shape.radial, dtype=square.dtype, device=square.device)
         phase = math.pi * (1 + _BOND_LIKE / shape.cutoff) * length / (length + _BOND_LIKE)
         # The value and two derivatives vanish at the cutoff.
         envelope = (1 - (square / shape.cutoff**2).square()).clamp(min=0) ** 3
         radial = (phase * order).cos() * (envelope / (1 + square / _BOND_LIKE**2))
-        kind = graph.element.index_select(0, graph.neighbour)
-        if shape.size == "environment":
-            kind = 2 * kind + graph.inside
-        group = graph.centre * self._kinds + kind
+        group = centre * self._kinds + kind
         density = outer_sum_by(harmonics, radial, group, atoms * self._kinds)
         density = density.unflatten(0, (atoms, -1)).permute(2, 1, 3, 0).contiguous()
         # Higher orders start smaller, so that the penalty on the weights favours smoothness.

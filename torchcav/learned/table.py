@@ -71,6 +71,8 @@ class Table:
         values, outside = _Values.apply(self, plain, boxes)
         if not outside.any():
             return values
+        if outside.all():
+            return plain(boxes)
         values = torch.zeros_like(values).index_put((outside,), plain(boxes[outside]))
         return values.index_put((~outside,), _Values.apply(self, plain, boxes[~outside])[0])
 

@@ -1,10 +1,10 @@
 """Runs Lightning on a recipe, and keeps the folder of the training."""
 
-import csv
-import io
 import logging
+import math
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -30,6 +30,7 @@ from torchcav.training.recipe import Recipe, Training
 
 CHECKPOINT_FILE, LOG_FILE = "training.safetensors", "metrics.csv"
 RECIPE_FILE, CARD_FILE, PLOT_FILE = "resolved.toml", "card.md", "parity.png"
+_SECONDS_BETWEEN_SAVES = 5.0
 
 
 def fit(
@@ -51,15 +52,20 @@ def fit(
         if resume and (folder / CHECKPOINT_FILE).exists():
             progress = Progress.load(folder / CHECKPOINT_FILE, identity)
 
+        keeper = _Keeper(folder, progress, identity)
+
         def after_epoch() -> None:
-            progress.save(folder / CHECKPOINT_FILE, identity)
-            _write_log(folder / LOG_FILE, progress)
+            keeper.save(_SECONDS_BETWEEN_SAVES)
             if report:
                 report(progress.history[-1], training.epochs or 0)
 
-        if not progress.finished(training):
-            with _quiet_lightning():
-                _run(trainer, Fit(problem, progress, after_epoch))
+        try:
+            if not progress.finished(training):
+                with _quiet_lightning():
+                    _run(trainer, Fit(problem, progress, after_epoch))
+        finally:
+            if first and progress.history:
+                keeper.save()
         return _finish(folder, problem, progress) if first else {}
 
 
@@ -119,11 +125,20 @@ def _quiet_lightning() -> Iterator[None]:
             signal.signal(signal.SIGINT, interrupt)
 
 
-def _write_log(path: Path, progress: Progress) -> None:
-    text = io.StringIO()
-    rows = ([f"{x:.6g}" for x in row.values()] for row in progress.history)
-    csv.writer(text, lineterminator="\n").writerows((progress.history[0], *rows))
-    path.write_text(text.getvalue(), "utf-8")
+class _Keeper:
+    """Writes the checkpoint and the log."""
+
+    def __init__(self, folder: Path, progress: Progress, identity: dict[str, Any]) -> None:
+        self._folder, self._progress, self._identity = folder, progress, identity
+        self._saved = -math.inf
+
+    def save(self, unless_within: float = 0.0) -> None:
+        if time.monotonic() - self._saved < unless_within:
+            return
+        history, self._saved = self._progress.history, time.monotonic()
+        self._progress.save(self._folder / CHECKPOINT_FILE, self._identity)
+        rows = history[0], *([f"{x:.6g}" for x in row.values()] for row in history)
+        write_whole(self._folder / LOG_FILE, "".join(",".join(r) + "\n" for r in rows).encode())
 
 
 def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dict[str, Any]]:
@@ -133,7 +148,6 @@ def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dic
     seen = torch.tensor(sorted(frame.checksum() for frame in used))
     content = surface_content(problem.description, network.state_dict(), seen)
     write_whole(folder / SURFACE_FILE, content)
-    _write_log(folder / LOG_FILE, progress)
 
     trained = parse_surface(content, str(folder))  # the errors are those of the stored file
     splits = {name: compare(trained, part) for name, part in problem.frames.items() if part}

@@ -64,10 +64,7 @@ class Fit(lightning.LightningModule):
             Batch.joined(validation[g]) for g in groups(problem.frames["validation"])
         ]
         self.steps_in_epoch = math.ceil(len(self.train_frames) / (settings.batch or 1))
-        self._weights = {
-            name: getattr(settings.weights, name) / scale**2
-            for name, scale in problem.scales.items()
-        }
+        self._weights = problem.loss_weights()
         self._sums: dict[str, Tensor] = {}
 
     def train_dataloader(self) -> _Shares:

@@ -13,6 +13,7 @@ from torchcav.errors import InputError
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.models import force_field_text
 from torchcav.io.schema import flat
+from torchcav.learned.bonding import odd_molecules
 from torchcav.learned.description import Architecture, Description
 from torchcav.learned.domain import measure, merged
 from torchcav.learned.network import Network
@@ -71,12 +72,19 @@ class Problem:
         """With random weights, on top of the fixed charges."""
         network = Network(self.description.architecture)
         network.randomize(self.recipe.seed)
-        atoms = math.sqrt(np.mean([len(frame.positions) for frame in self.frames["train"]]))
-        scale = self.scales.get
+        atoms, scale = math.sqrt(_mean_atoms(self.frames["train"])), self.scales.get
         network.charges.copy_(self.charges)
         network.scales[0] = 2 * scale("dipole", 0) / atoms or scale("born", 1)
         network.scales[1] = max(10 * scale("energy", 0) / atoms, 3 * scale("forces", 0)) or 1
         return network
+
+    def loss_weights(self) -> dict[str, float]:
+        """By label, on its mean squared error."""
+        chosen = self.recipe.training.weights
+        weights = {name: getattr(chosen, name) / size**2 for name, size in self.scales.items()}
+        if "energy" in weights and "forces" in weights:  # else one number would drown 3N
+            weights["energy"] /= _mean_atoms(self.frames["train"])
+        return weights
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a fit to go on. Data count by content, and not by path."""
@@ -99,6 +107,13 @@ def labelled(data: Data, warn: Callable[[str], None]) -> tuple[list[Frame], int]
         warn(
             f"{data.path}: {jumps} of {len(frames)} dipoles lie on another branch than that of "
             "whole molecules. They were moved by multiples of the polarization quantum."
+        )
+    odd = [(f, n) for f in frames for n in odd_molecules(f.structure)]
+    if odd and "dipole" in map(OUTPUT_OF.get, data.labels()):
+        frame, molecule = odd[0]
+        warn(
+            f"{frame.place}: {frame.structure.formulas()[molecule]} is an ion or a radical, as are "
+            f"{len(odd) - 1} more molecules. A learned dipole takes every molecule to be neutral."
         )
     for doubt in unit_doubts(frames, data):
         warn(doubt)
@@ -171,8 +186,12 @@ def _baselines(
     return charges, energies.tolist(), scales
 
 
+def _mean_atoms(frames: list[Frame]) -> float:
+    return sum(len(frame.positions) for frame in frames) / len(frames)
+
+
 def _filled(recipe: Recipe, shape: Architecture, frames: list[Frame]) -> Recipe:
-    training, atoms = recipe.training, np.mean([len(frame.positions) for frame in frames])
+    training, atoms = recipe.training, _mean_atoms(frames)
     usual = min(int(ATOMS_IN_BATCH / atoms), _LARGEST_BATCH, len(frames) // 8)
     batch = training.batch or max(usual, training.devices * training.nodes)
     epochs = training.epochs or max(10, round(_STEPS / math.ceil(len(frames) / batch)))

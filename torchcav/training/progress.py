@@ -46,10 +46,10 @@ class Progress:
         optimizer: Mapping[str, Mapping[str, Tensor]],
     ) -> None:
         """Takes copies, so that an interrupted epoch cannot reach them."""
-        self.weights, states = _copied(weights), {k: _copied(v) for k, v in optimizer.items()}
-        self.optimizer, self.history = states, [*self.history, row]
-        if self.best_epoch() == len(self.history):
-            self.best = _copied(weights)
+        lowest = all(row["validation_loss"] < old["validation_loss"] for old in self.history)
+        best, states = _copied(weights) if lowest else self.best, optimizer.items()
+        now = _copied(weights), best, {name: _copied(x) for name, x in states}, [*self.history, row]
+        self.weights, self.best, self.optimizer, self.history = now
 
     def save(self, path: Path, identity: dict[str, Any]) -> None:
         tables = {"weights": self.weights, "best": self.best}

@@ -135,8 +135,8 @@ def read_recipe(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         path = Path(source).expanduser()
         origin, data = str(source), parse_toml(read_text(path), str(source))
         _anchor_paths(data, path.parent)
-    check_format(data.get("format"), RECIPE_FORMAT, origin)
     override(data, overrides or {})
+    check_format(data.get("format"), RECIPE_FORMAT, origin)
     _anchor_paths(data, Path.cwd())
     return validate(Recipe, data, origin)
 
