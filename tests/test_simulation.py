@@ -164,3 +164,10 @@ def test_cuda_follows_the_cpu(precision, tolerance):
     end, _ = cuda.rollout(start.map(torch.Tensor.cuda), 50, thermostat=True)
     assert end.positions.is_cuda
     assert_same_state(end, cpu.rollout(start, 50, thermostat=True)[0], tolerance)
+
+
+def test_packed_boxes_favour_no_axis():
+    """36 molecules start on a grid of 4 × 3 × 3, across whose short spacing few would lie."""
+    positions = load({"cavity": None}).initial_state(320).positions
+    axes = torch.nn.functional.normalize(positions[..., 1::3, :] - positions[..., 2::3, :], dim=-1)
+    assert (3 * axes.square().mean((0, 1, 2, 3))).tolist() == pytest.approx([1, 1, 1], abs=0.08)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import permutations
 
 import torch
 from torch import Tensor, nn
@@ -66,7 +67,13 @@ class Packer:
         real, axis = quaternion[..., :1], quaternion[..., 1:]
         shape = self.topology.geometry.to(device).expand_as(axis)
         swing = 2 * torch.linalg.cross(axis, shape)
-        return sites[order[..., molecule]] + shape + real * swing + torch.linalg.cross(axis, swing)
+        # An uneven grid lines the molecules up for picoseconds. So each box turns it at random,
+        # as far as the cell allows, and the boxes together are isotropic.
+        turns = [p for p in permutations(range(3)) if [self.cell[n] for n in p] == [*self.cell]]
+        choice = normal(seed, Purpose.SITES, 1, (*batch, len(turns)), device).argmax(-1)
+        places = sites[order[..., molecule]]
+        turn = torch.tensor(turns, device=device)[choice, None].expand_as(places)
+        return places.gather(-1, turn) + shape + real * swing + torch.linalg.cross(axis, swing)
 
 
 def _relax(potential: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[Tensor, Tensor]:
