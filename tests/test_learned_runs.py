@@ -107,9 +107,8 @@ def test_the_rabi_splitting_is_that_of_pyscfs_born_charge_and_of_linear_response
     predicted = tc.check("cavity1", changes).summary["peaks"]
     low, high = sorted(peak["frequency_cm"] for peak in predicted)
     assert high - low == pytest.approx(expected, rel=0.02)
-    # The packing is not isotropic, and the liquid takes picoseconds to forget it.
-    lengths = {"dynamics.equilibrate": "5 ps", "dynamics.duration": "1 ps", "dynamics.replicas": 1}
-    run = tc.run("cavity1", tmp_path, changes | lengths | {"dynamics.trajectories": 3})
+    lengths = {"dynamics.equilibrate": "2 ps", "dynamics.duration": "1 ps", "dynamics.replicas": 1}
+    run = tc.run("cavity1", tmp_path, changes | lengths | {"dynamics.trajectories": 8})
     peaks = sorted(run.photon_spectrum(1, 30).peaks(), key=lambda peak: -peak.height)
     assert abs(peaks[0].frequency_cm - peaks[1].frequency_cm) == pytest.approx(high - low, rel=0.03)
     assert abs(run.energy_drift()).max() < 0.02 * KT

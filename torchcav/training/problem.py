@@ -129,9 +129,9 @@ def _split(recipe: Recipe, files: list[list[Frame]]) -> dict[str, list[Frame]]:
             parts[data.use] += frames
             continue
         order = [frames[n] for n in np.random.default_rng(recipe.seed).permutation(len(frames))]
-        for name in ("test", "validation"):
+        for name, spared in (("test", 2), ("validation", 1)):
             share = 0 if name in own else getattr(recipe.split, name)
-            count = min(math.ceil(share * len(frames) - 1e-9), len(order) - 1)
+            count = min(math.ceil(share * len(frames) - 1e-9), max(len(order) - spared, 0))
             parts[name], order = parts[name] + order[:count], order[count:]
         parts["train"] += order
     for name in ("train", "validation"):
