@@ -162,6 +162,51 @@ def test_a_surface_that_does_not_fit_is_refused(changes, message):
         load(SMALL, changes)
 
 
+@pytest.mark.parametrize("setting", [lambda: torch.device("meta"), torch.inference_mode])
+def test_loading_ignores_the_callers_torch_settings(setting):
+    with setting():
+        sim = load(SMALL, LEARNED)
+    assert_same_state(warm(sim, steps=2), warm(load(SMALL, LEARNED), steps=2))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_free_weights_keep_their_table_where_no_gradient_is_wanted(mode):
+    sim, expected = load(SMALL, LEARNED).requires_grad_(), warm(load(SMALL, LEARNED), steps=5)
+    with mode():
+        assert_same_state(warm(sim, steps=5), expected)
+        assert sim.dipole.born_charges(expected.positions).shape == (1, 1, 3, 12, 3, 3)
+
+
+def test_a_molecular_model_never_leaves_the_device_or_waits_for_it(monkeypatch):
+    monkeypatch.setattr("torchcav.molecules.packing._ITERATIONS", 1)
+    sim = load(SMALL, LEARNED).to("meta").requires_grad_()
+    _, seen = sim.rollout(sim.initial_state(), 1, sim.potential)
+    seen.sum().backward()
+    assert all(weight.grad.is_meta for weight in sim.dipole.parameters())
+
+
+def test_a_design_tunes_the_coupling_to_a_learned_dipole(command, tmp_path):
+    text = """config = "cavity0"
+    set = { molecules.dipole = "co2-dipole", molecules.count = 8, molecules.cell = "15.3 bohr" }
+    free = [{ key = "cavity.coupling", bounds = [5e-5, 5e-4] }]
+    estimator = { method = "linear-response" }
+    [[objective]]
+    quantity = "rabi_splitting"
+    band = ["1900 cm^-1", "2324 cm^-1", "2800 cm^-1"]
+    target = "200 cm^-1"
+    """
+    (tmp_path / "d.toml").write_text(text)
+    assert command("design d.toml -o d")[0] == 0
+    low, high = sorted(p["frequency_cm"] for p in tc.check("d/config.toml").summary["peaks"])
+    assert high - low == pytest.approx(200, abs=4)
+    free = 'free = [{ key = "charges", factors = [0.9, 1.1] }, {'
+    changed = text.replace("free = [{", free).replace(
+        'dipole = "co2-dipole', 'energy = "co2-energy'
+    )
+    (tmp_path / "d.toml").write_text(changed)
+    assert "only the cavity's keys can be free" in command("design d.toml -o e")[2]
+
+
 def test_ions_are_refused_with_a_learned_dipole(tmp_path):
     ions = "".join(
         f'[species.{name}]\natoms = ["{name}"]\n'

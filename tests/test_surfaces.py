@@ -136,6 +136,16 @@ def test_first_and_second_derivatives_match_differences(case, module):
         assert torch.autograd.gradgradcheck(module, positions, **options)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # within torch
+def test_torch_func_gives_the_same_hessian(case, module):
+    positions = bohr(case.atoms)
+    direction = torch.randn(positions.shape, generator=torch.Generator().manual_seed(0)).double()
+    _, expected = torch.autograd.functional.vhp(lambda x: module(x).sum(), positions, direction)
+    along = torch.func.hessian(lambda t: module(positions + t * direction).sum())
+    found = along(torch.zeros((), dtype=torch.float64))
+    assert found.item() == pytest.approx((expected * direction).sum().item(), rel=1e-3)
+
+
 def test_it_is_smooth_where_a_pair_crosses_the_cutoff(case):
     """Two molecules part; for a molecular model, the two halves of one."""
     atoms = case.atoms.copy()

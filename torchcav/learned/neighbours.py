@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcav.errors import InputError
+
 
 def close_pairs(
     positions: np.ndarray, cell: np.ndarray, periodic: np.ndarray, cutoff: float
@@ -28,7 +30,7 @@ def close_pairs(
 class PairsInBoxes(torch.autograd.Function):
     """`close_pairs` of positions [box, atom, 3], with the atoms numbered through all boxes.
 
-    As a function of this kind, it can read the positions under `torch.func.grad` and `jacrev`.
+    As a function of this kind, it can read the positions under the derivatives of `torch.func`.
     """
 
     @staticmethod
@@ -44,3 +46,7 @@ class PairsInBoxes(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
         ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(*_: Any) -> Any:
+        raise InputError("an environment model cannot be mapped by vmap. Pass it the whole batch.")
