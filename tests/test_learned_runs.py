@@ -25,7 +25,10 @@ from helpers import (
     warm,
 )
 from surfaces import anywhere, liquid, untrained
+from torchcav.io.models import Models
+from torchcav.io.sources import read_config
 from torchcav.io.surface_file import read_surface
+from torchcav.runs.plan import Plan
 
 DIPOLE = {"molecules.dipole": "co2-dipole", "cavity.coupling": 1.5e-4}
 LEARNED = DIPOLE | {"molecules.energy": "co2-energy", "cavity.frequency": "2490 cm^-1"}
@@ -76,7 +79,7 @@ def test_an_environment_energy_stands_alone_or_corrects_its_force_field(tmp_path
     (tmp_path / "heavy.toml").write_text(CO2.replace("12.0107 u", "13 u"))
     (tmp_path / "other.toml").write_text(CO2.replace("0.0861", "0.09"))
     load(SMALL, {"molecules.energy": joined, "molecules.model": tmp_path / "heavy.toml"})
-    with pytest.raises(tc.InputError, match="corrects a force field that differs .* in 'angles'"):
+    with pytest.raises(tc.InputError, match=r"corrects a force field that differs .* in 'angles'"):
         load(SMALL, {"molecules.energy": joined, "molecules.model": tmp_path / "other.toml"})
     with pytest.raises(tc.InputError, match="trained with no force field"):
         load(SMALL, {"molecules.model": alone})
@@ -205,6 +208,15 @@ def test_a_design_tunes_the_coupling_to_a_learned_dipole(command, tmp_path):
     )
     (tmp_path / "d.toml").write_text(changed)
     assert "only the cavity's keys can be free" in command("design d.toml -o e")[2]
+
+
+def test_few_replicas_are_chosen_where_each_costs_a_network():
+    def replicas(changes):
+        config = read_config("water", changes)
+        return Plan.of(config, Models.read(config.molecules)).replicas
+
+    learned = {"molecules.dipole": "water-dipole"}
+    assert 5 * replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
 
 
 def test_ions_are_refused_with_a_learned_dipole(tmp_path):

@@ -246,6 +246,8 @@ def test_the_table_follows_the_weights_and_gives_way_to_their_gradient():
     weight.data *= 1.1
     after = module(positions)
     assert (after - before).abs().max() > 1e-3
+    with module.network.heads["dipole"].register_forward_hook(lambda *call: 0 * call[-1]):
+        assert module.table() is None
     weight.requires_grad_()
     # The dipole is linear in this weight.
     (slope,) = torch.autograd.grad(module(positions)[0], weight)

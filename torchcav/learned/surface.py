@@ -114,7 +114,14 @@ class LearnedSurface(nn.Module):
         """[..., atom, a, b] = ∂μ_a/∂r_b, in e."""
         if self.output != "dipole":
             raise InputError("an energy surface has no Born charges")
-        return slopes(self, positions)
+        tracked = torch.is_grad_enabled() and (
+            positions.requires_grad or any(p.requires_grad for p in self.parameters())
+        )
+        slope = partial(torch.autograd.grad, retain_graph=True, create_graph=tracked)
+        with torch.inference_mode(False), torch.enable_grad():
+            place = positions.clone().requires_grad_()
+            totals = self(place).reshape(-1, 3).sum(0)
+            return torch.stack([slope(total, place)[0] for total in totals], -2)
 
     def warn_outside(
         self, positions: Tensor, report: Callable[[str], None] = warn_of_accuracy
@@ -160,7 +167,8 @@ class LearnedSurface(nn.Module):
         weights = *network.parameters(), *network.buffers()
         free = torch.is_grad_enabled() and any(x.requires_grad for x in weights)
         usable = self.fused and self.element.is_cpu and network.shape.size == "molecular"
-        if free or not (usable and is_stock(network, Network)):
+        unhooked = all(is_stock(part, type(part)) for part in network.modules())
+        if free or not (usable and unhooked and is_stock(network, Network)):
             return None
         now = torch.cat([x.detach().flatten() for x in weights])
         if self._tabulated is None or not torch.equal(now, self._tabulated[0]):
@@ -177,15 +185,3 @@ class JoinedPotential(nn.Module):
 
     def forward(self, positions: Tensor) -> Tensor:
         return self.kept(positions) + self.learned(positions)
-
-
-def slopes(dipole: nn.Module, positions: Tensor) -> Tensor:
-    """The Born charges [..., atom, 3, 3] of any dipole. They keep what gradients it has."""
-    tracked = torch.is_grad_enabled() and (
-        positions.requires_grad or any(p.requires_grad for p in dipole.parameters())
-    )
-    with torch.inference_mode(False), torch.enable_grad():
-        place = positions.clone().requires_grad_()
-        totals = dipole(place).reshape(-1, 3).sum(0)
-        slope = partial(torch.autograd.grad, inputs=place, retain_graph=True, create_graph=tracked)
-        return torch.stack([slope(total)[0] for total in totals], -2)

@@ -53,7 +53,7 @@ def check(
     """
     settings = read_config(config, overrides)
     models = Models.read(settings.molecules)
-    simulation, plan = build(settings, models), Plan.of(settings)
+    simulation, plan = build(settings, models), Plan.of(settings, models)
     excursions: list[str] = []
     simulation.on_excursion = excursions.append
     cavity = simulation.cavity

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 from torchcav.errors import InputError
 from torchcav.io.config import Config
+from torchcav.io.models import Models
 from torchcav.units import Quantity
 
 _MOST_FRAMES = 10**8
 _MOST_BOXES = 2048  # in a batch whose size is chosen
 _OVERHEAD = 64  # the fixed cost of a step, in boxes
+_NETWORK = 200  # the cost of an environment model on one box, in boxes
 _BLOCK_ATOM_STEPS = 2 * 10**7
 _BLOCK_STEPS = 2000
 
@@ -31,7 +33,7 @@ class Plan:
     replicas: int
 
     @classmethod
-    def of(cls, config: Config) -> "Plan":
+    def of(cls, config: Config, models: Models | None = None) -> "Plan":
         dynamics, output = config.dynamics, config.output
         step = "dynamics.timestep", dynamics.timestep
         equilibration = _multiple("dynamics.equilibrate", dynamics.equilibrate, *step)
@@ -44,7 +46,7 @@ class Plan:
         trajectories, duration = dynamics.trajectories, frames * stride
         gap = round(config.kick.decorrelate / dynamics.timestep) if config.kick else 0
         replicas = dynamics.replicas or _best_replicas(
-            config, (equilibration - gap) / (duration + gap)
+            config, models, (equilibration - gap) / (duration + gap)
         )
         if replicas > trajectories:
             raise InputError(
@@ -97,15 +99,21 @@ def _multiple(key: str, length: Quantity, unit_key: str, unit: Quantity) -> int:
     return round(ratio)
 
 
-def _best_replicas(config: Config, equilibration: float) -> int:
+def _best_replicas(config: Config, models: Models | None, equilibration: float) -> int:
     """The cheapest count: a batch shares the fixed cost, but each replica is equilibrated.
 
     `equilibration` is in trajectories. The machine plays no part, so one seed gives one result.
     """
     trajectories, boxes = config.dynamics.trajectories, config.boxes * config.dynamics.beads
+    networks = sum(
+        surface.description.architecture.size == "environment"
+        for output, surface in (models.surfaces if models else {}).items()
+        if output == "energy" or config.cavity  # else it is not needed at every step
+    )
 
     def cost(replicas: int) -> float:
         rounds = equilibration + math.ceil(trajectories / replicas)
-        return rounds * (_OVERHEAD + 32 * math.ceil(replicas * boxes / 32))
+        lanes = 32 * math.ceil(replicas * boxes / 32)
+        return rounds * (_OVERHEAD + lanes + networks * _NETWORK * replicas * boxes)
 
     return min(range(1, min(trajectories, max(1, _MOST_BOXES // boxes)) + 1), key=cost)

@@ -68,7 +68,7 @@ def run(
     with claim(folder), torch.no_grad(), fixed_parameters():
         if resumed := continues(folder / RUN_FILE, "a run", resume, overwrite):
             settings = resumable(folder, settings, models)
-        plan = Plan.of(settings)
+        plan = Plan.of(settings, models)
         aliased = None
         if not resumed:
             settings = with_replicas(settings, plan.replicas)
