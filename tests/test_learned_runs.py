@@ -219,6 +219,16 @@ def test_few_replicas_are_chosen_where_each_costs_a_network():
     assert 5 * replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
 
 
+@anywhere
+def test_bands_take_their_born_charges_from_a_liquid_with_hydrogen_bonds():
+    sim = load(WATER, {"molecules.count": 27, "cavity": None}, preset="water")
+    found, liquid_, packed = (
+        tc.vibrational_bands(sim, state, thermal=False).strength.max().item()
+        for state in (None, warm(sim, 5, 8000), sim.initial_state(5))
+    )
+    assert found == pytest.approx(liquid_, rel=0.08) and packed < 0.85 * liquid_
+
+
 def test_ions_are_refused_with_a_learned_dipole(tmp_path):
     ions = "".join(
         f'[species.{name}]\natoms = ["{name}"]\n'

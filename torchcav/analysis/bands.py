@@ -20,6 +20,7 @@ from torchcav.units import PICOSECOND, WAVENUMBER
 _HESSIAN_BOXES = 5  # with three axes each, they fill the kernel's lanes
 _THERMAL_BOXES = 32
 _THERMAL_TIME = 0.5 * PICOSECOND  # to equilibrate, and again to measure
+_SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form
 _WEAKEST_BAND = 1e-4  # of the total strength
 _NARROWEST_GAP = 20 * WAVENUMBER  # between two bands
 _THERMAL_RESOLUTION = 200 * WAVENUMBER  # closer bands share one shift
@@ -53,8 +54,12 @@ def vibrational_bands(
     bare = simulation.bare()
     thermal = thermal and bare.thermostat.temperature > 0
     with torch.no_grad():
-        liquid = bare.initial_state(_thermal_boxes(bare) if thermal else _HESSIAN_BOXES)
-        positions = liquid.positions[:_HESSIAN_BOXES, 0, 0]
+        # A network that sees neighbours is costly, and its Born charges need the liquid's structure.
+        structural = any(map(_sees_neighbours, bare.modules()))
+        liquid = bare.initial_state(_THERMAL_BOXES if thermal and not structural else _HESSIAN_BOXES)
+        if structural and (thermal or state is None):
+            liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
+        positions = liquid.positions[:_HESSIAN_BOXES, :, 0].mean(1)
         if state is not None:
             simulation.dipoles(state)  # refuses a state that does not fit
             positions = state.positions.detach().mean(1).flatten(0, 1)[:_HESSIAN_BOXES]
@@ -78,12 +83,8 @@ def vibrational_bands(
     return Bands(frequency + shift, strength, shift)
 
 
-def _thermal_boxes(bare: Simulation) -> int:
-    """A network that sees neighbours is so costly that it gets few."""
-    learned = (each for each in bare.modules() if isinstance(each, LearnedSurface))
-    if any(surface.network.shape.size == "environment" for surface in learned):
-        return _HESSIAN_BOXES
-    return _THERMAL_BOXES
+def _sees_neighbours(module: torch.nn.Module) -> bool:
+    return isinstance(module, LearnedSurface) and module.network.shape.size == "environment"
 
 
 def _moments(frequency: Doubles, strength: Doubles) -> tuple[float, float]:
