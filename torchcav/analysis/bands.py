@@ -54,9 +54,11 @@ def vibrational_bands(
     bare = simulation.bare()
     thermal = thermal and bare.thermostat.temperature > 0
     with torch.no_grad():
-        # A network that sees neighbours is costly, and its Born charges need the liquid's structure.
+        # A network that sees neighbours is costly, and its Born charges need a real liquid.
         structural = any(map(_sees_neighbours, bare.modules()))
-        liquid = bare.initial_state(_THERMAL_BOXES if thermal and not structural else _HESSIAN_BOXES)
+        liquid = bare.initial_state(
+            _THERMAL_BOXES if thermal and not structural else _HESSIAN_BOXES
+        )
         if structural and (thermal or state is None):
             liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
         positions = liquid.positions[:_HESSIAN_BOXES, :, 0].mean(1)
