@@ -24,6 +24,12 @@ def small_run(tmp_path_factory):
 
 
 @pytest.fixture
+def any_timestep(monkeypatch):
+    """Lets a run begin that is bound to fail."""
+    monkeypatch.setattr("torchcav.runs.feasibility._LARGEST_PHASE", 1e9)
+
+
+@pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Runs a command line in an empty folder, and gives its exit code, output and errors."""
     monkeypatch.chdir(tmp_path)

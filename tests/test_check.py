@@ -82,10 +82,10 @@ def test_the_report_and_its_plot(command, tmp_path):
 
 
 def test_no_cavity_and_aliasing(command):
-    code, out, err = command(
-        f"check cavity1 --set cavity=none --set output.every=10fs --json {FEW}"
-    )
+    line = f"check cavity1 --set cavity=none --json {FEW}"
+    code, out, _ = command(line)
     summary = json.loads(out)
     assert (code, summary["peaks"], summary["symmetry_error"]["mean_abs"]) == (0, [], 0)
     assert summary["bands"][-1]["frequency_cm"] == pytest.approx(2335, abs=5)
-    assert "alias" in err
+    code, _, err = command(f"{line} --set output.every=10fs")
+    assert code == 2 and "would alias" in err

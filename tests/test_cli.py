@@ -103,7 +103,7 @@ def test_mistakes_exit_with_two(command, small_run, line, message):
 
 
 @on_a_broken_grid
-def test_a_blow_up_exits_with_one(command):
+def test_a_blow_up_exits_with_one(command, any_timestep):
     code, _, err = command(
         f"run cavity3 -o out {TINY} --set dynamics.timestep='5 fs' --set output.every='5 fs'"
     )

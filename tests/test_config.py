@@ -7,6 +7,7 @@ import torch
 
 import torchcav as tc
 from helpers import CO2, DOUBLE, ROOT, SMALL, energy_and_forces, load, warm
+from torchcav.cli.options import parse_override
 from torchcav.io.sources import read_config
 
 CAVITY1 = (ROOT / "torchcav" / "io" / "presets" / "cavity1.toml").read_text(encoding="utf-8")
@@ -146,7 +147,13 @@ def test_a_force_field_is_found_beside_its_config_and_may_use_other_units(tmp_pa
         ("[[1, 2], [1, 3]]", "[[1, 2]]", "joins atom 3"),
         ("[-2.196, 0, 0]", "[2.196, 0, 0]", "same place"),
         ('"180 deg"', '"180 rad"', "theta0"),
-        ('"quartic"', '"morse"', "'quartic'"),
+        ('"quartic"', '"fene"', "'quartic'"),
+        ('"quartic"', '"morse"', "alpha is missing: the style morse takes r0, depth, alpha"),
+        ('"quartic"', '"harmonic"', "k3 is not wanted"),
+        ("[[1, 2], [1, 3]]", '[[1, 2], [1, 3, "long"]]', "needs one entry for 'long'"),
+        ("[[1, 2], [1, 3]]", '[[1, 2], [1, "3"]]', "must be 2 atoms, and perhaps a name"),
+        ('"0.6512 e"', '"0.6512 e", dipole_charge = "1 e"', "dipole charges .* do not add up"),
+        ('"12-6"\nepsilon = "8.9', '"9-6"\nepsilon = "8.9', "the same style"),
         ('element = "C", ', "", "both element and mass"),
         ('element = "C", mass = "12.0107 u", ', "", "misuses 'C'"),
         ('"0.6512 e"', '"0.6512 e", lennard_jones = false', "lennard_jones = false"),
@@ -183,3 +190,15 @@ def test_other_molecules_pack_and_run_on_both_paths(tmp_path, name):
     results = [energy_and_forces(sim.force_field, positions) for sim in (fast, plain)]
     torch.testing.assert_close(*results, rtol=0, atol=1e-11)
     assert results[0][0].max() < 0
+
+
+def test_a_choice_may_have_any_case_and_an_override_fortrans_exponent():
+    changes = dict([parse_override("cavity.coupling=1.0D-4")]) | {"dynamics.precision": "Double"}
+    config = read_config("cavity1", changes)
+    assert (config.cavity.coupling, config.dynamics.precision) == (1e-4, "double")
+
+
+def test_a_start_is_a_path_even_if_a_model_has_its_name(tmp_path):
+    preset = (ROOT / "torchcav" / "io" / "presets" / "water.toml").read_text("utf-8")
+    (tmp_path / "c.toml").write_text(preset + 'start = "water"\n')
+    assert read_config(tmp_path / "c.toml").dynamics.start == str(tmp_path / "water")

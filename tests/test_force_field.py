@@ -7,7 +7,7 @@ import torch
 
 import torchcav as tc
 from helpers import DOUBLE, SMALL, TIGHT, both_paths, energy_and_forces, load, rms, warm
-from torchcav.molecules.bonded import HarmonicAngles
+from torchcav.molecules.bonded import Angles
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.pairs import PeriodicPairs
 from torchcav.parameters import doubles, frozen
@@ -22,13 +22,13 @@ def bent(theta):
 @pytest.mark.parametrize("cutoff", [3.0, 9.0, 23.0])
 def test_madelung_constant_of_rock_salt(cutoff):
     corners = torch.cartesian_prod(*[torch.arange(2)] * 3)
-    pairs = PeriodicPairs(torch.arange(8), [8.0] * 3, cutoff, torch.float64)
+    pairs = PeriodicPairs(torch.arange(8), [8.0] * 3, cutoff, torch.float64, torch.zeros(0, 2))
     ewald = Ewald(pairs, corners.sum(1) % 2, frozen([1.0, -1.0]), error=1e-11)
     assert ewald(4.0 * corners.double()).item() == pytest.approx(-1.747564594633, abs=1e-8)
 
 
 def test_a_net_charge_has_the_energy_of_a_wigner_lattice():
-    pairs = PeriodicPairs(torch.arange(1), [10.0] * 3, 12.0, torch.float64)
+    pairs = PeriodicPairs(torch.arange(1), [10.0] * 3, 12.0, torch.float64, torch.zeros(0, 2))
     ewald = Ewald(pairs, torch.tensor([0]), frozen([1.0]), error=1e-11)
     assert ewald(doubles([[1.0, 2.0, 3.0]])).item() == pytest.approx(-2.837297479 / 20, abs=1e-8)
 
@@ -46,7 +46,7 @@ def test_the_ewald_error_is_met_and_not_wasted(error):
 @pytest.mark.parametrize("theta0", [math.pi, 1.9])
 @pytest.mark.parametrize("bend", [1e-7, 1e-3, 0.0199, 0.0201, 0.5, 2.0, 3.0])
 def test_angle_energy_and_torque(theta0, bend):
-    angles = HarmonicAngles(torch.tensor([[0, 1, 2, 0]]), [theta0], [0.3])
+    angles = Angles(torch.tensor([[0, 1, 2, 0]]), [{"theta0": theta0, "k": 0.3}])
     energy, forces = energy_and_forces(angles, bent(math.pi - bend))
     excess = (math.pi - theta0) - bend
     assert energy.item() == pytest.approx(0.3 * excess**2, rel=1e-7)

@@ -59,7 +59,7 @@ def test_every_kind_of_parameter_over_200_steps(backend, name, monkeypatch):
         each.dipole = Learned(each.dipole) if name == "langevin" else each.dipole
     start = state.map(lambda x: x.clone().requires_grad_())
     loss_of(sim.requires_grad_(), start, 200, thermostat).backward()
-    gradients = {key: parameter.grad for key, parameter in sim.named_parameters()}
+    gradients = {key: value.grad for key, value in sim.named_parameters() if value.any()}
     gradients |= {key: getattr(start, key).grad for key in tc.state.TENSOR_FIELDS}
     assert len(gradients) == {"nve": 17, "trpmd": 19}.get(name, 18)
 

@@ -59,6 +59,7 @@ def blocks(page, language):
         "README.md",
         *(f"docs/{name}.md" for name in ("python", "linear-response", "gradients", "design")),
         "docs/surfaces.md",
+        "docs/ase.md",
     ],
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):

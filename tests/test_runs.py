@@ -45,7 +45,7 @@ def test_the_file_has_a_version_units_and_all_that_reruns_it(small_run, tmp_path
     registry = pint.UnitRegistry()
 
     def has_units(name, item):
-        if isinstance(item, h5py.Dataset) and name not in ("config", "force_field"):
+        if isinstance(item, h5py.Dataset) and name not in ("config", "force_field", "elements"):
             registry.parse_units(item.attrs["units"])
 
     for name in ("run.h5", "checkpoint.h5"):
@@ -135,32 +135,23 @@ def test_nothing_is_overwritten_unasked(small_run, tmp_path):
     assert [path.name for path in folder.glob("*.csv")] == ["notes.csv"]
 
 
-def test_a_blow_up_keeps_what_was_recorded(tmp_path):
+def test_a_blow_up_keeps_what_was_recorded(tmp_path, any_timestep):
     unstable = {"dynamics.equilibrate": "0 fs", "dynamics.duration": "1 ps"}
-    with (
-        pytest.raises(
-            tc.BlowUpError, match=r"trajectories 1-2 of 3.* step (\d+) .*box \d"
-        ) as caught,
-        pytest.warns(tc.AccuracyWarning, match="alias"),
-    ):
-        run(tmp_path, unstable, {"dynamics.timestep": "5 fs", "output.every": "10 fs"})
+    with pytest.raises(
+        tc.BlowUpError, match=r"trajectories 1-2 of 3.* step \d+ .*box \d"
+    ) as caught:
+        coarse = dict.fromkeys(("dynamics.timestep", "output.every", "output.atoms_every"), "5 fs")
+        run(tmp_path, unstable, coarse)
     kept = tc.open(tmp_path)
     assert not kept.complete
-    assert len(kept.time) == round(caught.value.state.time / kept.time[1] - 0.25) + 1
+    assert (
+        len(kept.time) == round(caught.value.state.time / kept.time[1]) + 1 == len(kept.atom_time)
+    )
     assert np.isfinite(kept.photon_q).all()
     assert np.isfinite(kept.energy_drift()).all()
 
 
-def test_aliased_frames_give_no_spectrum(tmp_path):
-    with pytest.warns(tc.AccuracyWarning, match="alias"):
-        sparse = run(
-            tmp_path, {"cavity": None, "output.every": "10 fs", "dynamics.duration": "1 ps"}
-        )
-    with pytest.raises(tc.InputError, match=r"output.every below 6.\d fs"):
-        sparse.dipole_spectrum()
-
-
-def test_a_drifting_run_warns(tmp_path):
+def test_a_drifting_run_warns(tmp_path, any_timestep):
     coarse = {"dynamics.timestep": "4 fs", "output.every": "4 fs", "dynamics.equilibrate": "0 fs"}
     with pytest.warns(tc.AccuracyWarning, match="drifts"):
         run(tmp_path, coarse, {"dynamics.duration": "4 fs"})
@@ -199,6 +190,10 @@ def test_other_files_are_refused(small_run, tmp_path):
     with pytest.raises(tc.InputError, match="cannot open"):
         tc.open(tmp_path)
     (tmp_path / "run.h5").write_bytes(whole)
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        del file["dipole"]
+    with pytest.raises(tc.InputError, match="is damaged"):
+        tc.open(tmp_path)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
         file.attrs["format_version"] = 2
     with pytest.raises(tc.InputError, match="Upgrade torchcav"):

@@ -24,6 +24,10 @@ CM = 1 / 219474.63136
         ("1 rad/fs", units.FREQUENCY, 1 / 41.341373335),
         ("0.5fs", units.TIME, 20.6706866676),
         ("1.0D-3 ps", units.TIME, 41.341373335),
+        ("0.5 FS", units.TIME, 20.6706866676),
+        ("2320 CM-1", units.FREQUENCY, 2320 * CM),
+        ("1 ev", units.FREQUENCY, 1 / 27.211386246),
+        ("300 k", units.TEMPERATURE, 9.500434690e-4),
         ("25 au", units.LENGTH, 25),
         ("25 Bohr", units.LENGTH, 25),
         *(
@@ -56,6 +60,7 @@ def test_a_straight_angle_is_exactly_pi():
             (text, units.TIME)
             for text in ("1e999 fs", "2 fs + 1 fs", "1 fs^9^9^9", "1 fs * 2", True)
         ),
+        ("1 MEV", units.FREQUENCY),
         ("4.3 um", units.FREQUENCY),
         ("2320 cm", units.FREQUENCY),
         ("1 A", units.LENGTH),

@@ -14,15 +14,19 @@ from torchcav.design.estimator import Estimator
 from torchcav.design.optimize import optimize
 from torchcav.design.variables import Free
 from torchcav.errors import AccuracyWarning, BlowUpError, InputError, NoiseWarning
+from torchcav.importing.api import import_inputs
+from torchcav.io.export import export
 from torchcav.io.loading import load
 from torchcav.io.run import Run
 from torchcav.io.run import open_run as open
 from torchcav.io.sources import enlarge
 from torchcav.io.surface_file import load_surface
 from torchcav.runs.check import check
-from torchcav.runs.protocol import Progress, run
+from torchcav.runs.marching import Progress
+from torchcav.runs.protocol import run
 from torchcav.simulation import Simulation
 from torchcav.state import State
+from torchcav.structures.calculator import Calculator
 from torchcav.training.api import evaluate, train
 
 __version__ = _version("torchcav")
@@ -30,6 +34,7 @@ __version__ = _version("torchcav")
 __all__ = [
     "AccuracyWarning",
     "BlowUpError",
+    "Calculator",
     "Estimator",
     "Free",
     "InputError",
@@ -43,6 +48,8 @@ __all__ = [
     "check",
     "enlarge",
     "evaluate",
+    "export",
+    "import_inputs",
     "linear_response",
     "load",
     "load_surface",

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -21,11 +21,18 @@ from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
 from torchcav.noise import Purpose, normal
 from torchcav.parameters import Slots, derived, fixed_parameters, parameters_are_fixed
 from torchcav.state import State, check_state
+from torchcav.structures.atoms import from_atoms, to_atoms
+from torchcav.structures.calculator import Calculated
+from torchcav.structures.start import Start
+
+if TYPE_CHECKING:
+    from ase import Atoms
 
 
 class Simulation(nn.Module):
@@ -39,6 +46,7 @@ class Simulation(nn.Module):
         cavity: dipoles [..., box, 3] and photon_q [..., mode, 2] → energy [...]; or None.
             If it has a `lifetime`, the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
+        start: the stored boxes of `dynamics.start`, or None.
         on_excursion: is told when a learned surface leaves its training range. It warns.
     """
 
@@ -51,6 +59,7 @@ class Simulation(nn.Module):
         thermostat: Langevin,
         packer: Packer,
         *,
+        structure: Structure,
         boxes: int,
         modes: int,
         replicas: int,
@@ -61,7 +70,8 @@ class Simulation(nn.Module):
         super().__init__()
         self.force_field, self.dipole, self.cavity = force_field, dipole, cavity
         self.integrator, self.thermostat = integrator, thermostat
-        self.seed = seed
+        self.seed, self._structure = seed, structure
+        self.start: Start | None = None
         self.on_excursion: Callable[[str], None] = warn_of_accuracy
         self._packer, self._boxes, self._modes, self._replicas = packer, boxes, modes, replicas
         self._kick, self._fused_noise = kick, fused_noise
@@ -76,6 +86,16 @@ class Simulation(nn.Module):
     def masses(self) -> Tensor:
         """[atom], in electron masses."""
         return self.integrator.masses
+
+    @property
+    def elements(self) -> list[str]:
+        """Of the atoms of one box."""
+        return list(self._structure.symbols)
+
+    @property
+    def cell(self) -> Tensor:
+        """Its three edges."""
+        return self._structure.cell.diagonal().clone()
 
     @property
     def timestep(self) -> float:
@@ -94,6 +114,7 @@ class Simulation(nn.Module):
         """One box of the same liquid, with no cavity. It shares modules and parameters."""
         bare = Simulation(
             *(self.force_field, self.dipole, None, self.integrator, self.thermostat, self._packer),
+            structure=self._structure,
             boxes=1,
             modes=0,
             replicas=self._replicas,
@@ -101,13 +122,14 @@ class Simulation(nn.Module):
             kick=None,
             fused_noise=self._fused_noise,
         )
-        bare.on_excursion = self.on_excursion
+        bare.on_excursion, bare.start = self.on_excursion, self.start
         return bare
 
     def initial_state(self, replicas: int | None = None) -> State:
         """Packed and relaxed boxes, with thermal momenta and photons. It is not equilibrated.
 
-        The beads of a ring polymer start in one place.
+        The beads of a ring polymer start in one place. With `dynamics.start`, the stored boxes
+        take the place of the packing, and only what they lack is drawn.
 
         Args:
             replicas: by default `dynamics.replicas`, or 1 where the config leaves it out.
@@ -117,10 +139,50 @@ class Simulation(nn.Module):
             raise InputError(f"replicas must be a whole number of at least 1, got {replicas!r}")
         with torch.inference_mode(False), torch.no_grad(), self._scope():
             device = self.masses.device
+            if self.start:
+                return self._completed(self.start, replicas)
             positions = self._packer(self.force_field, replicas, self._boxes, self.seed, device)
-            photon_q = self._thermal_photons(positions)
-            still = State(positions, 0 * positions, photon_q, 0 * photon_q)
-            return self.resample_momenta(still.map(lambda x: x.repeat_interleave(self.beads, 1)))
+            return self._completed(Start((), None, positions.repeat_interleave(self.beads, 1)), 0)
+
+    def to_atoms(self, state: State) -> list["Atoms"]:
+        """An `ase.Atoms` for each replica, bead and box, in that order."""
+        self._check(state)
+        return to_atoms(Start.of(state, self.elements, self.cell.tolist()), self.masses)
+
+    def from_atoms(self, atoms: "Atoms | Sequence[Atoms]") -> State:
+        """The state of one `ase.Atoms` or several. Missing momenta and photons are thermal."""
+        start = self.fitted(from_atoms(atoms if isinstance(atoms, Sequence) else [atoms]))
+        stored = start.positions.shape[0] * start.positions.shape[2]
+        if stored % self._boxes and stored > self._boxes:
+            raise InputError(f"{stored} structures do not fill replicas of {self._boxes} boxes")
+        with torch.no_grad(), self._scope():
+            return self._completed(start, max(1, stored // self._boxes))
+
+    def fitted(self, start: Start) -> Start:
+        """With whole molecules and the simulation's beads, if it holds boxes of this kind."""
+        return start.fitted(self._structure, self._packer.topology.geometry, self.beads)
+
+    def calculator_description(self) -> str | None:
+        """As JSON, if an ASE calculator is in use."""
+        found = (module for module in self.modules() if isinstance(module, Calculated))
+        return next((module.evaluations.description for module in found), None)
+
+    def _completed(self, start: Start, replicas: int) -> State:
+        """With 0 replicas, `start` has the right size already."""
+        start = start.filling(replicas, self._boxes, self._modes) if replicas else start
+
+        def given(stored: Tensor | None, otherwise: Callable[[], Tensor]) -> Tensor:
+            return otherwise() if stored is None else stored.to(self.masses.device)
+
+        positions = start.positions.to(self.masses.device)
+        thermal = partial(self._thermal_photons, positions[:, :1].contiguous())
+        photon_q = given(start.photon_q, lambda: thermal().repeat_interleave(self.beads, 1))
+        still = State(positions, 0 * positions, photon_q, 0 * photon_q, start.time)
+        drawn = self.resample_momenta(still)
+        return drawn.replace(
+            momenta=given(start.momenta, lambda: drawn.momenta),
+            photon_p=given(start.photon_p, lambda: drawn.photon_p),
+        )
 
     def resample_momenta(self, state: State) -> State:
         """The state with fresh Maxwell-Boltzmann momenta, which its time and the seed select."""

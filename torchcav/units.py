@@ -21,6 +21,7 @@ FEMTOSECOND: float = 1e-15 / constants.value("atomic unit of time")
 PICOSECOND: float = 1e3 * FEMTOSECOND
 ANGSTROM: float = 1e-10 / constants.value("Bohr radius")
 DALTON: float = constants.atomic_mass / constants.m_e
+ELECTRONVOLT: float = constants.value("electron volt-hartree relationship")
 GRAM_PER_CM3: float = 1e3 * constants.value("Bohr radius") ** 3 / constants.m_e
 
 
@@ -54,6 +55,7 @@ TEMPERATURE = Kind("a temperature", "300 K", ("hartree/boltzmann_constant",))
 DENSITY = Kind("a density", "1.101 g/cm^3", ("m_e/bohr^3",))
 MASS = Kind("a mass", "12.0107 u", ("m_e", "m_e*N_A"))
 CHARGE = Kind("a charge", "-0.3256 e", ("e",))
+INVERSE_LENGTH = Kind("an inverse length", "1.2 bohr^-1", ("1/bohr",))
 DIPOLE = Kind("a dipole", "1 e*bohr", ("e*bohr",))
 FORCE = Kind("a force", "1 hartree/bohr", ("hartree/bohr", "hartree*N_A/bohr"))
 ANGLE = Kind("an angle", "107.4 deg", ("radian",))
@@ -61,6 +63,7 @@ ANGLE = Kind("an angle", "107.4 deg", ("radian",))
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.DOTALL)
 # A product of names with small integer powers. Pint would also evaluate arithmetic.
 _UNIT = re.compile(r"(?:1?/)?(?:(?:[^\W\d]|°)+(?:\^-?\d{1,2})?[*/ ]*|[()*/ ])++")
+_CAPITALS = {unit.lower(): unit for unit in ("K", "eV", "THz", "kJ", "Å")}
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−", "-1234-")
 
 
@@ -117,8 +120,7 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
-def _convert(number: float, unit: str, kind: Kind) -> float | None:
-    """The value in atomic units, or None where `unit` is no unit of this kind."""
+def _convert_exactly(number: float, unit: str, kind: Kind) -> float | None:
     if unit.casefold() in ("au", "a.u.", "atomic_unit"):  # to Pint, the astronomical unit
         return number
     unit = unicodedata.normalize("NFC", unit).translate(_SUPERSCRIPTS).replace("**", "^")
@@ -140,3 +142,10 @@ def _convert(number: float, unit: str, kind: Kind) -> float | None:
         if atomic.units == given.units:
             return float(given.magnitude / atomic.magnitude)
     return None
+
+
+def _convert(number: float, unit: str, kind: Kind) -> float | None:
+    """The value in atomic units, or None where `unit` is no unit of this kind, in any case."""
+    usual = re.sub(r"[^\W\d]+", lambda word: _CAPITALS.get(word[0], word[0]), unit.lower())
+    value = _convert_exactly(number, unit, kind)
+    return _convert_exactly(number, usual, kind) if value is None else value

@@ -10,6 +10,7 @@ import typer
 from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse_config, parse_mode
 from torchcav.cli.spectrum import peak_table
 from torchcav.errors import InputError
+from torchcav.io.files import write_picture
 from torchcav.runs import check as checking
 
 
@@ -44,7 +45,7 @@ def check(
         if result.response is None:
             raise InputError("--plot draws polaritons, but this config has no cavity")
         plot.parent.mkdir(parents=True, exist_ok=True)
-        plots.plot_response(result.response, index or (1, 1), config).savefig(plot)
+        write_picture(plot, plots.plot_response(result.response, index or (1, 1), config))
         print(f"Wrote {plot}", file=sys.stderr)
 
 

@@ -11,6 +11,7 @@ from torchcav.cli.options import FilesOption, RunArgument, parse_mode, parse_qua
 from torchcav.cli.stored import announce, files_for, sampling_of
 from torchcav.errors import InputError
 from torchcav.io.csv_files import write_photon_energy
+from torchcav.io.files import write_picture
 from torchcav.io.run import Run
 from torchcav.units import PICOSECOND, TIME
 
@@ -55,7 +56,7 @@ def energy(
 
     table, picture = files_for("photon_energy", folder, output)
     write_photon_energy(table, result, run.mode_index)
-    plots.plot_photon_energy(result, name, f"Photon energy, {sampling}").savefig(picture)
+    write_picture(picture, plots.plot_photon_energy(result, name, f"Photon energy, {sampling}"))
     announce(table, picture)
 
 

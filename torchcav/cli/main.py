@@ -10,6 +10,7 @@ from torchcav import __version__
 from torchcav.cli.check import check
 from torchcav.cli.design import design
 from torchcav.cli.energy import energy
+from torchcav.cli.exchange import export, import_
 from torchcav.cli.learning import evaluate, train
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
@@ -22,8 +23,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (check, run, spectrum, energy, design, train, evaluate):
-    app.command()(command)
+for command in (check, run, spectrum, energy, design, train, evaluate, import_, export):
+    app.command(command.__name__.rstrip("_"))(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -78,6 +78,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         raise InputError(f"--set takes KEY=VALUE, got {text!r}")
     if value.casefold() == "none":
         return key, None
+    value = re.sub(r"^([-+]?[\d.]+)[dD]([-+]?\d+)$", r"\1e\2", value)  # Fortran's exponent
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError as error:

@@ -11,6 +11,7 @@ from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse
 from torchcav.cli.progress import ProgressDisplay
 from torchcav.cli.spectrum import spectrum
 from torchcav.runs import protocol
+from torchcav.runs.signals import Terminated
 
 
 def run(
@@ -21,7 +22,7 @@ def run(
     changes: SetOption = None,
     factors: EnlargeOption = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the last checkpoint, if there is one.")
+        bool, typer.Option("--resume", help="Go on from the last checkpoint, or add trajectories.")
     ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")
@@ -37,9 +38,9 @@ def run(
             result = protocol.run(
                 source, output, overrides, resume=resume, overwrite=overwrite, progress=display
             )
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Terminated) as stop:
         print("interrupted: --resume goes on from the last checkpoint", file=sys.stderr)
-        raise typer.Exit(130) from None
+        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
     dynamics = result.config["dynamics"]
     analysis = "energy" if "kick" in result.config else "spectrum"
     print(

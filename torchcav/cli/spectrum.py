@@ -13,6 +13,7 @@ from torchcav.cli.options import FilesOption, RunArgument, parse_mode, parse_qua
 from torchcav.cli.stored import announce, files_for, sampling_of
 from torchcav.errors import InputError
 from torchcav.io.csv_files import write_dispersion, write_spectrum
+from torchcav.io.files import write_picture
 from torchcav.io.run import Run
 from torchcav.units import FREQUENCY, WAVENUMBER
 
@@ -69,7 +70,7 @@ def spectrum(
 
     table, picture = files_for(f"spectrum_{name}", folder, output)
     write_spectrum(table, result)
-    plots.plot_spectrum(result, f"{title}, {sampling}").savefig(picture)
+    write_picture(picture, plots.plot_spectrum(result, f"{title}, {sampling}"))
     announce(table, picture)
     if dispersion:
         table, picture = files_for(
@@ -77,7 +78,7 @@ def spectrum(
         )
         heading = f"Polariton dispersion{f' at $l_y$ = {ly}' if planar else ''}, {sampling}"
         write_dispersion(table, dispersion)
-        plots.plot_dispersion(dispersion, heading).savefig(picture)
+        write_picture(picture, plots.plot_dispersion(dispersion, heading))
         announce(table, picture)
 
 

@@ -15,7 +15,7 @@ from torchcav.design.estimator import Estimator, Gradient
 from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, Design, adam, optimize
 from torchcav.errors import InputError
 from torchcav.io.config import Config
-from torchcav.io.files import read_text
+from torchcav.io.files import read_text, write_whole
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.loading import load
 from torchcav.io.models import Models
@@ -63,9 +63,9 @@ def design_from_file(
     designed = read_config(config.resolved(), changes).resolved()
     if factors:
         _scale(force_field, factors)
-        (folder / FORCE_FIELD_FILE).write_text(tomli_w.dumps(force_field), "utf-8")
+        write_whole(folder / FORCE_FIELD_FILE, tomli_w.dumps(force_field).encode())
         designed["molecules"]["model"] = FORCE_FIELD_FILE
-    (folder / CONFIG_FILE).write_text(tomli_w.dumps(designed), "utf-8")
+    write_whole(folder / CONFIG_FILE, tomli_w.dumps(designed).encode())
     named = {k + (f" of entry {n}" if n else ""): f"× {x:.6g}" for (k, n), x in factors.items()}
     return result, changes | named
 
@@ -119,4 +119,5 @@ def _scale(force_field: dict[str, Any], factors: dict[tuple[str, int | None], fl
         table, _, name = "types.charge".partition(".") if key == "charges" else key.partition(".")
         rows = list(force_field[table].values()) if key == "charges" else force_field[table]
         for row in rows if entry is None else [rows[entry - 1]]:
-            row[name] = Quantity.scaled_text(row[name], factor)
+            if name in row:  # else its style has no such term
+                row[name] = Quantity.scaled_text(row[name], factor)

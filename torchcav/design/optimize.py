@@ -19,6 +19,7 @@ from torchcav.design.estimator import Estimator, Gradient, Value
 from torchcav.design.progress_file import DESIGN_FILE, HISTORY_FILE, Standing
 from torchcav.dynamics.chaos import LARGEST_GROWTH
 from torchcav.errors import InputError, NoiseWarning
+from torchcav.io.files import write_picture
 from torchcav.io.sources import Source
 from torchcav.runs.folder import claim, continues
 from torchcav.simulation import Simulation
@@ -119,9 +120,8 @@ def optimize(
         if folder:
             from torchcav.design.plot import plot_design  # loads matplotlib
 
-            plot_design(result, variables, seen_before, seen_after, mode).savefig(
-                folder / PLOT_FILE
-            )
+            picture = plot_design(result, variables, seen_before, seen_after, mode)
+            write_picture(folder / PLOT_FILE, picture)
     if not before.mean - after.mean > 2 * math.hypot(before.error, after.error):
         warnings.warn(
             f"the design is no better than its start, within two standard errors: the objective "

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import get_state, put_state
+from torchcav.io.files import write_table
 from torchcav.state import State
 
 DESIGN_FILE = "design.h5"
@@ -54,7 +55,7 @@ def save(folder: Path, definition: dict[str, Any], names: list[str], standing: S
             f"{name}{part}" for part in ("", " gradient", " gradient_error") for name in names
         ]
     table = np.column_stack((np.arange(1, len(rows) + 1), rows))[:, : len(columns)]
-    np.savetxt(folder / HISTORY_FILE, table, "%.9g", ",", header=",".join(columns), comments="")
+    write_table(folder / HISTORY_FILE, columns, table, digits=9)
 
 
 def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Standing:

@@ -4,6 +4,7 @@ import math
 
 from torchcav.io.config import Config
 from torchcav.io.force_field_file import ForceFieldFile
+from torchcav.simulation import Simulation
 from torchcav.units import FEMTOSECOND
 
 _FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
@@ -33,3 +34,13 @@ def cautions(config: Config, force_field_source: str) -> list[str]:
             "would depend on the origin. They do not couple to the cavity or show in a spectrum."
         )
     return found
+
+
+def repeated_start(config: Config, simulation: Simulation) -> str | None:
+    dynamics, start = config.dynamics, simulation.start
+    if start and start.repeats(dynamics.replicas or 1, config.boxes) and not dynamics.equilibrate:
+        return (
+            "dynamics.start has too few boxes, so some are copies of others. With no "
+            "dynamics.equilibrate, they are not independent samples."
+        )
+    return None

@@ -18,25 +18,43 @@ class Checkpoint(NamedTuple):
     Attributes:
         step: counted from the start of the equilibration.
         unkicked: the state just before the last kick, from which the next trajectories descend.
+        finished: the number of trajectories that had ended by then.
+        fork: where all replicas stood when the last round left some out. More trajectories go on
+            from there.
     """
 
     state: State
     step: int
     unkicked: State | None = None
+    finished: int = 0
+    fork: "Checkpoint | None" = None
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     with hdf5.create(folder / CHECKPOINT_FILE, "checkpoint") as file:
-        hdf5.put(file, "step", checkpoint.step, "number")
-        put_state(file, checkpoint.state)
-        if checkpoint.unkicked:
-            put_state(file.create_group("unkicked"), checkpoint.unkicked)
+        _put(file, checkpoint)
 
 
 def load_checkpoint(folder: Path, device: torch.device) -> Checkpoint:
     with hdf5.existing(folder / CHECKPOINT_FILE, "checkpoint") as file:
-        unkicked = get_state(file["unkicked"], device) if "unkicked" in file else None
-        return Checkpoint(get_state(file, device), int(file["step"][()]), unkicked)
+        return _get(file, device)
+
+
+def _put(group: h5py.Group, checkpoint: Checkpoint) -> None:
+    hdf5.put(group, "step", checkpoint.step, "number")
+    hdf5.put(group, "finished", checkpoint.finished, "number")
+    put_state(group, checkpoint.state)
+    if checkpoint.unkicked:
+        put_state(group.create_group("unkicked"), checkpoint.unkicked)
+    if checkpoint.fork:
+        _put(group.create_group("fork"), checkpoint.fork)
+
+
+def _get(group: h5py.Group, device: torch.device) -> Checkpoint:
+    unkicked = get_state(group["unkicked"], device) if "unkicked" in group else None
+    fork = _get(group["fork"], device) if "fork" in group else None
+    step, finished = (int(group[name][()]) for name in ("step", "finished"))
+    return Checkpoint(get_state(group, device), step, unkicked, finished, fork)
 
 
 def put_state(group: h5py.Group, state: State) -> None:

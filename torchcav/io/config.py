@@ -137,7 +137,7 @@ class Cavity(Section):
     def box_count(self) -> int:
         if self.positions:
             return len(self.positions)
-        return math.prod(len(axis.sites()) for axis in (self.x, self.y) if axis)
+        return math.prod(axis.boxes or len(axis.sites()) for axis in (self.x, self.y) if axis)
 
     def box_positions(self) -> list[list[float]]:
         """[box, 2], with x running fastest."""
@@ -153,6 +153,9 @@ class Dynamics(Section):
     duration: Time = default("20 ps")
     trajectories: Count = 40
     replicas: Count | None = None
+    start: str | None = None
+    fresh_momenta: bool = True
+    thermostat: bool = False
     beads: Annotated[int, Field(ge=1, le=4096)] = 1  # the noise has 12 bits for the bead
     pile_lambda: Annotated[float, Field(ge=0)] = 0.5
     precision: Literal["mixed", "double"] = "mixed"
@@ -182,6 +185,7 @@ class Kick(Section):
 
 class Output(Section):
     every: Time = default("2 fs")
+    atoms_every: Time | None = None
     checkpoint_every: Time = default("2 ps")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcav.analysis.photon_energy import PhotonEnergy
 from torchcav.analysis.spectra import Dispersion, Spectrum
+from torchcav.io.files import write_table
 
 ANALYSIS_FILE = re.compile(
     r"(spectrum_(dipole(_[xyz]+)?|mode_\d+(_\d+)?)|dispersion(_ly_\d+)?|photon_energy)\.(csv|png)"
@@ -16,13 +17,15 @@ ANALYSIS_FILE = re.compile(
 def write_spectrum(path: Path, spectrum: Spectrum) -> None:
     relative = spectrum.intensity / (spectrum.intensity.max() or 1.0)
     columns = spectrum.frequency_cm, relative, spectrum.intensity
-    _write(path, ["frequency_cm", "intensity_relative", "intensity_au"], np.column_stack(columns))
+    write_table(
+        path, ["frequency_cm", "intensity_relative", "intensity_au"], np.column_stack(columns)
+    )
 
 
 def write_dispersion(path: Path, dispersion: Dispersion) -> None:
     names = [f"lx_{lx}_intensity_au" for lx in range(1, len(dispersion.intensity) + 1)]
     rows = np.column_stack((dispersion.frequency_cm, dispersion.intensity.T))
-    _write(path, ["frequency_cm", *names], rows)
+    write_table(path, ["frequency_cm", *names], rows)
 
 
 def write_photon_energy(path: Path, energy: PhotonEnergy, mode_index: np.ndarray) -> None:
@@ -33,8 +36,4 @@ def write_photon_energy(path: Path, energy: PhotonEnergy, mode_index: np.ndarray
     columns += [part.error for part in parts if part.error is not None]
     if energy.modes.error is not None:
         names += [f"{name}_error" for name in names]
-    _write(path, ["time_ps", *names], np.column_stack(columns))
-
-
-def _write(path: Path, names: list[str], rows: np.ndarray) -> None:
-    np.savetxt(path, rows, fmt="%.7g", delimiter=",", header=",".join(names), comments="")
+    write_table(path, ["time_ps", *names], np.column_stack(columns))

@@ -1,12 +1,19 @@
 """Reads files as people save them, and writes files whole or not at all."""
 
 import codecs
+import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from torchcav.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def read_bytes(path: Path) -> bytes:
@@ -14,6 +21,8 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:  # a name with a null character
+        raise InputError(f"cannot read {path!r}: {error}") from None
 
 
 def read_text(path: Path) -> str:
@@ -43,6 +52,29 @@ def sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def write_error(path: Path, error: Exception) -> OSError:
+    """It says what the system refused. HDF5 buries that in its own message."""
+    full = getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT) or "No space" in str(error)
+    reason = getattr(error, "strerror", None) or str(error)
+    result = OSError(
+        f"cannot write {path}: {'the disk is full: ' * full}{reason[:200]}. What was stored before "
+        "is intact."
+    )
+    result.errno = getattr(error, "errno", None)
+    return result
+
+
+def reserve(path: Path) -> None:
+    """Fills the holes of a sparse file, where the system can, so that its disk cannot run out."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("rb+") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+            except OSError as error:
+                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                    raise
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft, which replaces `path` if the block ends well."""
@@ -51,8 +83,21 @@ def replacing(path: Path) -> Iterator[Path]:
         yield draft
         sync(draft)
         draft.replace(path)
+    except OSError as error:
+        raise write_error(path, error) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_picture(path: Path, figure: "Figure") -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].casefold())
+
+
+def write_table(path: Path, names: Sequence[str], rows: np.ndarray, digits: int = 7) -> None:
+    """As CSV."""
+    with replacing(path) as draft:
+        np.savetxt(draft, rows, f"%.{digits}g", ",", header=",".join(names), comments="")
 
 
 def write_whole(path: Path, content: bytes) -> None:

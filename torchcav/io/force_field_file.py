@@ -1,17 +1,22 @@
 """The schema of a force-field file, and the modules that it describes."""
 
 import itertools
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
 import torch
 from pydantic import Field, model_validator
+from scipy.sparse.csgraph import shortest_path
 
 from torchcav import units
 from torchcav.errors import InputError, suggestion
+from torchcav.io.force_field_terms import Angle, Bond, Dihedral, Entry, Length, Pair
 from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
-from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
+from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
+from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.force_field import ForceField
 from torchcav.molecules.lennard_jones import LennardJones
@@ -19,14 +24,18 @@ from torchcav.molecules.pairs import PeriodicPairs
 from torchcav.molecules.sites import VirtualSites
 from torchcav.molecules.topology import Species, Topology, VirtualSite
 from torchcav.parameters import frozen
-from torchcav.units import Quantity, energy_per
+from torchcav.units import Quantity
 
 FORCE_FIELD_FORMAT = 1
 
+MOST_ATOMS_IN_MOLECULE = 2000
 _NEUTRAL = 1e-8  # e
 
-Length = Annotated[Quantity, WithUnit(units.LENGTH)]
-Two, Three = Field(min_length=2, max_length=2), Field(min_length=3, max_length=3)
+Charge = Annotated[Quantity, WithUnit(units.CHARGE, "any")]
+Three = Field(min_length=3, max_length=3)
+Shares = Annotated[list[Annotated[float, Field(ge=0, le=1)]], Three]
+Terms = Annotated[list[list[int | str]], Field(default_factory=list)]
+ATOMS_IN = {"bonds": 2, "angles": 3, "dihedrals": 4}
 
 
 class SiteType(Section):
@@ -34,7 +43,8 @@ class SiteType(Section):
 
     element: Annotated[str, Field(pattern=r"^[A-Z][a-z]?$")] | None = None
     mass: Annotated[Quantity, WithUnit(units.MASS)] | None = None
-    charge: Annotated[Quantity, WithUnit(units.CHARGE, "any")]
+    charge: Charge
+    dipole_charge: Charge | None = None
     lennard_jones: bool = True
 
     @model_validator(mode="after")
@@ -44,6 +54,9 @@ class SiteType(Section):
                 "give both element and mass for an atom, or neither for a virtual site"
             )
         return self
+
+    def charge_for(self, dipole: bool) -> float:
+        return self.dipole_charge if dipole and self.dipole_charge is not None else self.charge
 
 
 class Site(Section):
@@ -76,10 +89,11 @@ class Geometry(Section):
 
 
 class Molecule(Section):
-    atoms: Annotated[list[str], Field(min_length=1)]
+    atoms: Annotated[list[str], Field(min_length=1, max_length=MOST_ATOMS_IN_MOLECULE)]
     geometry: Geometry
-    bonds: list[Annotated[list[int], Two]] = Field(default_factory=list)
-    angles: list[Annotated[list[int], Three]] = Field(default_factory=list)
+    bonds: Terms
+    angles: Terms
+    dihedrals: Terms
     sites: list[Site] = Field(default_factory=list)
 
     @model_validator(mode="after")
@@ -87,18 +101,21 @@ class Molecule(Section):
         count = len(self.atoms)
         if len(self.geometry.positions) != count:
             raise InputError(f"{count} atoms, but {len(self.geometry.positions)} positions")
-        terms = [*self.bonds, *self.angles]
-        for term in (*terms, *(site.atoms for site in self.sites)):
-            if len(set(term)) < len(term) or not all(1 <= atom <= count for atom in term):
-                raise InputError(f"{term} must name different atoms, numbered from 1 to {count}")
-        for term in terms:
-            if terms.count(term) + terms.count(term[::-1]) > 1:
-                raise InputError(f"{term} is listed twice")
-        joined = {1}
-        for _ in self.bonds:
-            joined.update(*(bond for bond in self.bonds if joined.intersection(bond)))
-        if loose := set(range(1, count + 1)) - joined:
-            raise InputError(f"no chain of bonds joins atom {min(loose)} to atom 1")
+        groups: list[Sequence[int | str]] = [site.atoms for site in self.sites]
+        for table, size in ATOMS_IN.items():
+            listed: Counter[tuple[int | str, ...]] = Counter()
+            for term in getattr(self, table):
+                if [type(x) for x in term] not in ([int] * size, [int] * size + [str]):
+                    raise InputError(f"{table}: {term} must be {size} atoms, and perhaps a name")
+                groups.append(atoms := term[:size])
+                listed[key := (*min(atoms, atoms[::-1]), *term[size:])] += 1
+                if listed[key] > 1:
+                    raise InputError(f"{term} is listed twice")
+        for group in groups:
+            if len(set(group)) < len(group) or not set(group) <= set(range(1, count + 1)):
+                raise InputError(f"{group} must name different atoms, numbered from 1 to {count}")
+        if len(loose := np.flatnonzero(np.isinf(self.bonds_apart()[0]))):
+            raise InputError(f"no chain of bonds joins atom {loose[0] + 1} to atom 1")
         places = np.array(self.geometry.in_bohr())
         for number, site in enumerate(self.sites, 1):
             place = site.weights @ places[np.array(site.atoms) - 1]
@@ -107,32 +124,23 @@ class Molecule(Section):
             places = np.vstack((places, place))
         return self
 
+    def bonds_apart(self) -> np.ndarray:
+        """[atom, atom], the number of bonds between each two."""
+        bonded = np.zeros((len(self.atoms), len(self.atoms)))
+        for i, j, *_ in self.bonds:
+            bonded[int(i) - 1, int(j) - 1] = 1
+        return shortest_path(bonded, directed=False, unweighted=True)
+
     def site_types(self) -> list[str]:
         """Of the atoms, then of the virtual sites."""
         return [*self.atoms, *(site.type for site in self.sites)]
 
 
-class Bond(Section):
-    types: Annotated[list[str], Two]
-    style: Literal["quartic"]
-    r0: Length
-    k2: Annotated[Quantity, WithUnit(energy_per("bohr^2"), "any")]
-    k3: Annotated[Quantity, WithUnit(energy_per("bohr^3"), "any")]
-    k4: Annotated[Quantity, WithUnit(energy_per("bohr^4"), "any")]
+class WithinMolecules(Section):
+    """The shares that count for atoms one, two and three bonds apart. Others count in full."""
 
-
-class Angle(Section):
-    types: Annotated[list[str], Three]
-    style: Literal["harmonic"]
-    theta0: Annotated[Quantity, WithUnit(units.ANGLE), Field(le=torch.pi)]
-    k: Annotated[Quantity, WithUnit(energy_per("rad^2"), "zero or positive")]
-
-
-class Pair(Section):
-    types: Annotated[list[str], Two]
-    style: Literal["12-6"]
-    epsilon: Annotated[Quantity, WithUnit(units.ENERGY, "zero or positive")]
-    sigma: Annotated[Quantity, WithUnit(units.LENGTH, "zero or positive")]
+    lennard_jones: Shares
+    coulomb: Shares
 
 
 class ForceFieldFile(Section):
@@ -143,7 +151,9 @@ class ForceFieldFile(Section):
     species: Annotated[dict[str, Molecule], Field(min_length=1)]
     bonds: list[Bond] = Field(default_factory=list)
     angles: list[Angle] = Field(default_factory=list)
+    dihedrals: list[Dihedral] = Field(default_factory=list)
     pairs: list[Pair]
+    within_molecules: WithinMolecules | None = None
 
     @classmethod
     def parse(cls, text: str, origin: str) -> Self:
@@ -153,17 +163,21 @@ class ForceFieldFile(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        entries: list[Bond | Angle | Pair] = [*self.bonds, *self.angles, *self.pairs]
-        used = [m.site_types() for m in self.species.values()] + [e.types for e in entries]
+        entries: list[Entry] = [*self.bonds, *self.angles, *self.dihedrals, *self.pairs]
+        if len({pair.style for pair in self.pairs}) > 1:
+            raise InputError("all [[pairs]] must have the same style")
+        used = [m.site_types() for m in self.species.values()] + [e.types or [] for e in entries]
         for name in itertools.chain(*used):
             if name not in self.types:
                 raise InputError(f"'{name}' is not in [types]. {suggestion(name, self.types)}")
-        for name in itertools.chain(*(pair.types for pair in self.pairs)):
+        for name in itertools.chain(*(pair.types or [] for pair in self.pairs)):
             if not self.types[name].lennard_jones:
                 raise InputError(f"[[pairs]] names '{name}', which has lennard_jones = false")
         self._pair_kinds()
         for name, molecule in self.species.items():
             self._species(name)
+            if abs(self.charge(name, dipole=True)) > 0 == self.charge(name):
+                raise InputError(f"the dipole charges of species.{name} do not add up to zero")
             for number, kind in enumerate(molecule.site_types()):
                 if (self.types[kind].mass is None) != (number >= len(molecule.atoms)):
                     raise InputError(
@@ -172,12 +186,21 @@ class ForceFieldFile(Section):
                     )
         return self
 
-    def _entry(self, table: str, types: Sequence[str]) -> int:
-        """The one entry of [[bonds]], [[angles]] or [[pairs]] for these types, in either order."""
-        orders = list(types), list(types)[::-1]
-        found = [n for n, entry in enumerate(getattr(self, table)) if entry.types in orders]
+    @cached_property
+    def _numbers(self) -> dict[tuple[str, object], list[int]]:
+        """The entries of each table, by name or by types in either order."""
+        found = defaultdict(list)
+        for table in (*ATOMS_IN, "pairs"):
+            for number, entry in enumerate(getattr(self, table)):
+                found[table, entry.name or _either_way(entry.types)].append(number)
+        return dict(found)
+
+    def _entry(self, table: str, key: Sequence[str]) -> int:
+        """The one entry with this name, or with these types."""
+        found = self._numbers.get((table, key if isinstance(key, str) else _either_way(key)), [])
         if len(found) != 1:
-            raise InputError(f"[[{table}]] needs one entry for {orders[0]}, but has {len(found)}")
+            shown = repr(key) if isinstance(key, str) else list(key)
+            raise InputError(f"[[{table}]] needs one entry for {shown}, but has {len(found)}")
         return found[0]
 
     def _pair_kinds(self) -> list[list[int]]:
@@ -187,9 +210,11 @@ class ForceFieldFile(Section):
 
         return [[kind(a, b) for b in self.types] for a in self.types]
 
-    def charge(self, species: str) -> float:
+    def charge(self, species: str, dipole: bool = False) -> float:
         """The net charge of one molecule in e: exactly 0 unless it is an ion."""
-        charge = sum(self.types[kind].charge for kind in self.species[species].site_types())
+        charge = sum(
+            self.types[kind].charge_for(dipole) for kind in self.species[species].site_types()
+        )
         return charge if abs(charge) > _NEUTRAL else 0.0
 
     def site_weights(self) -> list[float]:
@@ -200,8 +225,14 @@ class ForceFieldFile(Section):
         molecule, index = self.species[name], list(self.types).index
 
         def typed(table: str) -> list[tuple[int, ...]]:
-            terms = [[atom - 1 for atom in term] for term in getattr(molecule, table)]
-            return [(*t, self._entry(table, [molecule.atoms[i] for i in t])) for t in terms]
+            rows, size = [], ATOMS_IN[table]
+            for term in getattr(molecule, table):
+                atoms = [atom - 1 for atom in term[:size]]
+                types = [molecule.atoms[atom] for atom in atoms]
+                number = self._entry(table, term[size] if len(term) > size else types)
+                turned = getattr(self, table)[number].types not in (None, types)
+                rows.append((*(atoms[::-1] if turned else atoms), number))
+            return rows
 
         earlier = list(self.species.values())[: list(self.species).index(name)]
         weights = itertools.count(sum(len(site.atoms) for m in earlier for site in m.sites))
@@ -210,7 +241,18 @@ class ForceFieldFile(Section):
             for s in molecule.sites
         ]
         types, shape = list(map(index, molecule.atoms)), molecule.geometry.in_bohr()
-        return Species(types, shape, typed("bonds"), typed("angles"), sites, not self.charge(name))
+        bonds, angles, dihedrals = map(typed, ATOMS_IN)
+        shares, neutral = self._pair_weights(molecule), not self.charge(name)
+        return Species(types, shape, bonds, angles, dihedrals, sites, shares, neutral)
+
+    def _pair_weights(self, molecule: Molecule) -> np.ndarray:
+        """[site, site, 2]. A virtual site counts as its first atom."""
+        owners = [*range(len(molecule.atoms)), *(site.atoms[0] - 1 for site in molecule.sites)]
+        apart = molecule.bonds_apart()[np.ix_(owners, owners)].clip(max=4).astype(int)
+        table = np.zeros((5, 2))
+        if within := self.within_molecules:
+            table[1:] = [*zip(within.lennard_jones, within.coulomb, strict=True), (1, 1)]
+        return table[apart]
 
     def counts(self, count: int | Mapping[str, int]) -> dict[str, int]:
         """The species that `molecules.count` puts in a box, in the file's order."""
@@ -247,19 +289,31 @@ class ForceFieldFile(Section):
         sites = None
         if len(topology.site_types) > len(topology.types):
             sites = VirtualSites(topology.site_terms, self.site_weights())
-        return PeriodicPairs(topology.site_molecule, cell, self.cutoff, precision, sites)
+        molecule, weights = topology.site_molecule, topology.pair_weights
+        return PeriodicPairs(molecule, cell, self.cutoff, precision, weights, sites)
 
     def build(self, topology: Topology, pairs: PeriodicPairs, ewald_error: float) -> ForceField:
         """The modules for one box. Parameters keep the order of the file's entries."""
-
-        def columns(table: Sequence[Section], *keys: str) -> list[list[float]]:
-            return [[getattr(entry, key) for entry in table] for key in keys]
-
         charges = frozen([kind.charge for kind in self.types.values()])
         types, kinds = topology.site_types, torch.tensor(self._pair_kinds())
+        sizes = [pair.epsilon for pair in self.pairs], [pair.sigma for pair in self.pairs]
+        power = 9 if self.pairs and self.pairs[0].style == "9-6" else 12
         return ForceField(
-            QuarticBonds(topology.bonds, *columns(self.bonds, "r0", "k2", "k3", "k4")),
-            HarmonicAngles(topology.angles, *columns(self.angles, "theta0", "k")),
-            LennardJones(pairs, types, kinds, *columns(self.pairs, "epsilon", "sigma")),
+            Bonds(topology.bonds, [entry.values() for entry in self.bonds]),
+            Angles(topology.angles, [entry.values() for entry in self.angles]),
+            Dihedrals(topology.dihedrals, [entry.values() for entry in self.dihedrals]),
+            LennardJones(pairs, types, kinds, *sizes, power),
             Ewald(pairs, types, charges, ewald_error),
         )
+
+    def dipole(self, topology: Topology, force_field: ForceField) -> PointChargeDipole:
+        """It shares the force field's charges, unless a type has a `dipole_charge`."""
+        charges = force_field.coulomb.charges
+        if any(kind.dipole_charge is not None for kind in self.types.values()):
+            charges = frozen([kind.charge_for(dipole=True) for kind in self.types.values()])
+        counted = topology.neutral[topology.site_molecule]
+        return PointChargeDipole(topology.site_types, charges, counted, force_field.pairs.sites)
+
+
+def _either_way(types: Sequence[str]) -> tuple[str, ...]:
+    return min(tuple(types), tuple(types)[::-1])

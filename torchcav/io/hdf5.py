@@ -1,5 +1,6 @@
 """What all of our HDF5 files share: a kind, a version, units, and atomic creation."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -9,7 +10,7 @@ from typing import Any
 import h5py
 
 from torchcav.errors import InputError
-from torchcav.io.files import replacing
+from torchcav.io.files import replacing, reserve
 from torchcav.io.schema import check_format
 
 FORMAT_VERSIONS = {"run": 1, "checkpoint": 1, "design": 1}
@@ -35,13 +36,22 @@ def put(group: h5py.Group, name: str, data: Any, quantity: str) -> None:
 
 
 @contextmanager
-def create(path: Path, kind: str) -> Iterator[h5py.File]:
-    """A new file that replaces `path` whole, or not at all."""
-    with replacing(path) as draft, h5py.File(draft, "w", libver="earliest", locking=False) as file:
-        file.attrs["format"] = f"torchcav {kind}"
-        file.attrs["format_version"] = FORMAT_VERSIONS[kind]
-        file.attrs["torchcav_version"] = version("torchcav")
-        yield file
+def create(path: Path, kind: str, large: bool = False) -> Iterator[h5py.File]:
+    """A new file that replaces `path` whole, or not at all.
+
+    Unless it is `large`, it is built in memory: HDF5 does not recover from a full disk.
+    """
+    with replacing(path) as draft:
+        target = draft if large else io.BytesIO()
+        with h5py.File(target, "w", libver="earliest", locking=False) as file:
+            file.attrs["format"] = f"torchcav {kind}"
+            file.attrs["format_version"] = FORMAT_VERSIONS[kind]
+            file.attrs["torchcav_version"] = version("torchcav")
+            yield file
+        if isinstance(target, io.BytesIO):
+            draft.write_bytes(target.getbuffer())
+        else:
+            reserve(draft)
 
 
 @contextmanager
@@ -55,4 +65,7 @@ def existing(path: Path, kind: str, mode: str = "r") -> Iterator[h5py.File]:
         if file.attrs.get("format") != f"torchcav {kind}":
             raise InputError(f"{path} is not a torchcav {kind}")
         check_format(int(file.attrs["format_version"]), FORMAT_VERSIONS[kind], str(path))
-        yield file
+        try:
+            yield file
+        except KeyError as error:
+            raise InputError(f"{path} is damaged: {error.args[0]}") from None

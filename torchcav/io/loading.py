@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,80 +22,109 @@ from torchcav.io.config import Config, Dynamics, Molecules
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.models import Models
 from torchcav.io.sources import ConfigSource, read_config
+from torchcav.io.start_file import read_start
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import JoinedPotential, LearnedSurface
-from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.packing import Packer
-from torchcav.molecules.topology import Topology
 from torchcav.parameters import doubles
 from torchcav.simulation import Simulation
+from torchcav.structures.calculator import Calculated, Calculator, Evaluations
 from torchcav.units import GRAM_PER_CM3
 
-_MOST_ATOMS = 10_000  # in one box: every pair is visited
+MOST_ATOMS = 10_000  # in one box: every pair is visited
+_MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
 _MOST_COUPLINGS = 10**8  # boxes times modes: their table is dense
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
 _MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
 _MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
 
 
-def load(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Simulation:
+def load(
+    config: ConfigSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    calculator: Calculator | None = None,
+) -> Simulation:
     """The simulation that a preset's name, a TOML file or a dict with its content describes.
 
     Args:
         overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
             a key: `{"cavity": None}` gives the bare liquid.
+        calculator: replaces the force field, the dipole or both.
     """
     settings = read_config(config, overrides)
     models = Models.read(settings.molecules)
-    simulation = build(settings, models)
+    simulation = build(settings, models, calculator)
     for caution in cautions(settings, models.force_field):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     return simulation
 
 
-def build(config: Config, models: Models) -> Simulation:
+def build(
+    config: Config, models: Models, calculator: Calculator | None = None, with_start: bool = True
+) -> Simulation:
     """The simulation for a checked config and the models that it names."""
     device = _device(config.dynamics.device)
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
-        return _assemble(config, models).to(device)
+        simulation = _assemble(config, models, calculator)
+        if with_start and (path := config.dynamics.start):
+            try:
+                size = len(simulation.masses), config.modes, simulation.beads
+                simulation.start = simulation.fitted(read_start(Path(path), *size))
+            except InputError as error:
+                raise InputError(f"dynamics.start = {path}: {error}") from None
+        return simulation.to(device)
 
 
-def _assemble(config: Config, models: Models) -> Simulation:
+def _assemble(config: Config, models: Models, calculator: Calculator | None) -> Simulation:
     molecules, dynamics = config.molecules, config.dynamics
     file = ForceFieldFile.parse(models.force_field, molecules.model)
     counts = file.counts(molecules.count)
     atoms = sum(number * len(file.species[name].atoms) for name, number in counts.items())
-    if atoms > _MOST_ATOMS:
+    if atoms > MOST_ATOMS:
+        raise InputError(f"molecules.count gives {atoms} atoms in a box; the limit is {MOST_ATOMS}")
+    total = atoms * config.boxes * dynamics.beads * (dynamics.replicas or 1)
+    if total > _MOST_IN_BATCH:
         raise InputError(
-            f"molecules.count gives {atoms} atoms in a box; the limit is {_MOST_ATOMS}"
+            f"molecules.count, the boxes, dynamics.beads and dynamics.replicas give {total:.3g} "
+            f"atoms at once; the limit is {_MOST_IN_BATCH:.0e}"
         )
+    cavity = _cavity(config)
     topology = file.topology(counts)
     masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
     cell = _cell(molecules, masses, file.cutoff)
 
     precision = torch.float32 if dynamics.precision == "mixed" else torch.float64
-    fused, pairs = dynamics.backend == "auto", file.periodic_pairs(topology, cell, precision)
-    surfaces = _surfaces(models, file, topology, cell, precision, fused)
+    fused = dynamics.backend == "auto"
+    elements = [kind.element or "" for kind in file.types.values()]
+    symbols = [elements[kind] for kind in topology.types.tolist()]
+    box = Structure(symbols, topology.bonds[:, :2].tolist(), np.diag(cell), [True] * 3)
+    if "dipole" in models.surfaces and not topology.neutral.all():
+        raise InputError("molecules.dipole: a learned dipole needs neutral molecules, not ions")
+    surfaces = {k: LearnedSurface(v, k, box, precision, fused) for k, v in models.surfaces.items()}
     energy = surfaces.get("energy")
-    kept = topology
-    if energy and energy.network.shape.size == "molecular":
-        kept = replace(topology, bonds=topology.bonds[:0], angles=topology.angles[:0])
+    molecular = energy is not None and energy.network.shape.size == "molecular"
+    kept = topology.between_molecules() if molecular else topology
+    pairs = file.periodic_pairs(kept, cell, precision)
     force_field = file.build(kept, pairs, config.ewald_error)
-    uncharged = file.build(topology, pairs, ewald_error=1.0)
+    whole = file.periodic_pairs(topology, cell, precision) if molecular else pairs
+    uncharged = file.build(topology, whole, ewald_error=1.0)
     uncharged.coulomb.charges.zero_()
     force_field.fused = uncharged.fused = fused
     potential: nn.Module = energy or force_field
-    if energy and (kept is not topology or models.surfaces["energy"].description.force_field):
+    if energy and (molecular or models.surfaces["energy"].description.force_field):
         potential = JoinedPotential(force_field, energy)
-    counted = topology.neutral[topology.site_molecule]
-    charges = topology.site_types, force_field.coulomb.charges, counted, pairs.sites
+    dipole: nn.Module = surfaces.get("dipole") or file.dipole(topology, force_field)
+    if calculator is not None:
+        potential, dipole = _calculated(calculator, box, models, potential, dipole)
     return Simulation(
         potential,
-        surfaces.get("dipole") or PointChargeDipole(*charges),
-        _cavity(config),
+        dipole,
+        cavity,
         *_dynamics(config.dynamics, masses),
         Packer(topology, cell, uncharged),
+        structure=box,
         boxes=config.boxes,
         modes=config.modes,
         replicas=dynamics.replicas or 1,
@@ -105,22 +134,21 @@ def _assemble(config: Config, models: Models) -> Simulation:
     )
 
 
-def _surfaces(
-    models: Models,
-    file: ForceFieldFile,
-    topology: Topology,
-    cell: tuple[float, ...],
-    precision: torch.dtype,
-    fused: bool,
-) -> dict[str, LearnedSurface]:
-    if not models.surfaces:
-        return {}
-    if "dipole" in models.surfaces and not topology.neutral.all():
-        raise InputError("molecules.dipole: a learned dipole needs neutral molecules, not ions")
-    elements = [kind.element or "" for kind in file.types.values()]
-    symbols = [elements[kind] for kind in topology.types.tolist()]
-    box = Structure(symbols, topology.bonds[:, :2].tolist(), np.diag(cell), [True] * 3)
-    return {k: LearnedSurface(v, k, box, precision, fused) for k, v in models.surfaces.items()}
+def _calculated(
+    calculator: Calculator, box: Structure, models: Models, potential: nn.Module, dipole: nn.Module
+) -> tuple[nn.Module, nn.Module]:
+    if not isinstance(calculator, Calculator):
+        raise InputError(
+            f"calculator must be a torchcav.Calculator, got {type(calculator).__name__}"
+        )
+    for name in models.surfaces:
+        if getattr(calculator, name):
+            raise InputError(f"molecules.{name} and the calculator both give the {name}")
+    shared = Evaluations(calculator, box)
+    return (
+        Calculated(shared, "energy") if calculator.energy else potential,
+        Calculated(shared, "dipole") if calculator.dipole else dipole,
+    )
 
 
 def _dynamics(dynamics: Dynamics, masses: torch.Tensor) -> tuple[VelocityVerlet, Langevin]:

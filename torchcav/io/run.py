@@ -1,12 +1,12 @@
 """A stored run, read lazily, with its spectra and photon energies."""
 
-import math
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from torchcav.analysis.energies import drift
@@ -15,24 +15,14 @@ from torchcav.analysis.spectra import RESOLUTION_CM, Dispersion, Spectrum, power
 from torchcav.cavity.modes import Mode, mode_number
 from torchcav.errors import InputError
 from torchcav.io import hdf5
+from torchcav.io.checkpoint import load_checkpoint
 from torchcav.io.run_file import RUN_FILE
 from torchcav.io.sources import Source
 from torchcav.io.stored_array import StoredArray
-from torchcav.units import FEMTOSECOND, KELVIN, PICOSECOND, WAVENUMBER
+from torchcav.state import State
+from torchcav.units import KELVIN, PICOSECOND, WAVENUMBER
 
 _MODES_AT_ONCE = 64
-
-
-def aliasing(interval: float, highest_frequency: float) -> str | None:
-    """Why frames this far apart cannot give a spectrum, or None. Atomic units."""
-    longest = math.pi / (1.1 * highest_frequency)  # a margin for line widths and the Verlet shift
-    if interval <= longest:
-        return None
-    return (
-        f"frames every {interval / FEMTOSECOND:g} fs alias the vibration at about "
-        f"{highest_frequency / WAVENUMBER:.0f} cm^-1 into false peaks. "
-        f"Spectra need output.every below {longest / FEMTOSECOND:.2g} fs."
-    )
 
 
 class Run:
@@ -51,6 +41,10 @@ class Run:
         heat: [trajectory, time], what the baths gave since the frame before.
         quantum_kinetic: with beads, the centroid-virial kinetic energy of the `atoms` and of the
             `photons`, each [trajectory, time]. Everything else is a mean over the beads.
+        positions, momenta: [trajectory, atom_time, box, atom, 3]; None unless they were stored.
+        atom_time: the times of those.
+        timestep: that of the dynamics.
+        elements, masses, cell: of one box; [atom], [atom] and its three edges.
         mode_index: [mode, 2], l_x and l_y.
         mode_frequency: [mode], in the empty cavity.
     """
@@ -75,9 +69,19 @@ class Run:
             self.heat = StoredArray(path, file["heat"], *size)
             kinetic = file.get("quantum_kinetic", {})
             self.quantum_kinetic = {k: StoredArray(path, v, *size) for k, v in kinetic.items()}
+            self.elements: list[str] = file["elements"][()].decode().split()
+            self.timestep = float(file["timestep"][()])
+            self.masses, self.cell = file["masses"][()], file["cell"][()]
+            times = file["atoms/time"][()] if "atoms" in file and size[1] else np.zeros(0)
+            self.atom_time = times[times <= self.time.max(initial=0) * (1 + 1e-9)]
+            self.positions, self.momenta = (
+                StoredArray(path, file[name], size[0], len(self.atom_time))
+                if name in file
+                else None
+                for name in ("atoms/positions", "atoms/momenta")
+            )
             self._temperature = float(file["temperature"][()])
-            self._atoms = len(file["masses"]) * self.dipole.shape[2]
-            self._highest_frequency = float(file["highest_frequency"][()])
+            self._atoms = len(self.masses) * self.dipole.shape[2]
             self._cavity = {name: data[()] for name, data in file.get("cavity", {}).items()}
         self.mode_index = self._cavity.get("mode_index", np.zeros((0, 2), np.int64))
         self.mode_frequency = self._cavity.get("mode_frequency", np.zeros(0))
@@ -85,6 +89,13 @@ class Run:
     def __repr__(self) -> str:
         trajectories, frames = self.dipole.shape[:2]
         return f"<run in {self.folder}: {trajectories} trajectories of {frames} frames>"
+
+    def final_state(self) -> State:
+        """On the CPU, with the replicas of the last round of trajectories."""
+        last = load_checkpoint(self.folder, torch.device("cpu"))
+        if last.finished < self.config["dynamics"]["trajectories"]:
+            raise InputError(f"the run in {self.folder} has not finished, so it has no final state")
+        return last.state
 
     def temperature(self) -> NDArray[np.float64]:
         """The atoms' mean kinetic temperature in kelvin, [trajectory]."""
@@ -177,10 +188,8 @@ class Run:
         return (self.photon_q[n, :, modes][..., coupled] for n in range(len(self.photon_q)))
 
     def _interval(self) -> float:
-        """The time between frames, if they can give a spectrum."""
+        """The time between frames."""
         self._expect_frames()
-        if problem := aliasing(self.time[1], self._highest_frequency):
-            raise InputError(problem)
         return self.time[1]
 
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from difflib import get_close_matches
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -30,11 +30,26 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _drop_removed(cls, data: Any) -> Any:
-        """An override of None removes a key. An unknown key stays, and is refused."""
+    def _tidy(cls, data: Any) -> Any:
+        """An override of None removes a key, and a choice may have any case.
+
+        An unknown key stays, and is refused.
+        """
         if not isinstance(data, dict):
             return data
-        return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+        kept = {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+        for key, field in cls.model_fields.items():
+            if isinstance(value := kept.get(key), str) and value.lower() in _choices(
+                field.annotation
+            ):
+                kept[key] = value.lower()
+        return kept
+
+
+def _choices(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for part in get_args(annotation) for choice in _choices(part)]
 
 
 def parse_quantity(text: object, kind: Kind, sign: str) -> Quantity:

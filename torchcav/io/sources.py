@@ -27,7 +27,8 @@ MODELS = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.par
 SURFACE_SUFFIX = ".safetensors"
 # The values of these keys of [molecules] that name no trained surface.
 BUILT_IN: dict[Output, str] = {"dipole": "point-charge", "energy": "force-field"}
-MODEL_KEYS = "model", *BUILT_IN
+MODEL_KEYS = tuple(f"molecules.{key}" for key in ("model", *BUILT_IN))
+_PATH_KEYS = *MODEL_KEYS, "dynamics.start"
 
 _SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")
 
@@ -104,8 +105,7 @@ def enlarge(
 
 def anchored(source: str, overrides: dict[str, Any], base: Path) -> tuple[Source, dict[str, Any]]:
     """A config and its overrides as a file in the folder `base` names them."""
-    names = (f"molecules.{key}" for key in MODEL_KEYS)
-    overrides = overrides | {k: anchor(overrides[k], base) for k in names if k in overrides}
+    overrides = overrides | {k: anchor(k, overrides[k], base) for k in _PATH_KEYS if k in overrides}
     preset = source in _shipped(PRESETS) or _SIZED_PRESET.fullmatch(source)
     return source if preset else base / Path(source).expanduser(), overrides
 
@@ -126,17 +126,20 @@ def _read(source: ConfigSource, origin: str) -> dict[str, Any]:
     return data
 
 
-def anchor(model: Any, base: Path) -> Any:
-    """Makes the path of a model absolute, so that a config works from any folder."""
-    names = *_shipped(MODELS), *shipped_surfaces(), *BUILT_IN.values()
-    if isinstance(model, str) and model not in names:
-        return str((base / Path(model).expanduser()).absolute())
-    return model
+def anchor(key: str, value: Any, base: Path) -> Any:
+    """Makes a config's path absolute, unless it is a shipped name, so that it works anywhere."""
+    surfaces = *shipped_surfaces(), *BUILT_IN.values()
+    names = {"molecules.model": (*_shipped(MODELS), *surfaces), "dynamics.start": ()}
+    if isinstance(value, str) and value not in names.get(key, surfaces):
+        return str((base / Path(value).expanduser()).absolute())
+    return value
 
 
 def _anchor_models(data: dict[str, Any], base: Path) -> None:
-    molecules = _table_of(data, "molecules.model", create=False)
-    molecules |= {key: anchor(molecules[key], base) for key in MODEL_KEYS if key in molecules}
+    for key in _PATH_KEYS:
+        table, name = _table_of(data, key, create=False), key.rpartition(".")[2]
+        if name in table:
+            table[name] = anchor(key, table[name], base)
 
 
 def _table_of(data: dict[str, Any], key: str, create: bool) -> dict[str, Any]:

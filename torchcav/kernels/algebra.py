@@ -52,6 +52,11 @@ def dot(a: Vector, b: Vector) -> Lanes:
 
 
 @inline
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
 def minimum(a: Lanes, b: Lanes) -> Lanes:
     return where(a < b, a, b)
 
@@ -75,6 +80,18 @@ def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
     for _ in range(2):
         cos, sin = cos * cos - sin * sin, 2.0 * sin * cos
     return cos, sin
+
+
+@inline
+def exponential(value: Lanes) -> Lanes:
+    """Good to 1e-13 for |value| < 30, from the series at 1/128 of it. It tends to 0 below."""
+    part = where(value < -100.0, -100.0, value) * (1 / 128)
+    result = 1.0 + part * (1 / 12)
+    for order in range(11, 0, -1):
+        result = 1.0 + part * (1 / order) * result
+    for _ in range(7):
+        result = result * result
+    return result
 
 
 @inline

@@ -65,7 +65,8 @@ def _energy(table: PairTable, terms: int, pair: Constants, square: Lanes) -> Lan
     over_r3 = over_r * over_r * over_r
     over_r6 = over_r3 * over_r3
     screened = over_r - _polynomial(table, table.screening, terms + 2, square)
-    energy = pair[0] * screened + over_r6 * (pair[1] * over_r6 - pair[2])
+    steep = over_r6 if table.power == 12 else over_r3
+    energy = pair[0] * screened + over_r6 * (pair[1] * steep - pair[2])
     return where(square >= table.cutoff_squared, 0.0, energy)  # in this order, a NaN gets through
 
 
@@ -77,8 +78,9 @@ def _slope(table: PairTable, terms: int, pair: Constants, square: Lanes) -> Lane
     over_r3 = over_r2 * over_r
     over_r6 = over_r3 * over_r3
     screened = over_r3 + _polynomial(table, table.screening_slope, terms, square)
-    repulsion, dispersion = like(pair[1], table.cell) * 12.0, like(pair[2], table.cell) * 6.0
-    slope = over_r6 * over_r2 * (dispersion - repulsion * over_r6) - pair[0] * screened
+    steep = over_r6 if table.power == 12 else over_r3
+    repulsion, dispersion = like(pair[1], table.cell) * table.power, like(pair[2], table.cell) * 6.0
+    slope = over_r6 * over_r2 * (dispersion - repulsion * steep) - pair[0] * screened
     return where(square >= table.cutoff_squared, 0.0, slope)
 
 
@@ -268,12 +270,12 @@ def between_molecules(
 
 @routine
 def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes:
-    """A molecule meets its own images in full; within itself, the Ewald sum is taken back.
+    """A molecule meets its own images in full; within itself, pairs count by their weights.
 
     `positions` are unwrapped and float64. Adds to `gradient` and returns the energy.
     """
     cell, over_cell = _cell_and_inverse(table)
-    total = like(0.0, positions)
+    total, number = like(0.0, positions), 0
     for i in range(len(table.types)):
         for j in range(i + 1, table.molecule_end[i]):
             pair = _constants(table, i, j)
@@ -281,10 +283,11 @@ def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes
             arm = like(exact[0], gradient), like(exact[1], gradient), like(exact[2], gradient)
             energy, pull = _images_except(table, pair, _nearest_image(arm, cell, over_cell), 0, arm)
             square = dot(arm, arm)
-            charges, terms = (pair[0], 0.0, 0.0), len(table.screening_slope)
-            screened = _energy(table, terms, charges, square)
-            slope = _slope(table, terms, charges, square)
-            bare = pair[0] * inverse_sqrt(square)
+            share, absent = table.weights[number, 0], 1 - table.weights[number, 1]
+            counted, terms = (pair[0], share * pair[1], share * pair[2]), len(table.screening_slope)
+            screened = _energy(table, terms, counted, square)
+            slope = _slope(table, terms, counted, square)
+            bare, number = pair[0] * absent * inverse_sqrt(square), number + 1
             total += like(energy + (screened - bare), positions)
             pull = plus(pull, times(arm, slope + bare / square))
             add_to_atom(gradient, i, pull)

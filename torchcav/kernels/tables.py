@@ -19,9 +19,11 @@ class Wanted(NamedTuple):
 
 class BondedTable(NamedTuple):
     bond_atoms: Integers  # [bond, 2]
-    bond_constants: Doubles  # [bond, 4]: r0, k2, k3, k4
+    bond_constants: Doubles  # [bond, name], as `Bonds` names them
     angle_atoms: Integers  # [angle, 3], the vertex in the middle
-    angle_constants: Doubles  # [angle, 2]: theta0, k
+    angle_constants: Doubles  # [angle, name], as `Angles` names them
+    dihedral_atoms: Integers  # [dihedral, 4]
+    dihedral_constants: Doubles  # [dihedral, n]: the factor on cos(nφ)
 
 
 class SiteTable(NamedTuple):
@@ -38,8 +40,10 @@ class PairTable(NamedTuple):
     molecule_end: Integers  # [site]: one past the last site of the same molecule
     types: Integers  # [site]
     charges: Reals  # [site]
-    repulsion: Reals  # [type, type]: 4 ε σ¹²
-    dispersion: Reals  # [type, type]: 4 ε σ⁶
+    repulsion: Reals  # [type, type]: the factor on 1/r^power
+    dispersion: Reals  # [type, type]: the factor on −1/r⁶
+    power: int  # 12 or 9
+    weights: Reals  # [pair within a molecule, 2]: its share of Lennard-Jones and of Coulomb
     screening: Reals  # erf(αr)/r as a polynomial in 2r²/cutoff² − 1, lowest power first
     screening_slope: Reals  # its derivative by r, over r; of even length, two terms shorter
 

@@ -1,7 +1,7 @@
 """All terms of the force field, for one group of boxes in lanes."""
 
 from torchcav.kernels.algebra import accumulate, add_to_atom, clear, load_atom, times
-from torchcav.kernels.bonded import angles, bonds
+from torchcav.kernels.bonded import angles, bonds, dihedrals
 from torchcav.kernels.lanes import Lanes, Rows, like, load, nearest_integer, routine, store
 from torchcav.kernels.real_space import (
     between_molecules,
@@ -49,4 +49,5 @@ def all_terms(
             accumulate(gradient, 3 * terms[term, 1] + axis, on_site * weights[term])
     energy += bonds(tables.bonded, positions, gradient)
     energy += angles(tables.bonded, positions, gradient)
+    energy += dihedrals(tables.bonded, positions, gradient)
     return energy + tables.constant

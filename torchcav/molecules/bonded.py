@@ -1,7 +1,7 @@
-"""Bonds and angles: positions [..., atom, 3] of whole molecules → energy [...]."""
+"""Bonds, angles and dihedrals: positions [..., atom, 3] of whole molecules → energy [...]."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,61 +10,59 @@ from torchcav.parameters import frozen
 
 
 class _BondedTerm(nn.Module):
+    """Has a parameter [entry of the force field] for each of `NAMES`, in atomic units.
+
+    Args:
+        terms: [term, atoms + 1], the atoms and then the entry.
+        entries: the values of each. Those left out are zero.
+    """
+
+    NAMES: tuple[str, ...]
     atoms: Tensor
     kinds: Tensor
 
-    def __init__(self, terms: Tensor) -> None:
+    def __init__(self, terms: Tensor, entries: Sequence[Mapping[str, float]]) -> None:
         super().__init__()
         self.register_buffer("atoms", terms[:, :-1].contiguous())
         self.register_buffer("kinds", terms[:, -1].contiguous())
+        for name in self.NAMES:
+            self.register_parameter(name, frozen([entry.get(name, 0.0) for entry in entries]))
+
+    def constants(self) -> Tensor:
+        """[term, name]."""
+        return torch.stack([getattr(self, name) for name in self.NAMES], dim=1)[self.kinds]
 
     def _arm(self, positions: Tensor, head: int, tail: int) -> Tensor:
         return positions[..., self.atoms[:, head], :] - positions[..., self.atoms[:, tail], :]
 
 
-class QuarticBonds(_BondedTerm):
-    """k2 Δ² + k3 Δ³ + k4 Δ⁴ with Δ = r − r0. Each parameter is [bond type], in atomic units."""
+class Bonds(_BondedTerm):
+    """k2 Δ² + k3 Δ³ + k4 Δ⁴ + depth (1 − exp(−alpha Δ))², with Δ = r − r0."""
 
-    def __init__(
-        self,
-        bonds: Tensor,
-        r0: Sequence[float],
-        k2: Sequence[float],
-        k3: Sequence[float],
-        k4: Sequence[float],
-    ) -> None:
-        super().__init__(bonds)
-        self.r0, self.k2, self.k3, self.k4 = frozen(r0), frozen(k2), frozen(k3), frozen(k4)
-
-    def constants(self) -> Tensor:
-        """[bond, 4]: r0, k2, k3 and k4 of each bond."""
-        return torch.stack((self.r0, self.k2, self.k3, self.k4), dim=1)[self.kinds]
+    NAMES = "r0", "k2", "k3", "k4", "depth", "alpha"
 
     def forward(self, positions: Tensor) -> Tensor:
-        r0, k2, k3, k4 = self.constants().unbind(1)
+        r0, k2, k3, k4, depth, alpha = self.constants().unbind(1)
         stretch = self._arm(positions, 0, 1).square().sum(-1).sqrt() - r0
-        return (stretch.square() * (k2 + stretch * (k3 + stretch * k4))).sum(-1)
+        morse = depth * torch.expm1(-alpha * stretch).square()
+        return (stretch.square() * (k2 + stretch * (k3 + stretch * k4)) + morse).sum(-1)
 
 
-class HarmonicAngles(_BondedTerm):
-    """k (θ − θ0)², with no ½. Each parameter is [angle type], in hartree and radians.
+class Angles(_BondedTerm):
+    """k δ² + k3 δ³ + k4 δ⁴ + m (a − m_r1)(b − m_r2) + δ (n1 (a − n_r1) + n2 (b − n_r2)).
 
-    The energy is written in the squared bend (π − θ)², which is smooth at 180° where θ is not.
-    So a linear molecule has finite, correct forces and second derivatives.
+    Here δ = θ − theta0, and a and b are the lengths of the first and the second arm. The first
+    term is written in the squared bend (π − θ)², which is smooth at 180° where θ is not. So a
+    linear molecule has finite, correct forces and second derivatives.
     """
 
-    def __init__(self, angles: Tensor, theta0: Sequence[float], k: Sequence[float]) -> None:
-        super().__init__(angles)
-        self.theta0, self.k = frozen(theta0), frozen(k)
-
-    def constants(self) -> Tensor:
-        """[angle, 2]: theta0 and k of each angle."""
-        return torch.stack((self.theta0, self.k), dim=1)[self.kinds]
+    NAMES = "theta0", "k", "k3", "k4", "m", "m_r1", "m_r2", "n1", "n2", "n_r1", "n_r2"
 
     def forward(self, positions: Tensor) -> Tensor:
-        theta0, k = self.constants().unbind(1)
+        theta0, k, k3, k4, m, m_r1, m_r2, n1, n2, n_r1, n_r2 = self.constants().unbind(1)
         arms = self._arm(positions, 0, 1), self._arm(positions, 2, 1)
-        u, v = (arm * arm.square().sum(-1, keepdim=True).rsqrt() for arm in arms)
+        a, b = (arm.square().sum(-1).sqrt() for arm in arms)
+        u, v = arms[0] / a[..., None], arms[1] / b[..., None]
         s = (u + v).square().sum(-1) / 4  # sin² of half the bend
         near = s < 1e-4
         # Each `where` inside a root keeps an infinite slope out of the branch that is not taken.
@@ -74,4 +72,22 @@ class HarmonicAngles(_BondedTerm):
         straight = bend_squared < 1e-60
         bend = torch.where(straight, 0.0, torch.where(straight, 1.0, bend_squared).sqrt())
         rest = math.pi - theta0
-        return (k * (bend_squared - 2 * rest * bend + rest.square())).sum(-1)
+        square = bend_squared - 2 * rest * bend + rest.square()
+        odd = (rest - bend) * (k3 * square + n1 * (a - n_r1) + n2 * (b - n_r2))
+        return (square * (k + k4 * square) + odd + m * (a - m_r1) * (b - m_r2)).sum(-1)
+
+
+class Dihedrals(_BondedTerm):
+    """Σ c_n cos(nφ) for n from 0 to 6, with φ = 180° for trans."""
+
+    NAMES = tuple(f"c{n}" for n in range(7))
+
+    def forward(self, positions: Tensor) -> Tensor:
+        first, axis, last = (self._arm(positions, n + 1, n) for n in range(3))
+        u, v = torch.linalg.cross(first, axis), torch.linalg.cross(axis, last)
+        cosine = (u * v).sum(-1) * (u.square().sum(-1) * v.square().sum(-1) + 1e-100).rsqrt()
+        before, now, energy = cosine, torch.ones_like(cosine), torch.zeros_like(cosine)
+        for coefficient in self.constants().unbind(1):
+            energy = energy + coefficient * now
+            before, now = now, 2 * cosine * now - before
+        return energy.sum(-1)

@@ -12,7 +12,7 @@ from torchcav.parameters import derived
 
 
 class Ewald(nn.Module):
-    """Positions [..., atom, 3] → energy [...], without the pairs inside each molecule.
+    """Positions [..., atom, 3] → energy [...], with only a share of the pairs inside a molecule.
 
     Args:
         types: [site].
@@ -83,7 +83,8 @@ class Ewald(nn.Module):
 
         internal = self.pairs.internal_arms(positions).square().sum(-1)
         screened = self._screened(internal) * (internal < self.pairs.cutoff**2)
-        excluded = products[: self.pairs.internal] * (screened - internal.rsqrt())
+        absent = (1 - self.pairs.weights[:, 1]).to(internal.dtype)
+        excluded = products[: self.pairs.internal] * (screened - absent * internal.rsqrt())
 
         # Sums rather than matrix products, which a GPU may carry out with fewer bits.
         x, y, z = self.pairs.wrap(positions)[..., None].unbind(-2)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchcav.kernels.autograd import Operator
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
-from torchcav.molecules.bonded import HarmonicAngles, QuarticBonds
+from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
 from torchcav.molecules.chunks import in_chunks
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
@@ -26,6 +26,7 @@ if TYPE_CHECKING:  # Numba loads only when a kernel is needed
 # Elements in the largest temporary of one chunk of boxes on the plain path.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
 _ACCELERATOR_CHUNK_ELEMENTS = 2**24
+_BONDED = "bonds.", "angles.", "dihedrals."
 
 
 class ForceField(nn.Module):
@@ -38,14 +39,15 @@ class ForceField(nn.Module):
 
     def __init__(
         self,
-        bonds: QuarticBonds,
-        angles: HarmonicAngles,
+        bonds: Bonds,
+        angles: Angles,
+        dihedrals: Dihedrals,
         lennard_jones: LennardJones,
         coulomb: Ewald,
         fused: bool = True,
     ) -> None:
         super().__init__()
-        self.bonds, self.angles = bonds, angles
+        self.bonds, self.angles, self.dihedrals = bonds, angles, dihedrals
         self.lennard_jones, self.coulomb = lennard_jones, coulomb
         self.pairs = coulomb.pairs
         self.fused = fused
@@ -64,11 +66,11 @@ class ForceField(nn.Module):
     ) -> Tensor:
         """The plain energy with other parameters, or just that of the bonded terms if they do."""
         names = [name for name, _ in self.named_parameters()]
-        bonded = all(n.startswith(("bonds.", "angles.")) for n in compress(names, matter))
+        bonded = all(n.startswith(_BONDED) for n in compress(names, matter))
         return slots.call(self._bonded if bonded else self._plain, positions, values=values)
 
     def _bonded(self, positions: Tensor) -> Tensor:
-        return self.bonds(positions) + self.angles(positions)
+        return self.bonds(positions) + self.angles(positions) + self.dihedrals(positions)
 
     def _plain(self, positions: Tensor) -> Tensor:
         energy, distances = self._bonded(positions), self.pairs(positions)
@@ -102,8 +104,8 @@ class ForceField(nn.Module):
 
     @derived
     def _kernel(self) -> "FusedKernel | None":
-        parts = self, self.bonds, self.angles, self.lennard_jones, self.coulomb
-        classes = ForceField, QuarticBonds, HarmonicAngles, LennardJones, Ewald
+        parts = self, self.bonds, self.angles, self.dihedrals, self.lennard_jones, self.coulomb
+        classes = ForceField, Bonds, Angles, Dihedrals, LennardJones, Ewald
         if not (self.fused and self.pairs.cell.is_cpu and all(map(is_stock, parts, classes))):
             return None
         if self.pairs.sites and not is_stock(self.pairs.sites, VirtualSites):
@@ -137,6 +139,8 @@ class ForceField(nn.Module):
                 self.bonds.constants().numpy(),
                 self.angles.atoms.numpy(),
                 self.angles.constants().numpy(),
+                self.dihedrals.atoms.numpy(),
+                self.dihedrals.constants().numpy(),
             ),
             sites,
             PairTable(
@@ -148,6 +152,8 @@ class ForceField(nn.Module):
                 charges,
                 reals(repulsion),
                 reals(dispersion),
+                self.lennard_jones.power,
+                reals(pairs.weights),
                 screening.astype(charges.dtype),
                 screening_slope.astype(charges.dtype),
             ),

@@ -1,4 +1,4 @@
-"""The 12-6 Lennard-Jones term, truncated at the cutoff, with no shift and no tail correction."""
+"""The Lennard-Jones term, truncated at the cutoff, with no shift and no tail correction."""
 
 from collections.abc import Sequence
 
@@ -10,13 +10,14 @@ from torchcav.parameters import derived, frozen
 
 
 class LennardJones(nn.Module):
-    """4ε[(σ/r)¹² − (σ/r)⁶]: positions [..., atom, 3] → energy [...].
+    """4ε[(σ/r)¹² − (σ/r)⁶], or ε[2(σ/r)⁹ − 3(σ/r)⁶]: positions [..., atom, 3] → energy [...].
 
     Args:
         types: [site].
         kinds: [type, type], symmetric: which entry of `epsilon` and `sigma` a pair uses,
             or −1 for none.
         epsilon, sigma: [pair type], in hartree and bohr.
+        power: that of the repulsion, 12 or 9.
     """
 
     types: Tensor
@@ -29,25 +30,26 @@ class LennardJones(nn.Module):
         kinds: Tensor,
         epsilon: Sequence[float],
         sigma: Sequence[float],
+        power: int = 12,
     ) -> None:
         super().__init__()
-        self.pairs = pairs
+        self.pairs, self.power = pairs, power
         self.register_buffer("types", types)
         self.register_buffer("kinds", kinds)
         self.epsilon, self.sigma = frozen(epsilon), frozen(sigma)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        """Repulsion 4εσ¹² and dispersion 4εσ⁶, each [type, type]."""
-        dispersion = 4 * self.epsilon * self.sigma**6
-        both = nn.functional.pad(torch.stack((dispersion * self.sigma**6, dispersion)), (0, 1))
+        """The factors on the repulsion and on the dispersion, each [type, type]."""
+        first, second = (4, 4) if self.power == 12 else (2, 3)
+        both = self.epsilon * torch.stack((first * self.sigma**self.power, second * self.sigma**6))
+        both = nn.functional.pad(both, (0, 1))
         return both[0, self.kinds], both[1, self.kinds]
 
     @derived
     def constant(self) -> Tensor:
         """The energy of atoms with their own images, which only very small cells have."""
         repulsion, dispersion = (c.diagonal()[self.types].sum() for c in self.coefficients())
-        over_r6 = self.pairs.own_images**-3
-        return (over_r6 * (repulsion * over_r6 - dispersion)).sum() / 2
+        return self._energy(self.pairs.own_images, repulsion, dispersion).sum() / 2
 
     @derived
     def _by_pair(self) -> Tensor:
@@ -57,6 +59,14 @@ class LennardJones(nn.Module):
     def forward(self, positions: Tensor, distances: Distances | None = None) -> Tensor:
         squared, inside = distances or self.pairs(positions)
         repulsion, dispersion = self._by_pair()
-        over_r6 = squared.reciprocal() ** 3 * inside
-        energies = (over_r6 * (repulsion * over_r6 - dispersion)).sum(-1)
-        return energies.sum(-1, dtype=torch.float64) + self.constant()
+        energies = (self._energy(squared, repulsion, dispersion) * inside).sum(-1)
+        count, internal = self.pairs.internal, self.pairs.internal_arms(positions).square().sum(-1)
+        shares = self.pairs.weights[:, 0].to(internal.dtype) * (internal < self.pairs.cutoff**2)
+        within = shares * self._energy(internal, repulsion[:count, 0], dispersion[:count, 0])
+        parts = (part.sum(-1, dtype=torch.float64) for part in (energies, within))
+        return sum(parts, self.constant())
+
+    def _energy(self, squared: Tensor, repulsion: Tensor, dispersion: Tensor) -> Tensor:
+        over_r6 = squared.reciprocal() ** 3
+        steep = over_r6 if self.power == 12 else squared.rsqrt() ** 3
+        return over_r6 * (repulsion * steep - dispersion)

@@ -38,10 +38,12 @@ def image_shifts(cell: Sequence[float], cutoff: float) -> Tensor:
 class PeriodicPairs(nn.Module):
     """Pair geometry in an orthorhombic cell, for any ratio of cutoff to cell.
 
-    Two atoms of one molecule do not interact where they stand, but do with each other's images.
+    Two atoms of one molecule interact in full with each other's images. Where they stand, they are
+    left out of `Distances`, and each term adds its share of them.
 
     Args:
         molecule: [site], the molecule of each atom and virtual site.
+        weights: [internal pair, 2], those shares for Lennard-Jones and for Coulomb.
         sites: None where the sites are just the atoms.
 
     Attributes:
@@ -56,6 +58,7 @@ class PeriodicPairs(nn.Module):
     second: Tensor
     own_images: Tensor
     molecule: Tensor
+    weights: Tensor
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class PeriodicPairs(nn.Module):
         cell: Sequence[float],
         cutoff: float,
         precision: torch.dtype,
+        weights: Tensor,
         sites: VirtualSites | None = None,
     ) -> None:
         super().__init__()
@@ -77,6 +81,7 @@ class PeriodicPairs(nn.Module):
         own = shifts[1:].square().sum(1)
         buffers = {
             "molecule": molecule,
+            "weights": weights,
             "cell": doubles(cell),
             "shifts": shifts,
             "first": first[order],

@@ -1,9 +1,11 @@
 """Which atoms a box holds and how they are joined. Atomic units; indices start at 0."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +27,9 @@ class Species:
         geometry: [atom, 3], a shape from which packing starts.
         bonds: (atom, atom, bond type) for each bond.
         angles: (end, vertex, end, angle type) for each angle.
+        dihedrals: four atoms in a row, and the dihedral type.
+        pair_weights: [site, site, 2], the shares of the Lennard-Jones and the Coulomb energy that
+            count between its own sites.
         neutral: false for an ion.
     """
 
@@ -32,7 +37,9 @@ class Species:
     geometry: Sequence[Sequence[float]]
     bonds: Sequence[tuple[int, ...]]
     angles: Sequence[tuple[int, ...]]
+    dihedrals: Sequence[tuple[int, ...]]
     virtual_sites: Sequence[VirtualSite]
+    pair_weights: np.ndarray
     neutral: bool
 
 
@@ -49,6 +56,8 @@ class Topology:
         geometry: [atom, 3], each atom's place relative to its molecule's centre.
         bonds: [bond, 3], two atoms and the bond type.
         angles: [angle, 4], three atoms and the angle type.
+        dihedrals: [dihedral, 5], likewise.
+        pair_weights: [pair, 2], for each pair of sites within a molecule, in order.
         site_terms: [term, 3], as `VirtualSites` takes them.
     """
 
@@ -60,13 +69,15 @@ class Topology:
     geometry: Tensor
     bonds: Tensor
     angles: Tensor
+    dihedrals: Tensor
+    pair_weights: Tensor
     site_terms: Tensor
 
     @classmethod
     def of(cls, molecules: Sequence[Species]) -> "Topology":
         atoms: list[tuple[int, int]] = []
         sites: list[tuple[int, int]] = []
-        shapes, bonds, angles, terms = [], [], [], []
+        shapes, weights, terms = [], [], []
         for number, species in enumerate(molecules):
             first = len(atoms)
             atoms += [(kind, number) for kind in species.types]
@@ -77,8 +88,7 @@ class Topology:
                 sites.append((site.type, number))
             shape = doubles(species.geometry)
             shapes.append(shape - shape.mean(0))
-            bonds += [(first + i, first + j, kind) for i, j, kind in species.bonds]
-            angles += [(first + i, first + j, first + k, kind) for i, j, k, kind in species.angles]
+            weights.append(species.pair_weights[np.triu_indices(len(species.pair_weights), 1)])
         types, molecule = torch.tensor(atoms).T.contiguous()
         site_types, site_molecule = torch.tensor(sites).T.contiguous()
         return cls(
@@ -88,7 +98,24 @@ class Topology:
             site_molecule,
             torch.tensor([species.neutral for species in molecules]),
             torch.cat(shapes),
-            torch.tensor(bonds, dtype=torch.int64).reshape(-1, 3),
-            torch.tensor(angles, dtype=torch.int64).reshape(-1, 4),
+            _joined(molecules, "bonds", 2),
+            _joined(molecules, "angles", 3),
+            _joined(molecules, "dihedrals", 4),
+            torch.from_numpy(np.concatenate(weights)),
             torch.tensor(terms),
         )
+
+    def between_molecules(self) -> "Topology":
+        """With no term that acts within a molecule."""
+        empty = {name: getattr(self, name)[:0] for name in ("bonds", "angles", "dihedrals")}
+        return replace(self, pair_weights=0 * self.pair_weights, **empty)
+
+
+def _joined(molecules: Sequence[Species], table: str, atoms: int) -> Tensor:
+    firsts = accumulate((len(species.types) for species in molecules), initial=0)
+    rows = [
+        (*(first + atom for atom in term[:-1]), term[-1])
+        for species, first in zip(molecules, firsts, strict=False)
+        for term in getattr(species, table)
+    ]
+    return torch.tensor(rows, dtype=torch.int64).reshape(-1, atoms + 1)

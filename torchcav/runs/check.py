@@ -10,15 +10,15 @@ from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.response import LinearResponse, linear_response
 from torchcav.cavity.modes import Mode, mode_number
 from torchcav.cavity.symmetry import SymmetryError, asymmetry, symmetry_errors
-from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
-from torchcav.io.cautions import cautions
+from torchcav.io.cautions import cautions, repeated_start
 from torchcav.io.loading import build
 from torchcav.io.models import Models
-from torchcav.io.run import aliasing
 from torchcav.io.sources import ConfigSource, read_config
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate
+from torchcav.runs.feasibility import expect_resolved
+from torchcav.runs.folder import with_replicas
 from torchcav.runs.plan import Plan
 from torchcav.units import WAVENUMBER
 
@@ -64,7 +64,7 @@ def check(
         mode_number(mode, settings.cavity.mode_counts())  # a mistake should not wait for the rest
     with torch.no_grad(), fixed_parameters():
         state = simulation.initial_state(1)
-        highest = highest_frequency(simulation.forces, state, simulation.masses)
+        expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)
         response = None if cavity is None else linear_response(simulation, bands)
@@ -72,7 +72,7 @@ def check(
         *cautions(settings, models.force_field),
         *excursions,
         asymmetry(cavity),
-        aliasing(settings.output.every, highest),
+        repeated_start(with_replicas(settings, plan.replicas), simulation),
     )
     columns = bands.frequency / WAVENUMBER, bands.shift / WAVENUMBER, bands.strength
     summary = {

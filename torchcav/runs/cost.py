@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from torchcav.io.config import Config
-from torchcav.io.run_file import stored_type
+from torchcav.io.run_file import stored_bytes
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
 from torchcav.simulation import Simulation
@@ -35,7 +35,6 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
     seconds += recorded * _step_time(simulation, state, plan.stride)
 
     frame = Recorder(simulation)(start)
-    stored = sum(x[0, 0].numel() * stored_type(name, config).itemsize for name, x in frame.items())
     state_bytes = plan.replicas * sum(x.nbytes for x in start.tensors())
     frames_held = plan.block(plan.replicas * start.positions.numel() // 3) // plan.stride
     memory = (
@@ -44,7 +43,7 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
         + _MODE_TABLE_COPIES * 16 * config.boxes * config.modes
         + 2 * frames_held * plan.replicas * sum(x.nbytes for x in frame.values())
     )
-    disk = plan.trajectories * plan.frames * stored + state_bytes * (2 if config.kick else 1)
+    disk = stored_bytes(config, frame, start, plan.frames) + state_bytes * (2 if config.kick else 1)
     return Cost(seconds / copies, round(memory), disk)
 
 

@@ -1,5 +1,6 @@
 """Guards a run's folder: one writer, nothing overwritten unasked, and no resuming other physics."""
 
+import json
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from torchcav.io.run_file import RUN_FILE
 from torchcav.io.schema import differences, flat, validate
 from torchcav.io.sources import MODEL_KEYS
 from torchcav.runs.log import LOG_FILE
+from torchcav.simulation import Simulation
 
 # These change where and how a run is computed, and not what. The content of each model is
 # compared instead of its path.
@@ -24,7 +26,7 @@ _FREE_ON_RESUME = {
     "dynamics.device",
     "dynamics.backend",
     "output.checkpoint_every",
-    *(f"molecules.{key}" for key in MODEL_KEYS),
+    *MODEL_KEYS,
 }
 
 
@@ -59,8 +61,9 @@ def continues(path: Path, what: str, resume: bool, overwrite: bool) -> bool:
 
 def clear(folder: Path) -> None:
     """Removes a run and what was made from it, and no other file."""
+    (folder / RUN_FILE).unlink(missing_ok=True)  # first, so that no run is left with no checkpoint
     for path in folder.iterdir():
-        if path.name in (RUN_FILE, CHECKPOINT_FILE, LOG_FILE) or ANALYSIS_FILE.fullmatch(path.name):
+        if path.name in (CHECKPOINT_FILE, LOG_FILE) or ANALYSIS_FILE.fullmatch(path.name):
             path.unlink()
 
 
@@ -69,17 +72,24 @@ def with_replicas(config: Config, replicas: int | None) -> Config:
     return config.model_copy(update={"dynamics": dynamics})
 
 
-def resumable(folder: Path, config: Config, models: Models) -> Config:
-    """The config with the stored run's replicas, if it describes that very run."""
+def resumable(
+    folder: Path, config: Config, models: Models, simulation: Simulation
+) -> tuple[Config, Config]:
+    """The config with the stored run's replicas, and the stored one, if both are the same run."""
     with hdf5.existing(folder / RUN_FILE, "run") as file:
         data, model = (tomllib.loads(file[name][()].decode()) for name in ("config", "force_field"))
         surfaces = {name: data[()].tobytes() for name, data in file.get("surfaces", {}).items()}
+        calculator = json.loads(file["calculator"][()]) if "calculator" in file else {}
     stored = validate(Config, data, str(folder / RUN_FILE))
     config = with_replicas(config, config.dynamics.replicas or stored.dynamics.replicas)
     old, new = (
         {key: value for key, value in flat(each.resolved()).items() if key not in _FREE_ON_RESUME}
         for each in (stored, config)
     )
+    if config.dynamics.trajectories > stored.dynamics.trajectories:
+        new["dynamics.trajectories"] = old["dynamics.trajectories"]
+    old |= flat(calculator, "calculator.")
+    new |= flat(json.loads(simulation.calculator_description() or "{}"), "calculator.")
     changed = differences(old, new)
     if model != tomllib.loads(models.force_field):
         changed.append("the force field in molecules.model has changed")
@@ -91,4 +101,4 @@ def resumable(folder: Path, config: Config, models: Models) -> Config:
     ]
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
-    return config
+    return config, stored

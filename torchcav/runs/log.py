@@ -1,6 +1,7 @@
 """A run's log: when it was started, resumed and ended, and every warning that it gave."""
 
 import warnings
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -10,7 +11,8 @@ LOG_FILE = "run.log"
 
 
 def log(folder: Path, text: str) -> None:
-    with (folder / LOG_FILE).open("a", encoding="utf-8") as file:
+    """A full disk is left to be reported by the next write that matters."""
+    with suppress(OSError), (folder / LOG_FILE).open("a", encoding="utf-8") as file:
         print(datetime.now().astimezone().isoformat(timespec="seconds"), text, file=file)
 
 

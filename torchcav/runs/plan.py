@@ -31,9 +31,10 @@ class Plan:
     checkpoint: int
     trajectories: int
     replicas: int
+    atom_frames: int  # frames between two records of the atoms, or 0 for none
 
     @classmethod
-    def of(cls, config: Config, models: Models | None = None) -> "Plan":
+    def of(cls, config: Config, models: Models | None = None, calculator: bool = False) -> "Plan":
         dynamics, output = config.dynamics, config.output
         step = "dynamics.timestep", dynamics.timestep
         equilibration = _multiple("dynamics.equilibrate", dynamics.equilibrate, *step)
@@ -45,16 +46,25 @@ class Plan:
             )
         trajectories, duration = dynamics.trajectories, frames * stride
         gap = round(config.kick.decorrelate / dynamics.timestep) if config.kick else 0
-        replicas = dynamics.replicas or _best_replicas(
-            config, models, (equilibration - gap) / (duration + gap)
+        # A calculator gains nothing from a batch, and copies of one start would be no new samples.
+        single = calculator or (dynamics.start is not None and not equilibration)
+        replicas = dynamics.replicas or (
+            1
+            if single
+            else _best_replicas(config, models, (equilibration - gap) / (duration + gap))
         )
+        atom_frames = 0
+        if every := output.atoms_every:
+            atom_frames = _multiple("output.atoms_every", every, "output.every", output.every)
         if replicas > trajectories:
             raise InputError(
                 f"dynamics.replicas = {replicas} exceeds dynamics.trajectories = {trajectories}: "
                 "each replica runs at least one trajectory"
             )
         checkpoint = max(1, round(output.checkpoint_every / dynamics.timestep))
-        return cls(equilibration, gap, duration, stride, checkpoint, trajectories, replicas)
+        return cls(
+            equilibration, gap, duration, stride, checkpoint, trajectories, replicas, atom_frames
+        )
 
     @property
     def frames(self) -> int:

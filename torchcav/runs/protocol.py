@@ -1,7 +1,6 @@
-"""Langevin equilibration, then consecutive trajectories from fresh momenta."""
+"""Begins, resumes or extends a run: Langevin equilibration, then consecutive trajectories."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -11,36 +10,25 @@ import numpy as np
 import torch
 
 from torchcav.cavity.symmetry import asymmetry
-from torchcav.dynamics.stiffness import highest_frequency
-from torchcav.errors import BlowUpError
-from torchcav.io.cautions import cautions
+from torchcav.io.cautions import cautions, repeated_start
 from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.io.config import Config
-from torchcav.io.files import sync
 from torchcav.io.loading import build
 from torchcav.io.models import Models
-from torchcav.io.run import Run, aliasing
-from torchcav.io.run_file import RUN_FILE, append_frames, create_run
+from torchcav.io.run import Run
+from torchcav.io.run_file import RUN_FILE, create_run, extend_run, stored_bytes
 from torchcav.io.sources import ConfigSource, Source, read_config
 from torchcav.parameters import fixed_parameters
+from torchcav.runs.feasibility import expect_resolved, expect_room
 from torchcav.runs.folder import claim, clear, continues, resumable, with_replicas
 from torchcav.runs.log import log, warn
+from torchcav.runs.marching import March, Progress
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
 from torchcav.simulation import Simulation
-from torchcav.state import State
+from torchcav.structures.calculator import Calculator
 
 _LARGEST_DRIFT = 0.05  # kT per atom and bead in one trajectory
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Where a run stands. `done` and `total` count the steps of all replicas together."""
-
-    stage: str
-    done: int
-    total: int
-    timestep: float
 
 
 def run(
@@ -51,41 +39,46 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
+    calculator: Calculator | None = None,
 ) -> Run:
     """Carries out a config, as `load` takes it, and stores it in the folder `output`.
 
+    Ctrl-C and SIGTERM write a checkpoint, and then raise `KeyboardInterrupt` and `SystemExit`.
+
     Args:
-        overrides: as for `load`.
-        resume: go on from the folder's last checkpoint, or start if it holds no run.
+        overrides, calculator: as for `load`.
+        resume: go on from the folder's last checkpoint, or start if it holds no run. The config
+            may ask for more trajectories than before.
         overwrite: replace the run that the folder holds.
         progress: called at the start and after each block of steps.
     """
-    folder = Path(output).expanduser()
-    settings = read_config(config, overrides)
-    models = Models.read(settings.molecules)
-    simulation = build(settings, models)
-    Plan.of(settings)  # so that a mistake leaves no folder behind
-    with claim(folder), torch.no_grad(), fixed_parameters():
-        if resumed := continues(folder / RUN_FILE, "a run", resume, overwrite):
-            settings = resumable(folder, settings, models)
-        plan = Plan.of(settings, models)
-        aliased = None
-        if not resumed:
-            settings = with_replicas(settings, plan.replicas)
-            highest = _begin(folder, settings, models, simulation, plan)
-            aliased = aliasing(settings.output.every, highest)
-        device = simulation.masses.device
-        start, report = load_checkpoint(folder, device), progress or (lambda _: None)
-        if start.step < plan.steps:
-            log(folder, f"torchcav {version('torchcav')} on {device}, from step {start.step}")
-            problems = cautions(settings, models.force_field)
-            for problem in filter(None, (*problems, asymmetry(simulation.cavity), aliased)):
-                warn(folder, problem)
-            simulation.on_excursion = partial(warn, folder)
-            _carry_out(folder, simulation, plan, start, report)
-            log(folder, "finished")
-        total = plan.work(plan.steps)
-        report(Progress("done", total, total, simulation.timestep))
+    folder, settings = Path(output).expanduser(), read_config(config, overrides)
+    report, models = progress or (lambda _: None), Models.read(settings.molecules)
+    plan = Plan.of(settings, models, calculator is not None)
+    resumed = continues(folder / RUN_FILE, "a run", resume, overwrite)
+    simulation = build(settings, models, calculator, with_start=not resumed)
+    with torch.no_grad(), fixed_parameters():
+        if not resumed:  # before the folder is touched, so that a mistake leaves it as it was
+            state = simulation.initial_state(plan.replicas)
+            expect_resolved(settings, simulation, state)
+        with claim(folder):
+            if continues(folder / RUN_FILE, "a run", resume, overwrite) or resumed:
+                settings, plan = _reopen(folder, settings, models, simulation)
+            else:
+                settings = with_replicas(settings, plan.replicas)
+                _begin(folder, settings, models, simulation, plan, Checkpoint(state, 0))
+            device = simulation.masses.device
+            start = _start_of(folder, plan, device)
+            if start.step < plan.steps:
+                log(folder, f"torchcav {version('torchcav')} on {device}, from step {start.step}")
+                others = asymmetry(simulation.cavity), repeated_start(settings, simulation)
+                for problem in filter(None, (*cautions(settings, models.force_field), *others)):
+                    warn(folder, problem)
+                simulation.on_excursion = partial(warn, folder)
+                March(folder, simulation, plan, settings.dynamics).to_end(start, report)
+                log(folder, "finished")
+            total = plan.work(plan.steps)
+            report(Progress("done", total, total, simulation.timestep))
     result = Run(folder)
     drift = np.abs(result.energy_drift()).max()
     thermal = settings.dynamics.temperature * settings.dynamics.beads
@@ -99,83 +92,39 @@ def run(
 
 
 def _begin(
-    folder: Path, config: Config, models: Models, simulation: Simulation, plan: Plan
-) -> float:
-    """Writes the start state and then the empty run, so that every run has a checkpoint.
-
-    Returns the highest frequency of the system.
-    """
-    state = simulation.initial_state(plan.replicas)
-    highest = highest_frequency(simulation.forces, state, simulation.masses)
-    clear(folder)
-    save_checkpoint(folder, Checkpoint(state, 0))
-    example = Recorder(simulation)(state)
-    create_run(folder, config, models, simulation, example, plan.frames, highest)
-    return highest
-
-
-def _carry_out(
     folder: Path,
+    config: Config,
+    models: Models,
     simulation: Simulation,
     plan: Plan,
     start: Checkpoint,
-    report: Callable[[Progress], None],
 ) -> None:
-    state, step, unkicked = start
-    block = plan.block(state.positions.numel() // 3)
-    saved, total = step, plan.work(plan.steps)
-    while step < plan.steps:
-        stage = _stage(plan, step)
-        report(Progress(stage, plan.work(step), total, simulation.timestep))
-        _, replicas, within = plan.locate(step)
-        if within <= 0 and unkicked:  # so the energy of one kick never reaches the next trajectory
-            state, unkicked = unkicked.replace(time=state.time), None
-        if replicas < len(state.positions):
-            state = state.map(lambda x: x[:replicas])  # noqa: B023
-        if within == 0:
-            state = simulation.resample_momenta(state)
-            if simulation.kicked_polarizations:
-                state, unkicked = simulation.kick(state), state
-        count = min(block, -within if within < 0 else plan.duration - within)
-        try:
-            if within < 0:
-                state, _ = simulation.rollout(state, count, thermostat=True)
-            else:
-                state = _record(folder, simulation, plan, state, step, count)
-        except BlowUpError as error:
-            log(folder, f"error: during {stage}, {error}")
-            kept = f"All that was recorded before is kept in {folder}."
-            raise BlowUpError(f"during {stage}, {error} {kept}", error.state) from None
-        step += count
-        # Every round ends in a checkpoint, so a resumed run never rewinds a finished trajectory.
-        if within + count in (0, plan.duration) or step + block > saved + plan.checkpoint:
-            sync(folder / RUN_FILE)
-            save_checkpoint(folder, Checkpoint(state, step, unkicked))
-            saved = step
+    """Writes the start state and then the empty run, so that every run has a checkpoint."""
+    example = Recorder(simulation)(start.state)
+    size = stored_bytes(config, example, start.state, plan.frames)
+    expect_room(folder, size + 4 * sum(x.nbytes for x in start.state.tensors()), replacing=True)
+    clear(folder)
+    save_checkpoint(folder, start)
+    create_run(folder, config, models, simulation, example, plan.frames)
 
 
-def _stage(plan: Plan, step: int) -> str:
-    if step < plan.equilibration:
-        return "equilibration"
-    first, count, _ = plan.locate(step)
-    which = f"trajectory {first + 1}" if count == 1 else f"trajectories {first + 1}-{first + count}"
-    return f"{which} of {plan.trajectories}"
+def _reopen(
+    folder: Path, config: Config, models: Models, simulation: Simulation
+) -> tuple[Config, Plan]:
+    """The stored run's config and plan, with room made for any further trajectories."""
+    config, stored = resumable(folder, config, models, simulation)
+    old, plan = Plan.of(stored), Plan.of(config)
+    if plan.trajectories > old.trajectories:
+        size = (folder / RUN_FILE).stat().st_size * plan.trajectories // old.trajectories
+        expect_room(folder, size, replacing=False)
+        extend_run(folder, config, load_checkpoint(folder, torch.device("cpu")).finished)
+        log(folder, f"extended from {old.trajectories} to {plan.trajectories} trajectories")
+    return config, plan
 
 
-def _record(
-    folder: Path, simulation: Simulation, plan: Plan, state: State, step: int, count: int
-) -> State:
-    """Runs and stores `count` steps of a round."""
-    trajectory, _, within = plan.locate(step)
-    first = within // plan.stride + 1
-    with Recorder(simulation) as observe:
-        if within == 0:
-            append_frames(folder, trajectory, 0, {k: v[None] for k, v in observe(state).items()})
-        try:
-            state, seen = simulation.rollout(state, count, observe, plan.stride)
-        except BlowUpError as error:
-            if error.seen:
-                append_frames(folder, trajectory, first, error.seen)
-            raise
-    append_frames(folder, trajectory, first, seen)
-    return state
+def _start_of(folder: Path, plan: Plan, device: torch.device) -> Checkpoint:
+    """If replicas that sat out the last round are now to take part, that round is run again."""
+    now = load_checkpoint(folder, device)
+    if now.fork and plan.locate(now.fork.step)[1] > len(now.state.positions):
+        return now.fork
+    return now

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import networkx as nx
+import numpy as np
 import torch
 
 from torchcav.errors import InputError
@@ -53,7 +54,9 @@ def _molecules(structure: Structure, file: ForceFieldFile) -> dict[str, list[lis
         return result
 
     species = {
-        name: graph([file.types[t].element for t in m.atoms], [(i - 1, j - 1) for i, j in m.bonds])
+        name: graph(
+            [file.types[t].element for t in m.atoms], np.argwhere(m.bonds_apart() == 1).tolist()
+        )
         for name, m in file.species.items()
     }
     everything = graph(structure.symbols, structure.bonds)

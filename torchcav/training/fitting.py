@@ -17,7 +17,7 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from torchcav.errors import InputError, warn_of_accuracy
-from torchcav.io.files import write_whole
+from torchcav.io.files import write_picture, write_whole
 from torchcav.io.surface_file import SURFACE_FILE, parse_surface, surface_content
 from torchcav.runs.folder import claim, continues
 from torchcav.training.card import card
@@ -152,8 +152,8 @@ def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dic
     trained = parse_surface(content, str(folder))  # the errors are those of the stored file
     splits = {name: compare(trained, part) for name, part in problem.frames.items() if part}
     errors = {n: {"frames": len(problem.frames[n]), **figures(c)} for n, c in splits.items()}
-    (folder / CARD_FILE).write_text(card(problem, progress, errors), "utf-8")
-    plot_parity(splits).savefig(folder / PLOT_FILE)
+    write_whole(folder / CARD_FILE, card(problem, progress, errors).encode())
+    write_picture(folder / PLOT_FILE, plot_parity(splits))
     if doubt := transposed(splits["validation"]):
         warn_of_accuracy(doubt)
     return errors

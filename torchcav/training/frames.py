@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from torch import Tensor
 
 from torchcav import units
 from torchcav.errors import InputError
+from torchcav.io.ase_files import FORTRAN_EXPONENT, Record, read_records
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.structure import Structure
-from torchcav.training.files import FORTRAN_EXPONENT, Record, read_records
 from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
 from torchcav.units import ANGSTROM, unit_size
 
@@ -43,7 +44,7 @@ class Frame:
 
 
 def read_frames(data: Data) -> list[Frame]:
-    records = read_records(data)
+    records = read_records(Path(data.path).expanduser(), data.file_format, data.columns)
     sizes = _unit_sizes(data, records[0])
     frames = []
     for record in records:

@@ -143,7 +143,7 @@ def read_recipe(source: ConfigSource, overrides: Mapping[str, Any] | None = None
 
 def _anchor_paths(data: dict[str, Any], base: Path) -> None:
     if isinstance(model := data.get("model"), dict) and "force_field" in model:
-        model["force_field"] = anchor(model["force_field"], base)
+        model["force_field"] = anchor("molecules.model", model["force_field"], base)
     for entry in entries if isinstance(entries := data.get("data"), list) else ():
         if isinstance(entry, dict) and isinstance(entry.get("path"), str):
             entry["path"] = str((base / Path(entry["path"]).expanduser()).absolute())

@@ -13,7 +13,6 @@ from ase.io.extxyz import key_val_str_to_dict, parse_properties
 
 from torchcav.errors import InputError
 from torchcav.io.files import decode, read_bytes
-from torchcav.training.recipe import Data
 
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+\b)")
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
@@ -28,22 +27,24 @@ class Record(NamedTuple):
     place: str
 
 
-def read_records(data: Data) -> list[Record]:
-    path = Path(data.path).expanduser()
+def read_records(
+    path: Path, file_format: str | None = None, columns: str | None = None
+) -> list[Record]:
+    """`columns` are the Properties of an XYZ file that names none."""
     name = path.name.casefold()
-    if data.file_format in ("xyz", "extxyz") or (
-        data.file_format is None and name.removesuffix(".gz").endswith((".xyz", ".extxyz"))
+    if file_format in ("xyz", "extxyz") or (
+        file_format is None and name.removesuffix(".gz").endswith((".xyz", ".extxyz"))
     ):
         content = read_bytes(path)
         try:
             content = gzip.decompress(content) if name.endswith(".gz") else content
         except Exception as error:  # gzip and zlib raise three kinds
             raise InputError(f"cannot decompress {path}: {error}") from None
-        records = list(_xyz(decode(content, path), str(path), data.columns))
-    elif data.columns:
+        records = list(_xyz(decode(content, path), str(path), columns))
+    elif columns:
         raise InputError(f"{path}: columns applies only to XYZ files")
     else:
-        records = _other(path, data.file_format)
+        records = _other(path, file_format)
     if not records:
         raise InputError(f"{path} holds no structure")
     return records

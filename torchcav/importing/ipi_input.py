@@ -1,0 +1,195 @@
+"""Reads an i-PI input. Whatever it holds must be understood here, or else it is refused."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchcav import units
+from torchcav.importing.coefficients import quantity
+from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light, scalar
+from torchcav.io.ipi_files import Beads, beads_of, edges_of, numbers, read_beads, size_of
+from torchcav.io.xml_tree import Node, read_xml
+from torchcav.units import FEMTOSECOND, KELVIN
+
+_DEFAULT_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class IpiInput:
+    """Its run, as far as a config's keys describe it.
+
+    Attributes:
+        structure: its momenta are None if they are to be drawn.
+        timestep: in femtoseconds.
+    """
+
+    light: Light
+    structure: Beads
+    dynamics: dict[str, Any]
+    timestep: float
+    steps: int
+    seed: int | None
+    notes: list[str]
+
+
+def read_ipi(path: Path) -> IpiInput:
+    root, notes = read_xml(path), list[str]()
+    if root.tag != "simulation":
+        root.place.fail(f"expected <simulation>, got <{root.tag}>")
+    root.ignore("output", "verbosity", "threading", "floatformat", "safe_stride", "total_time")
+    root.ignore("sockets_prefix")
+    if (mode := root.attribute("mode", "md")) != "md":
+        root.place.refuse(f"the simulation mode {mode}")
+    for child in root.children:
+        if child.tag.startswith("ff") and child.tag not in SOCKETS:
+            child.place.refuse(f"<{child.tag}>", f"It must be one of {', '.join(SOCKETS)}.")
+    light, system = read_light(root.need(*SOCKETS), path.parent), root.need("system")
+    system.ignore("prefix")
+    _check_forces(system.need("forces"))
+
+    ensemble = system.need("ensemble")
+    ensemble.ignore("eens", "time", "pressure", "stress")  # the last two only serve a barostat
+    _expect(ensemble, "hamiltonian_weights", [1.0])
+    if (bias := ensemble.find("bias")) and bias.children:
+        bias.place.refuse("<bias>")
+    kelvin = scalar(ensemble.need("temperature"), units.TEMPERATURE) / KELVIN
+    structure, beads = _structure(system, path.parent, kelvin, notes)
+    dynamics: dict[str, Any] = {"temperature": f"{kelvin:.6g} K"}
+    timestep, baths, lifetime = _motion(system.need("motion"), beads, notes)
+    if lifetime and light.cavity:
+        light = replace(light, cavity=light.cavity | {"lifetime": quantity(lifetime, "fs")})
+    if modes := system.find("normal_modes"):
+        modes.ignore("transform")  # a matrix or an FFT give the same
+        if (propagator := modes.attribute("propagator", "exact")) != "exact":
+            modes.place.refuse(f"the propagator {propagator}")
+
+    total, done, seed = root.find("total_steps"), root.find("step"), None
+    steps = total.place.whole(total.text, 0, 10**15) if total else _DEFAULT_STEPS
+    left = steps - (done.place.whole(done.text, 0, 10**15) if done else 0)
+    if prng := root.find("prng"):
+        prng.ignore("state", "set_pos", "has_gauss", "gauss", "n_threads")
+        seed = node.place.whole(node.text, -1, 2**53) if (node := prng.find("seed")) else None
+    for place, what in root.unread():
+        place.refuse(what)
+    dynamics |= ({"beads": beads} if beads > 1 else {}) | baths
+    seed = None if seed == -1 else seed
+    return IpiInput(light, structure, dynamics, timestep, left if left > 0 else steps, seed, notes)
+
+
+def _expect(parent: Node, tag: str, *harmless: list[float]) -> None:
+    if (node := parent.find(tag)) and numbers(node).tolist() not in (*harmless, []):
+        node.place.refuse(f"<{tag}>")
+
+
+def _check_forces(forces: Node) -> None:
+    force = forces.need("force")
+    force.ignore("forcefield", "name", "fd_epsilon")
+    for key, harmless in (("weight", 1), ("nbeads", 0)):
+        if force.place.number(force.attribute(key, str(harmless))) != harmless:
+            force.place.refuse(f"the attribute {key} of <force>")
+    _expect(force, "mts_weights", [1.0])
+
+
+def _structure(system: Node, folder: Path, kelvin: float, notes: list[str]) -> tuple[Beads, int]:
+    start = system.find("initialize")
+    if start is None:  # the input is itself a checkpoint
+        structure = beads_of(system)
+        return structure, len(structure.positions)
+    beads = start.place.whole(start.attribute("nbeads", "1"), 1, 4096)
+    source = start.need("file", "positions")
+    mode = source.attribute("mode", "chk")
+    if mode not in ("xyz", "pdb", "chk"):
+        source.place.refuse(f"the mode {mode} of <{source.tag}>", "It must be xyz, pdb or chk.")
+    stated = source.attribute("units"), source.attribute("cell_units")
+    structure = read_beads(source.place.file(source.text, folder), mode, *stated)
+    if len(structure.positions) not in (1, beads):
+        source.place.refuse(f"a start of {len(structure.positions)} beads for {beads}")
+    if cell := start.find("cell"):
+        structure = replace(structure, cell=_cell(cell))
+    if structure.cell is None:
+        start.place.fail("there is no <cell>, and the structure has none")
+    if masses := start.find("masses"):
+        values = (
+            numbers(masses, units.MASS) if masses.attribute("mode") == "manual" else np.zeros(0)
+        )
+        if len(values) != len(structure.labels):
+            masses.place.fail("<masses> must have mode manual, and one value for each atom")
+        structure = replace(structure, masses=values)
+    if velocities := start.find("velocities", "momenta"):
+        if (mode := velocities.attribute("mode", "chk")) != "thermal":
+            velocities.place.refuse(f"<{velocities.tag}> of mode {mode}", "Use a checkpoint.")
+        drawn = scalar(velocities, units.TEMPERATURE) / KELVIN
+        if abs(drawn - kelvin) > 0.01:
+            notes.append(f"momenta are drawn at dynamics.temperature, and not at {drawn:.6g} K.")
+        structure = replace(structure, momenta=None)
+    elif structure.momenta is None:
+        notes.append("momenta are drawn at dynamics.temperature, where i-PI starts at rest.")
+    return structure, beads
+
+
+def _cell(node: Node) -> list[float]:
+    mode, size = (
+        node.attribute("mode", "manual"),
+        size_of(node.attribute("units"), units.LENGTH, node.place),
+    )
+    if mode not in ("manual", "abc", "abcabc"):
+        node.place.refuse(f"the mode {mode} of <cell>", "Give its numbers.")
+    return [size * edge for edge in edges_of(numbers(node).tolist(), node.place)]
+
+
+def _motion(
+    motion: Node, beads: int, notes: list[str]
+) -> tuple[float, dict[str, Any], float | None]:
+    """The time step, the keys of the baths, and the photons' lifetime. Times are in fs."""
+    if (mode := motion.attribute("mode")) != "dynamics":
+        motion.place.refuse(f"<motion> of mode {mode}")
+    _expect(motion, "fixatoms")
+    _expect(motion, "fixatoms_dof")
+    if (centre := motion.find("fixcom")) and centre.boolean():
+        notes.append("fixcom is left out: the centre of mass moves freely.")
+    dynamics = motion.need("dynamics")
+    dynamics.ignore("splitting")
+    _expect(dynamics, "nmts", [1.0])
+    if (ensemble := dynamics.attribute("mode", "nve")) not in ("nve", "nvt"):
+        dynamics.place.refuse(f"<dynamics> of mode {ensemble}")
+    timestep = float(f"{scalar(dynamics.need('timestep'), units.TIME) / FEMTOSECOND:.7g}")
+    if timestep <= 0:
+        dynamics.place.fail("the time step must be positive")
+    undamped = {"pile_lambda": 0.0} if beads > 1 else {}
+    if ensemble == "nve":
+        dynamics.ignore("thermostat", "barostat")
+        return timestep, undamped, None
+    dynamics.ignore("barostat")
+    bath = dynamics.need("thermostat")
+    bath.ignore("ethermo")
+
+    def tau(tag: str = "tau") -> float:
+        value = float(f"{scalar(bath.need(tag), units.TIME) / FEMTOSECOND:.7g}")
+        return value if value > 0 else bath.place.fail(f"<{tag}> must be positive")
+
+    def langevin(time: float) -> dict[str, Any]:
+        if beads > 1:
+            notes.append("under the thermostat, the ring's internal modes have λ = 0.5.")
+        return {"thermostat": True, "damping_time": quantity(time, "fs")}
+
+    kind = bath.attribute("mode")
+    damping = scalar(node) if "pile" in kind and (node := bath.find("pile_lambda")) else 1.0
+    if kind in ("langevin", "pile_l"):
+        return timestep, langevin(tau()), None
+    if kind == "pile_g":
+        notes.append(
+            f"pile_g rescales all centroids together, over {tau():g} fs, which barely touches "
+            "their dynamics. That is left out; the damping of the internal modes is kept."
+        )
+        return timestep, {"pile_lambda": damping} if beads > 1 else {}, None
+    if kind == "cavloss_langevin":
+        return timestep, undamped, tau()
+    if kind != "cavloss_multilangevin":
+        bath.place.refuse(f"the thermostat {kind[:40]}")
+    matter, light = tau("tau_m"), tau("tau_l")
+    if light > matter:
+        bath.place.refuse("a tau_l above tau_m")
+    # Here the thermostat acts on the photons too, and the loss adds to it.
+    return timestep, langevin(matter), 1 / (1 / light - 1 / matter) if light < matter else None

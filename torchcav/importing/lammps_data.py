@@ -1,0 +1,154 @@
+"""Reads a LAMMPS data file, in its own units."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcav.errors import InputError
+from torchcav.io.text import Place, numbered_lines
+
+TERMS = {"bond": 2, "angle": 3, "dihedral": 4}
+# By atom style: the columns of the type and of the charge. The position follows the last.
+ATOM_STYLES = {"full": (2, 3), "charge": (1, 2), "atomic": (1, None)} | dict.fromkeys(
+    ("molecular", "bond", "angle"), (2, None)
+)
+# By section: the command that does the same, and the word that it puts after the type.
+COEFFICIENTS = {
+    "masses": ("mass", []),
+    "pair coeffs": ("pair_coeff", []),
+    "pairij coeffs": ("pair_coeff", []),
+    **{f"{term} coeffs": (f"{term}_coeff", []) for term in TERMS},
+    "bondbond coeffs": ("angle_coeff", ["bb"]),
+    "bondangle coeffs": ("angle_coeff", ["ba"]),
+}
+_MOST_ATOMS, _MOST_TYPES = 10**6, 1000
+
+Row = tuple[Place, list[str]]
+
+
+class Term(NamedTuple):
+    place: Place
+    type: int
+    atoms: tuple[int, ...]  # counted from 0, in the order of their ids
+
+
+@dataclass
+class DataFile:
+    """Atoms are sorted by id.
+
+    Attributes:
+        types: how many there are for "atom", "bond", "angle" and "dihedral".
+        coefficients: the sections of masses and coefficients, as the commands that do the same.
+        positions: [atom, 3], with the image flags applied.
+    """
+
+    place: Place
+    cell: np.ndarray
+    types: dict[str, int]
+    ids: list[int]
+    atom_types: list[int]
+    charges: list[float]
+    positions: np.ndarray
+    velocities: np.ndarray | None = None
+    terms: dict[str, list[Term]] = field(default_factory=dict)
+    coefficients: list[tuple[Place, str, list[str]]] = field(default_factory=list)
+
+
+def read_data(path: Path, atom_style: str) -> DataFile:
+    top, (header, sections) = Place(path, 1), _sections(path)
+    counts, cell = _header(header, top)
+
+    def rows(name: str, count: int, columns: tuple[int, ...]) -> list[Row]:
+        place, found = sections.pop(name, (top, []))
+        if len(found) != count:
+            place.fail(f"the header promises {count} {name}, but there are {len(found)}")
+        for where, words in found:
+            if len(words) not in columns:
+                where.fail(f"expected {' or '.join(map(str, columns))} columns, got {len(words)}")
+        return found
+
+    type_column, charge_column = ATOM_STYLES[atom_style]
+    x = (charge_column or type_column) + 1
+    atoms = rows("atoms", counts["atoms"], (x + 3, x + 6))
+    atoms.sort(key=lambda row: row[0].whole(row[1][0]))
+    index = {place.whole(words[0]): n for n, (place, words) in enumerate(atoms)}
+    if len(index) < len(atoms) or not atoms:
+        top.fail("two atoms have the same id" if atoms else "there are no atoms")
+
+    def atom(place: Place, word: str) -> int:
+        number = place.whole(word)
+        return index[number] if number in index else place.fail(f"there is no atom {number}")
+
+    types = {name: counts[f"{name} types"] for name in ("atom", *TERMS)}
+    images = [[p.whole(word, -(10**6), 10**6) for word in w[x + 3 :]] or [0] * 3 for p, w in atoms]
+    data = DataFile(
+        top,
+        cell,
+        types,
+        list(index),
+        [place.whole(words[type_column], 1, types["atom"]) for place, words in atoms],
+        [place.number(words[charge_column]) if charge_column else 0.0 for place, words in atoms],
+        np.array([[p.number(word) for word in w[x : x + 3]] for p, w in atoms]) + images * cell,
+    )
+    if "velocities" in sections:
+        listed = {
+            atom(p, w[0]): [*map(p.number, w[1:])] for p, w in rows("velocities", len(atoms), (4,))
+        }
+        if len(listed) < len(atoms):
+            top.fail("an atom has two velocities")
+        data.velocities = np.array([listed[n] for n in range(len(atoms))])
+    for name, size in TERMS.items():
+        data.terms[name] = [
+            Term(p, p.whole(w[1], 1, types[name]), tuple(atom(p, word) for word in w[2:]))
+            for p, w in rows(f"{name}s", counts[f"{name}s"], (size + 2,))
+        ]
+    for name, (place, found) in sections.items():
+        if name not in COEFFICIENTS:
+            place.refuse(f"the section '{name.title()}'")
+        command, marker = COEFFICIENTS[name]
+        for where, (kind, *values) in found:
+            twice = [kind] * (name == "pair coeffs")
+            data.coefficients.append((where, command, [kind, *twice, *marker, *values]))
+    return data
+
+
+def _sections(path: Path) -> tuple[list[Row], dict[str, tuple[Place, list[Row]]]]:
+    """A line that starts with a letter opens a section. The first line is a title."""
+    header: list[Row] = []
+    sections: dict[str, tuple[Place, list[Row]]] = {}
+    current = header
+    for place, line in numbered_lines(path)[1:]:
+        words = line.partition("#")[0].split()
+        if words and words[0][0].isalpha():
+            name, current = " ".join(words).casefold(), []
+            if name in sections:
+                place.fail(f"there is a second section '{' '.join(words)}'")
+            if not all(word.isalpha() for word in words):
+                place.fail(f"expected numbers or the name of a section, got {line.strip()[:60]!r}")
+            sections[name] = place, current
+        elif words:
+            current.append((place, words))
+    return header, sections
+
+
+def _header(rows: list[Row], top: Place) -> tuple[dict[str, int], np.ndarray]:
+    names = "atom", *TERMS
+    counts = dict.fromkeys((*(f"{n}s" for n in names), *(f"{n} types" for n in names)), 0)
+    cell = np.zeros(3)
+    for place, words in rows:
+        first = next((n for n, word in enumerate(words) if word[0].isalpha()), len(words))
+        values, key = words[:first], " ".join(words[first:]).casefold()
+        if key in counts and len(values) == 1:
+            counts[key] = place.whole(values[0], 0, _MOST_TYPES if " " in key else 20 * _MOST_ATOMS)
+        elif key in ("xlo xhi", "ylo yhi", "zlo zhi") and len(values) == 2:
+            cell["xyz".index(key[0])] = place.number(values[1]) - place.number(values[0])
+        elif key in ("xy xz yz", "impropers", "crossterms", "ellipsoids"):
+            if any(map(place.number, values)):
+                place.refuse("a triclinic cell" if key == "xy xz yz" else f"a model with {key}")
+        elif key != "improper types" and not key.startswith("extra "):
+            place.fail(f"cannot read this line of the header: {' '.join(words)[:60]!r}")
+    if not (cell > 0).all():
+        raise InputError(f"{top.path}: the header must give xlo xhi, ylo yhi and zlo zhi, rising")
+    return counts, cell

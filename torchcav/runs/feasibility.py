@@ -1,0 +1,48 @@
+"""Refuses a run that could not give sound results, or that does not fit its disk."""
+
+import errno
+import math
+import shutil
+from pathlib import Path
+
+from torchcav.dynamics.stiffness import highest_frequency
+from torchcav.errors import InputError
+from torchcav.io.config import Config
+from torchcav.io.files import write_error
+from torchcav.io.run_file import RUN_FILE
+from torchcav.simulation import Simulation
+from torchcav.state import State
+from torchcav.units import FEMTOSECOND, WAVENUMBER
+
+# Radians of the fastest vibration in one step. Verlet shifts it by 5 % there, and fails at 2.
+_LARGEST_PHASE = 1.0
+_HEADROOM = 2**20
+
+
+def expect_resolved(config: Config, simulation: Simulation, state: State) -> None:
+    """The time step and the frames must be able to follow the fastest vibration or mode."""
+    highest = highest_frequency(simulation.forces, state, simulation.masses)
+    if not highest * simulation.timestep <= _LARGEST_PHASE:
+        raise InputError(
+            f'dynamics.timestep = "{config.dynamics.timestep.text}" is too long for the vibration '
+            f"at about {highest / WAVENUMBER:.0f} cm^-1. It must be below "
+            f"{_LARGEST_PHASE / highest / FEMTOSECOND:.2g} fs, and half of that is usual."
+        )
+    longest = math.pi / 1.1  # with a margin for line widths and the Verlet shift
+    if highest * config.output.every > longest:
+        raise InputError(
+            f'output.every = "{config.output.every.text}" would alias the vibration at about '
+            f"{highest / WAVENUMBER:.0f} cm^-1 into false peaks. It must be below "
+            f"{longest / highest / FEMTOSECOND:.2g} fs."
+        )
+
+
+def expect_room(folder: Path, needed: int, replacing: bool) -> None:
+    """With `replacing`, the folder's present run gives up its room."""
+    old = folder / RUN_FILE
+    free = shutil.disk_usage(folder).free + (
+        old.stat().st_size if replacing and old.exists() else 0
+    )
+    if needed + _HEADROOM > free:
+        reason = f"it needs {needed / 2**20 + 1:,.0f} MiB, and {free / 2**20:,.0f} MiB are free"
+        raise write_error(old, OSError(errno.ENOSPC, reason))

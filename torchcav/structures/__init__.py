@@ -1,0 +1,1 @@
+"""Boxes as ASE sees them: start states, conversions and calculators. ASE loads on use."""

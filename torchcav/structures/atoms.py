@@ -1,0 +1,95 @@
+"""States to and from lists of `ase.Atoms`, with one for each replica, bead and box."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcav.errors import InputError
+from torchcav.structures.start import Start
+from torchcav.units import ANGSTROM, DALTON, ELECTRONVOLT, FEMTOSECOND
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+STATE_FORMAT = 1
+MOMENTUM = math.sqrt(DALTON * ELECTRONVOLT)  # ASE's unit of it
+_INDICES = "replica", "bead", "box"
+
+
+def to_atoms(start: Start, masses: Tensor | np.ndarray) -> list["Atoms"]:
+    """In ASE's units. The photons of a bead are in the `info` of its first box, in atomic units."""
+    from ase import Atoms
+
+    def array(tensor: Tensor) -> np.ndarray:
+        return tensor.detach().cpu().numpy()
+
+    images, cell = [], np.array(start.cell) / ANGSTROM
+    for index in np.ndindex(*start.positions.shape[:3]):
+        info: dict[str, Any] = dict(zip(_INDICES, index, strict=True))
+        info |= {"time_fs": start.time / FEMTOSECOND, "torchcav_format": STATE_FORMAT}
+        for name, values in (("photon_q", start.photon_q), ("photon_p", start.photon_p)):
+            if index[2] == 0 and values is not None and values.numel():
+                info[name] = array(values[index[:2]]).flatten()
+        atoms = Atoms(start.labels, array(start.positions[index]) / ANGSTROM, cell=cell, pbc=True)
+        atoms.set_masses(array(torch.as_tensor(masses)) / DALTON)
+        if start.momenta is not None:
+            atoms.set_momenta(array(start.momenta[index]) / MOMENTUM)
+        atoms.info = info
+        images.append(atoms)
+    return images
+
+
+def from_atoms(images: Sequence["Atoms"]) -> Start:
+    """Structures that `to_atoms` did not number are the boxes of one replica."""
+    if not images:
+        raise InputError("there is no structure")
+    try:
+        if (version := max(int(x.info.get("torchcav_format", 1)) for x in images)) > STATE_FORMAT:
+            raise InputError(f"it has format {version}, above {STATE_FORMAT}. Upgrade torchcav.")
+        time = max(float(atoms.info.get("time_fs", 0)) for atoms in images)
+        images = [atoms for atoms in images if atoms.info.get("time_fs", time) == time]
+        places = [(0, 0, n) for n in range(len(images))]
+        if all(key in atoms.info for atoms in images for key in _INDICES):
+            places = [tuple(int(atoms.info[key]) for key in _INDICES) for atoms in images]  # type: ignore[misc]
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"a replica, bead, box or time_fs is not a number: {error}") from None
+    shape = tuple(len(set(column)) for column in zip(*places, strict=True))
+    if not (len(set(places)) == len(places) == math.prod(shape) and math.isfinite(time)):
+        raise InputError("there must be one structure for each replica, bead and box")
+    images = [images[n] for n in sorted(range(len(images)), key=places.__getitem__)]
+    first = images[0]
+    for atoms in images:
+        if list(atoms.symbols) != list(first.symbols) or not np.allclose(atoms.cell, first.cell):
+            raise InputError("all boxes must have the same atoms and the same cell")
+    edges = first.cell.array.diagonal()
+    if not np.allclose(first.cell, np.diag(edges), rtol=0, atol=1e-6):
+        raise InputError("its cell is triclinic, but only right angles are supported")
+
+    def stacked(arrays: list[np.ndarray], unit: float) -> Tensor:
+        return unit * torch.from_numpy(np.array(arrays, np.float64)).unflatten(0, shape)
+
+    def photons(name: str) -> Tensor | None:
+        values = [atoms.info.get(name) for atoms in images[:: shape[2]]]
+        if any(value is None for value in values):
+            return None
+        try:
+            return torch.from_numpy(np.array(values, np.float64).reshape(*shape[:2], -1, 2))
+        except ValueError:
+            raise InputError(f"{name} must hold two numbers for each mode") from None
+
+    moving = all(atoms.has("momenta") for atoms in images)
+    return Start(
+        first.get_chemical_symbols(),
+        (edges * ANGSTROM).tolist() if edges.any() else None,
+        stacked([atoms.positions for atoms in images], ANGSTROM),
+        stacked([atoms.get_momenta() for atoms in images], MOMENTUM) if moving else None,
+        photons("photon_q"),
+        photons("photon_p"),
+        time * FEMTOSECOND,
+    )

@@ -1,0 +1,129 @@
+"""Stored boxes from which a simulation starts, in place of a packing."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchcav.errors import InputError
+from torchcav.learned.structure import Structure
+from torchcav.state import State
+
+_BOND_RATIOS = 0.6, 1.7  # a bond over its length in the force field's geometry
+_CELL_TOLERANCE = 1e-4  # files round it
+
+
+def element_of(label: str) -> str:
+    """The element of a label such as "O", "o18" or "D"."""
+    letters = re.sub(r"[^A-Za-z].*", "", label).capitalize()
+    return "H" if letters in ("D", "T") else letters
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """As a `State`, but any part except the positions may be missing. In atomic units.
+
+    Attributes:
+        labels: of the atoms of one box.
+        cell: its three edges, if known.
+    """
+
+    labels: Sequence[str]
+    cell: Sequence[float] | None
+    positions: Tensor
+    momenta: Tensor | None = None
+    photon_q: Tensor | None = None
+    photon_p: Tensor | None = None
+    time: float = 0.0
+
+    @classmethod
+    def of(cls, state: State, labels: Sequence[str], cell: Sequence[float]) -> "Start":
+        q, p = state.photon_q, state.photon_p
+        return cls(labels, cell, state.positions, state.momenta, q, p, state.time)
+
+    def fitted(self, structure: Structure, geometry: Tensor, beads: int) -> "Start":
+        """With whole molecules and this many beads, if it holds boxes of `structure`.
+
+        Args:
+            geometry: [atom, 3], the molecules' rough shapes.
+        """
+        self._check_atoms(structure)
+        parts = self.positions, self.momenta, self.photon_q, self.photon_p
+        if not all(part is None or bool(part.isfinite().all()) for part in parts):
+            raise InputError("a position or a momentum is not finite")
+        edges = structure.cell.diagonal().cpu()
+        if self.cell and (edges.new_tensor(self.cell) / edges - 1).abs().max() > _CELL_TOLERANCE:
+            shown = (" × ".join(f"{x:.6g}" for x in cell) for cell in (self.cell, edges.tolist()))
+            raise InputError("its cell is {} bohr, but that of [molecules] is {}".format(*shown))
+        whole = structure.whole(self.positions.flatten(0, 2).to(structure.cell.device)).cpu()
+        if structure.bonds:
+            i, j = torch.tensor(structure.bonds).T
+            ratios = (whole[:, i] - whole[:, j]).norm(dim=-1) / (geometry[i] - geometry[j]).norm(
+                dim=1
+            )
+            if len(odd := ((ratios < _BOND_RATIOS[0]) | (ratios > _BOND_RATIOS[1])).nonzero()):
+                box, bond = odd[0].tolist()
+                raise InputError(
+                    f"the bond of atoms {i[bond] + 1} and {j[bond] + 1} has "
+                    f"{ratios[box, bond]:.2f} times its usual length. Check the unit, the cell and "
+                    "the order of the atoms."
+                )
+        fitted = replace(self, positions=whole.view_as(self.positions))
+        if self.positions.shape[1] == beads:
+            return fitted
+
+        def spread(x: Tensor) -> Tensor:
+            return x.mean(1, keepdim=True).repeat_interleave(beads, 1)
+
+        photon_q = None if self.photon_q is None else spread(self.photon_q)
+        return Start(
+            self.labels, self.cell, spread(fitted.positions), None, photon_q, None, self.time
+        )
+
+    def _check_atoms(self, structure: Structure) -> None:
+        if len(self.labels) != len(structure.symbols):
+            raise InputError(
+                f"it has boxes of {len(self.labels)} atoms, but [molecules] gives "
+                f"{len(structure.symbols)}"
+            )
+        for number, (label, wanted) in enumerate(zip(self.labels, structure.symbols, strict=True)):
+            if wanted not in (element_of(label), "X"):
+                raise InputError(
+                    f"atom {number + 1} is {label}, where the force field has {wanted}. The atoms "
+                    "must be in its order, molecule by molecule."
+                )
+
+    def repeats(self, replicas: int, boxes: int) -> bool:
+        """Whether a stored box would be used more than once."""
+        return replicas * boxes > self.positions.shape[0] * self.positions.shape[2]
+
+    def filling(self, replicas: int, boxes: int, modes: int) -> "Start":
+        """The stored boxes, in turn, for a system of this size.
+
+        Photons are kept only in a cavity like their own. Momenta are kept only if no box repeats,
+        since copies with the same momenta would never part.
+        """
+        stored, _, own_boxes = self.positions.shape[:3]
+        chosen = torch.arange(replicas * boxes) % (stored * own_boxes)
+
+        def atoms(x: Tensor) -> Tensor:
+            return (
+                x.transpose(1, 2).flatten(0, 1)[chosen].unflatten(0, (replicas, -1)).transpose(1, 2)
+            )
+
+        def photons(x: Tensor | None) -> Tensor | None:
+            fits = x is not None and (own_boxes, x.shape[2]) == (boxes, modes)
+            return x[torch.arange(replicas) % stored] if fits and x is not None else None
+
+        moving = self.momenta is not None and not self.repeats(replicas, boxes)
+        return replace(
+            self,
+            positions=atoms(self.positions).contiguous(),
+            momenta=atoms(self.momenta).contiguous()
+            if moving and self.momenta is not None
+            else None,
+            photon_q=photons(self.photon_q),
+            photon_p=photons(self.photon_p) if moving else None,
+        )
