@@ -185,6 +185,22 @@ def test_a_pdb_start_has_a_frame_for_each_bead(tmp_path):
     np.testing.assert_allclose(sim.cell / ANGSTROM, EDGES, atol=1e-3)
 
 
+def test_independent_baths_with_no_photons_are_replicas(tmp_path):
+    text = structure_text(2, 0)
+    imported(tmp_path, ("> True <", "> False <"), init_xyz=text)
+    positions = tc.load(tmp_path / "c.toml").initial_state().positions
+    np.testing.assert_allclose(
+        positions[:, 0, 0], rows(text).reshape(2, 24, 3)[:, ORDER], atol=1e-7
+    )
+
+
+def test_a_pdb_of_another_program_is_read_by_its_elements(tmp_path):
+    (tmp_path / "a.pdb").write_text(
+        PDB.replace("    O ", "   OW ").replace("   0\nATOM", "O   \nATOM")
+    )
+    assert read_beads(tmp_path / "a.pdb").labels == ["O", "H"]
+
+
 def test_labels_set_the_masses_as_in_ipi(tmp_path):
     _, notes = imported(tmp_path, ("\nH ", "\nD "), ("\nO ", "\nO18 "), ("\nC ", "\nC1 "))
     masses = tc.load(tmp_path / "c.toml").masses / DALTON

@@ -197,7 +197,10 @@ def _pdb(lines: list[tuple[Place, str]]) -> list[_Frame]:
                 place.fail("a PDB file has fixed columns, so it cannot hold tabs")
             if ended:
                 frames.append((place, title, [], [], cell))
-            frames[-1][2].append((line[12:16].strip() or "?").capitalize())
+            element = line[76:78].strip()  # i-PI leaves it out, and names atoms by their element
+            frames[-1][2].append(
+                (element if element.isalpha() else line[12:16].strip()).capitalize()
+            )
             frames[-1][3].append([place.number(line[n : n + 8]) for n in (30, 38, 46)])
             ended = False
         ended |= record in ("END", "ENDMDL")

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcav.kernels.cache import cached_entry
 from torchcav.kernels.lane_types import WIDTH
 from torchcav.kernels.lanes import routine, store
+from torchcav.kernels.real_space import IMAGE_ROWS
 from torchcav.kernels.reciprocal_space import scratch_rows
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, Wanted, WaveTable
 from torchcav.kernels.terms import all_terms
@@ -109,7 +110,7 @@ class FusedKernel:
         self._size = size = 3 * (int(tables.sites.terms[:, 1].max()) + 1)
         sites = len(tables.pairs.types)
         self._double_rows = 2 * size + 1 + 3 * sites
-        self._rows = 6 * sites + max(8 * sites, scratch_rows(tables.waves))
+        self._rows = 6 * sites + max(IMAGE_ROWS * sites, scratch_rows(tables.waves))
         self._precision = torch.from_numpy(tables.pairs.cell).dtype
         self._nothing = np.empty((0, size))
 

@@ -37,6 +37,15 @@ from torchcav.kernels.lanes import (
 from torchcav.kernels.tables import SCREENING_TERMS, PairTable, Reals, Wanted
 
 Constants: TypeAlias = tuple[float, float, float]  # charge product, repulsion, dispersion
+Form: TypeAlias = tuple[int, int]  # the length of `screening_slope`, and the repulsion's power
+
+IMAGE_ROWS = 9
+_USUAL = SCREENING_TERMS, 12
+
+
+@inline
+def _form(table: PairTable) -> Form:
+    return len(table.screening_slope), table.power
 
 
 @inline
@@ -59,27 +68,27 @@ def _polynomial(table: PairTable, coefficients: Reals, terms: int, square: Lanes
 
 
 @inline
-def _energy(table: PairTable, terms: int, pair: Constants, square: Lanes) -> Lanes:
-    """The energy at a squared distance. `terms` is the length of `table.screening_slope`."""
+def _energy(table: PairTable, form: Form, pair: Constants, square: Lanes) -> Lanes:
+    """The energy at a squared distance."""
     over_r = inverse_sqrt(square)
     over_r3 = over_r * over_r * over_r
     over_r6 = over_r3 * over_r3
-    screened = over_r - _polynomial(table, table.screening, terms + 2, square)
-    steep = over_r6 if table.power == 12 else over_r3
+    screened = over_r - _polynomial(table, table.screening, form[0] + 2, square)
+    steep = over_r6 if form[1] == 12 else over_r3
     energy = pair[0] * screened + over_r6 * (pair[1] * steep - pair[2])
     return where(square >= table.cutoff_squared, 0.0, energy)  # in this order, a NaN gets through
 
 
 @inline
-def _slope(table: PairTable, terms: int, pair: Constants, square: Lanes) -> Lanes:
+def _slope(table: PairTable, form: Form, pair: Constants, square: Lanes) -> Lanes:
     """(dE/dr)/r at a squared distance."""
     over_r = inverse_sqrt(square)
     over_r2 = over_r * over_r
     over_r3 = over_r2 * over_r
     over_r6 = over_r3 * over_r3
-    screened = over_r3 + _polynomial(table, table.screening_slope, terms, square)
-    steep = over_r6 if table.power == 12 else over_r3
-    repulsion, dispersion = like(pair[1], table.cell) * table.power, like(pair[2], table.cell) * 6.0
+    screened = over_r3 + _polynomial(table, table.screening_slope, form[0], square)
+    steep = over_r6 if form[1] == 12 else over_r3
+    repulsion, dispersion = like(pair[1], table.cell) * form[1], like(pair[2], table.cell) * 6.0
     slope = over_r6 * over_r2 * (dispersion - repulsion * steep) - pair[0] * screened
     return where(square >= table.cutoff_squared, 0.0, slope)
 
@@ -110,15 +119,15 @@ def _images_except(
     """Energy and gradient of the images from number `first` on, but for the one at `omitted`."""
     energy = zero = like(0.0, table.cell)
     gradient = (zero, zero, zero)
-    terms = len(table.screening_slope)
+    form = _form(table)
     same_image = 0.25 * min(table.cell[0], table.cell[1], table.cell[2]) ** 2
     for n in range(first, len(table.shifts)):
         arm = _shifted(nearest, (table.shifts[n, 0], table.shifts[n, 1], table.shifts[n, 2]))
         gap = minus(arm, omitted)
         square = where(dot(gap, gap) < same_image, 2.0 * table.cutoff_squared, dot(arm, arm))
         if any_lane(square < table.cutoff_squared):
-            energy += _energy(table, terms, pair, square)
-            gradient = plus(gradient, times(arm, _slope(table, terms, pair, square)))
+            energy += _energy(table, form, pair, square)
+            gradient = plus(gradient, times(arm, _slope(table, form, pair, square)))
     return energy, gradient
 
 
@@ -130,16 +139,15 @@ def _cell_and_inverse(table: PairTable) -> tuple[Vector, Vector]:
 
 
 @inline
-def _find_images(table: PairTable, i: int, wrapped: Rows, gradient: Rows, images: Rows) -> Lanes:
-    """Writes the two nearest images of atom i's partners, and deals with any further ones.
+def _find_images(table: PairTable, i: int, wrapped: Rows, images: Rows) -> None:
+    """Writes the two nearest images of atom i's partners.
 
-    Partner j gets rows 8j to 8j + 7 of `images`: two vectors and their squared lengths.
-    Returns the energy of the further images.
+    Each partner gets `IMAGE_ROWS` of `images`: two vectors, each with its squared length, and a
+    lower bound on that of the third.
     """
     cell, over_cell = _cell_and_inverse(table)
     shortest = minimum(cell[0], minimum(cell[1], cell[2]))
     position = load_atom(wrapped, i)
-    energy = like(0.0, wrapped)
     for j in range(table.molecule_end[i], len(table.types)):
         arm = _nearest_image(minus(position, load_atom(wrapped, j)), cell, over_cell)
         square = dot(arm, arm)
@@ -153,12 +161,23 @@ def _find_images(table: PairTable, i: int, wrapped: Rows, gradient: Rows, images
             where(z < low, arm[1], where(x < y, arm[1], arm[1] - copysign(cell[1], arm[1]))),
             where(z < low, arm[2] - copysign(cell[2], arm[2]), arm[2]),
         )
-        _store_image(images, 8 * j, arm, square)
-        _store_image(images, 8 * j + 4, second, square + minimum(low, z))
+        _store_image(images, IMAGE_ROWS * j, arm, square)
+        _store_image(images, IMAGE_ROWS * j + 4, second, square + minimum(low, z))
         # A step over the farther face adds at least the square of the shortest edge.
         third = square + minimum(minimum(high, maximum(low, z)), shortest * shortest)
-        if any_lane(third < table.cutoff_squared):
-            more_energy, pull = _images_except(table, _constants(table, i, j), arm, 1, second)
+        store(images, IMAGE_ROWS * j + 8, third)
+
+
+@inline
+def _further_images(table: PairTable, i: int, images: Rows, gradient: Rows) -> Lanes:
+    """Adds the gradient of those beyond the second, and returns their energy."""
+    energy = like(0.0, images)
+    for j in range(table.molecule_end[i], len(table.types)):
+        row = IMAGE_ROWS * j
+        if any_lane(load(images, row + 8) < table.cutoff_squared):
+            nearest = load(images, row), load(images, row + 1), load(images, row + 2)
+            second = load(images, row + 4), load(images, row + 5), load(images, row + 6)
+            more_energy, pull = _images_except(table, _constants(table, i, j), nearest, 1, second)
             energy += more_energy
             add_to_atom(gradient, i, pull)
             add_to_atom(gradient, j, times(pull, -1.0))
@@ -173,25 +192,25 @@ def _store_image(images: Rows, row: int, arm: Vector, square: Lanes) -> None:
 
 
 @inline
-def _sum_energies(table: PairTable, terms: int, i: int, images: Rows) -> Lanes:
+def _sum_energies(table: PairTable, form: Form, i: int, images: Rows) -> Lanes:
     """The energy of the images that `_find_images` wrote."""
     energy = like(0.0, images)
     for j in range(table.molecule_end[i], len(table.types)):
         pair = _constants(table, i, j)
-        first = _energy(table, terms, pair, load(images, 8 * j + 3))
-        energy += first + _energy(table, terms, pair, load(images, 8 * j + 7))
+        first = _energy(table, form, pair, load(images, IMAGE_ROWS * j + 3))
+        energy += first + _energy(table, form, pair, load(images, IMAGE_ROWS * j + 7))
     return energy
 
 
 @inline
-def _add_gradients(table: PairTable, terms: int, i: int, images: Rows, gradient: Rows) -> None:
+def _add_gradients(table: PairTable, form: Form, i: int, images: Rows, gradient: Rows) -> None:
     """Adds the gradient of the images that `_find_images` wrote."""
     zero = like(0.0, images)
     on_i = (zero, zero, zero)
     for j in range(table.molecule_end[i], len(table.types)):
-        pair, row = _constants(table, i, j), 8 * j
-        first = _slope(table, terms, pair, load(images, row + 3))
-        second = _slope(table, terms, pair, load(images, row + 7))
+        pair, row = _constants(table, i, j), IMAGE_ROWS * j
+        first = _slope(table, form, pair, load(images, row + 3))
+        second = _slope(table, form, pair, load(images, row + 7))
         pull = (
             load(images, row) * first + load(images, row + 4) * second,
             load(images, row + 1) * first + load(images, row + 5) * second,
@@ -204,7 +223,7 @@ def _add_gradients(table: PairTable, terms: int, i: int, images: Rows, gradient:
 
 @inline
 def _nearest_only(
-    table: PairTable, terms: int, wanted: Wanted, i: int, wrapped: Rows, gradient: Rows
+    table: PairTable, form: Form, wanted: Wanted, i: int, wrapped: Rows, gradient: Rows
 ) -> Lanes:
     """Adds the gradient of atom i with its partners' nearest images, and returns the energy."""
     cell, over_cell = _cell_and_inverse(table)
@@ -217,9 +236,9 @@ def _nearest_only(
             continue
         arm = _nearest_image(minus(position, load_atom(wrapped, j)), cell, over_cell)
         if wanted.energy:
-            energy += _energy(table, terms, pair, dot(arm, arm))
+            energy += _energy(table, form, pair, dot(arm, arm))
         if wanted.gradient:
-            pull = times(arm, _slope(table, terms, pair, dot(arm, arm)))
+            pull = times(arm, _slope(table, form, pair, dot(arm, arm)))
             on_i = plus(on_i, pull)
             add_to_atom(gradient, j, times(pull, -1.0))
     add_to_atom(gradient, i, on_i)
@@ -232,12 +251,12 @@ def between_molecules_in_wide_cell(
 ) -> Lanes:
     """As `between_molecules`, where only the nearest image can lie inside the cutoff."""
     total = like(0.0, doubles)
-    terms = len(table.screening_slope)
+    form = _form(table)
     for i in range(len(table.types)):
-        if terms == SCREENING_TERMS:
-            energy = _nearest_only(table, SCREENING_TERMS, wanted, i, wrapped, gradient)
+        if form == _USUAL:
+            energy = _nearest_only(table, _USUAL, wanted, i, wrapped, gradient)
         else:
-            energy = _nearest_only(table, terms, wanted, i, wrapped, gradient)
+            energy = _nearest_only(table, form, wanted, i, wrapped, gradient)
         total += like(energy, doubles)
     return total
 
@@ -248,23 +267,49 @@ def between_molecules(
 ) -> Lanes:
     """Adds to `gradient` and returns the energy, summed in the precision of `doubles`.
 
-    What is not `wanted` is incomplete. `images` is scratch, eight rows for each atom. Short
+    What is not `wanted` is incomplete. `images` is scratch, `IMAGE_ROWS` for each atom. Short
     loops beat one long one: their constants fit the registers, and consecutive pairs overlap.
     """
     total = like(0.0, doubles)
-    terms = len(table.screening_slope)
-    usual = terms == SCREENING_TERMS  # passed as a constant, so that Horner's rule unrolls
+    form = _form(table)
+    usual = form == _USUAL  # passed as a constant, so that Horner's rule unrolls
     for i in range(len(table.types)):
-        energy = _find_images(table, i, wrapped, gradient, images)
+        _find_images(table, i, wrapped, images)
+        energy = _further_images(table, i, images, gradient)
         if wanted.energy and usual:
-            energy += _sum_energies(table, SCREENING_TERMS, i, images)
+            energy += _sum_energies(table, _USUAL, i, images)
         elif wanted.energy:
-            energy += _sum_energies(table, terms, i, images)
+            energy += _sum_energies(table, form, i, images)
         if wanted.gradient and usual:
-            _add_gradients(table, SCREENING_TERMS, i, images, gradient)
+            _add_gradients(table, _USUAL, i, images, gradient)
         elif wanted.gradient:
-            _add_gradients(table, terms, i, images, gradient)
+            _add_gradients(table, form, i, images, gradient)
         total += like(energy, doubles)
+    return total
+
+
+@inline
+def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> Lanes:
+    cell, over_cell = _cell_and_inverse(table)
+    # Atoms that are closer than this cannot reach each other's images.
+    clear = max(min(table.cell[0], table.cell[1], table.cell[2]) - table.cutoff_squared**0.5, 0.0)
+    total, number = like(0.0, positions), 0
+    for i in range(len(table.types)):
+        for j in range(i + 1, table.molecule_end[i]):
+            pair = _constants(table, i, j)
+            exact = minus(load_atom(positions, i), load_atom(positions, j))
+            arm = like(exact[0], gradient), like(exact[1], gradient), like(exact[2], gradient)
+            square, share = dot(arm, arm), item(table.weights, number)
+            counted = pair[0], share * pair[1], share * pair[2]
+            bare = pair[0] * (1 - item(table.weights, number + 1)) * inverse_sqrt(square)
+            energy, number = _energy(table, form, counted, square) - bare, number + 2
+            pull = times(arm, _slope(table, form, counted, square) + bare / square)
+            if any_lane(square >= clear * clear):
+                more = _images_except(table, pair, _nearest_image(arm, cell, over_cell), 0, arm)
+                energy, pull = energy + more[0], plus(pull, more[1])
+            total += like(energy, positions)
+            add_to_atom(gradient, i, pull)
+            add_to_atom(gradient, j, times(pull, -1.0))
     return total
 
 
@@ -274,22 +319,6 @@ def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes
 
     `positions` are unwrapped and float64. Adds to `gradient` and returns the energy.
     """
-    cell, over_cell = _cell_and_inverse(table)
-    total, number = like(0.0, positions), 0
-    for i in range(len(table.types)):
-        for j in range(i + 1, table.molecule_end[i]):
-            pair = _constants(table, i, j)
-            exact = minus(load_atom(positions, i), load_atom(positions, j))
-            arm = like(exact[0], gradient), like(exact[1], gradient), like(exact[2], gradient)
-            energy, pull = _images_except(table, pair, _nearest_image(arm, cell, over_cell), 0, arm)
-            square = dot(arm, arm)
-            share, absent = table.weights[number, 0], 1 - table.weights[number, 1]
-            counted, terms = (pair[0], share * pair[1], share * pair[2]), len(table.screening_slope)
-            screened = _energy(table, terms, counted, square)
-            slope = _slope(table, terms, counted, square)
-            bare, number = pair[0] * absent * inverse_sqrt(square), number + 1
-            total += like(energy + (screened - bare), positions)
-            pull = plus(pull, times(arm, slope + bare / square))
-            add_to_atom(gradient, i, pull)
-            add_to_atom(gradient, j, times(pull, -1.0))
-    return total
+    if _form(table) == _USUAL:
+        return _within(table, _USUAL, positions, gradient)
+    return _within(table, _form(table), positions, gradient)

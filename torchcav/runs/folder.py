@@ -42,6 +42,8 @@ def claim(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
     try:
+        for draft in folder.glob("*.h5.draft"):  # that a killed job has left
+            draft.unlink()
         yield
     finally:
         lock.release()
