@@ -277,6 +277,12 @@ def test_real_structures_start_a_simulation(name, count, cell, oxygen):
         )
 
 
+def test_the_bands_of_a_start_with_overlaps_are_those_of_the_liquid(tmp_path):
+    tc.import_inputs(None, shared("inputs/co2-restart/in.lmp"), tmp_path / "c.toml")
+    found, expected = (tc.vibrational_bands(sim) for sim in (tc.load(tmp_path / "c.toml"), load()))
+    torch.testing.assert_close(found.frequency, expected.frequency, rtol=0, atol=5 * WAVENUMBER)
+
+
 def test_the_papers_input_is_the_preset_cavity1(tmp_path):
     folder = shared("inputs/co2-fabry-perot")
     tc.import_inputs(folder / "input.xml", folder / "in.lmp", tmp_path / "c.toml")
@@ -295,12 +301,10 @@ def test_the_papers_input_is_the_preset_cavity1(tmp_path):
 )
 def test_real_inputs_run_in_a_cavity_and_show_polaritons(name, cavity, band, tmp_path):
     folder, config = shared(f"inputs/{name}"), tmp_path / "c.toml"
-    if cavity:
-        tc.import_inputs(None, folder / "in.lmp", config, structure=folder / "init.xyz")
-    else:
-        tc.import_inputs(folder / "input.xml", folder / "in.lmp", config)
+    xml = None if cavity else folder / "input.xml"
+    tc.import_inputs(xml, folder / "in.lmp", config)
     short = {
-        "dynamics.equilibrate": "0 ps",
+        "dynamics.equilibrate": "0.2 ps",
         "dynamics.duration": "1 ps",
         "dynamics.trajectories": 1,
     }

@@ -149,6 +149,25 @@ def test_the_config_has_the_scripts_protocol_and_a_cavity_to_fill_in(command, tm
     assert "c.toml exists" in command("import --lammps in.lmp -o moved/c.toml")[2]
 
 
+def test_a_start_with_overlaps_is_kept_and_relaxed_before_a_run(tmp_path):
+    assert "relax" not in imported(write_inputs(tmp_path)).read_text("utf-8")
+    config = imported(
+        write_inputs(
+            tmp_path, ("-3.0 8.0 xlo", "-3.0 4.0 xlo"), ("3.12", "4.5"), ("0.03 2.5", "3 4")
+        )
+    )
+    sim = tc.load(config)
+    assert sim.forces(sim.initial_state())[0].abs().max() > 10
+    short = {
+        "dynamics.equilibrate": "50 fs",
+        "dynamics.duration": "4 fs",
+        "dynamics.trajectories": 1,
+    }
+    with pytest.raises(tc.InputError, match=r"too long .* overlap"):
+        tc.run(config, tmp_path / "run", short | {"dynamics.relax": False})
+    assert tc.run(config, tmp_path / "run", short).temperature() < 1000
+
+
 def test_rounded_charges_leave_a_molecule_neutral(tmp_path):
     write_inputs(tmp_path, (" 0.418 ", " 0.4181 "))
     assert any(

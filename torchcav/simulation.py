@@ -47,6 +47,7 @@ class Simulation(nn.Module):
             If it has a `lifetime`, the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
         start: the stored boxes of `dynamics.start`, or None.
+        relaxes: whether a run first removes their overlaps.
         on_excursion: is told when a learned surface leaves its training range. It warns.
     """
 
@@ -66,6 +67,7 @@ class Simulation(nn.Module):
         seed: int,
         kick: Kick | None,
         fused_noise: bool,
+        relax: bool,
     ) -> None:
         super().__init__()
         self.force_field, self.dipole, self.cavity = force_field, dipole, cavity
@@ -74,7 +76,7 @@ class Simulation(nn.Module):
         self.start: Start | None = None
         self.on_excursion: Callable[[str], None] = warn_of_accuracy
         self._packer, self._boxes, self._modes, self._replicas = packer, boxes, modes, replicas
-        self._kick, self._fused_noise = kick, fused_noise
+        self._kick, self._fused_noise, self.relaxes = kick, fused_noise, relax
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch would register the module and go on calling the method of that name.
@@ -121,6 +123,7 @@ class Simulation(nn.Module):
             seed=self.seed,
             kick=None,
             fused_noise=self._fused_noise,
+            relax=self.relaxes,
         )
         bare.on_excursion, bare.start = self.on_excursion, self.start
         return bare
@@ -140,9 +143,22 @@ class Simulation(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), self._scope():
             device = self.masses.device
             if self.start:
-                return self._completed(self.start, replicas)
+                return self._completed(self.start.filling(replicas, self._boxes, self._modes))
             positions = self._packer(self.force_field, replicas, self._boxes, self.seed, device)
-            return self._completed(Start((), None, positions.repeat_interleave(self.beads, 1)), 0)
+            return self._completed(Start((), None, positions.repeat_interleave(self.beads, 1)))
+
+    def relaxed(self, state: State) -> State:
+        """With overlaps removed as in a packing, beads in one place, and all else drawn anew."""
+        self._check(state, moving=True)
+        with torch.inference_mode(False), torch.no_grad(), self._scope():
+            positions = self._packer.relax(self.force_field, state.positions.mean(1, keepdim=True))
+            beads = positions.repeat_interleave(self.beads, 1)
+            return self._completed(Start((), None, beads, time=state.time))
+
+    def opening_state(self, replicas: int) -> State:
+        """That with which runs and analyses begin: the initial one, after any `dynamics.relax`."""
+        state = self.initial_state(replicas)
+        return self.relaxed(state) if self.relaxes else state
 
     def to_atoms(self, state: State) -> list["Atoms"]:
         """An `ase.Atoms` for each replica, bead and box, in that order."""
@@ -156,7 +172,8 @@ class Simulation(nn.Module):
         if stored % self._boxes and stored > self._boxes:
             raise InputError(f"{stored} structures do not fill replicas of {self._boxes} boxes")
         with torch.no_grad(), self._scope():
-            return self._completed(start, max(1, stored // self._boxes))
+            replicas = max(1, stored // self._boxes)
+            return self._completed(start.filling(replicas, self._boxes, self._modes))
 
     def fitted(self, start: Start) -> Start:
         """With whole molecules and the simulation's beads, if it holds boxes of this kind."""
@@ -167,9 +184,8 @@ class Simulation(nn.Module):
         found = (module for module in self.modules() if isinstance(module, Calculated))
         return next((module.evaluations.description for module in found), None)
 
-    def _completed(self, start: Start, replicas: int) -> State:
-        """With 0 replicas, `start` has the right size already."""
-        start = start.filling(replicas, self._boxes, self._modes) if replicas else start
+    def _completed(self, start: Start) -> State:
+        """With thermal values for whatever it lacks."""
 
         def given(stored: Tensor | None, otherwise: Callable[[], Tensor]) -> Tensor:
             return otherwise() if stored is None else stored.to(self.masses.device)

@@ -20,7 +20,7 @@ from torchcav.units import PICOSECOND, WAVENUMBER
 _HESSIAN_BOXES = 5  # with three axes each, they fill the kernel's lanes
 _THERMAL_BOXES = 32
 _THERMAL_TIME = 0.5 * PICOSECOND  # to equilibrate, and again to measure
-_SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form
+_SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form, or the strain of overlaps to go
 _WEAKEST_BAND = 1e-4  # of the total strength
 _NARROWEST_GAP = 20 * WAVENUMBER  # between two bands
 _THERMAL_RESOLUTION = 200 * WAVENUMBER  # closer bands share one shift
@@ -56,10 +56,10 @@ def vibrational_bands(
     with torch.no_grad():
         # A network that sees neighbours is costly, and its Born charges need a real liquid.
         structural = any(map(_sees_neighbours, bare.modules()))
-        liquid = bare.initial_state(
+        liquid = bare.opening_state(
             _THERMAL_BOXES if thermal and not structural else _HESSIAN_BOXES
         )
-        if structural and (thermal or state is None):
+        if (structural or bare.relaxes) and (thermal or state is None):
             liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
         positions = liquid.positions[:_HESSIAN_BOXES, :, 0].mean(1)
         if state is not None:

@@ -141,7 +141,7 @@ class Estimator:
     def _response(self, values: Tensor) -> LinearResponse:
         if self._bands is None:
             with torch.no_grad():
-                self.state = self.state or self.simulation.initial_state(1)
+                self.state = self.state or self.simulation.opening_state(1)
                 self._bands = vibrational_bands(self.simulation, self.state)
         with self.variables.set_to(values):
             bands = self._bands
@@ -156,7 +156,7 @@ class Estimator:
     @torch.no_grad()
     def _start(self) -> State:
         if self.state is None:
-            state = self.simulation.initial_state(self.samples * self.pool)
+            state = self.simulation.opening_state(self.samples * self.pool)
             steps = round(self.equilibrate / self.simulation.timestep)
             self.state, _ = self.simulation.rollout(state, steps, thermostat=True)
         return self.state

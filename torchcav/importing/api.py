@@ -34,5 +34,5 @@ def import_inputs(
 
     given = {name: str(value) for name, value in (variables or {}).items()}
     script, config = Path(lammps).expanduser(), Path(output).expanduser()
-    with torch.device("cpu"):
+    with torch.device("cpu"), torch.inference_mode(False):
         return import_files(path(ipi), script, config, path(structure), given, overwrite)

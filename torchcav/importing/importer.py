@@ -28,11 +28,13 @@ from torchcav.io.loading import MOST_ATOMS, build
 from torchcav.io.models import Models
 from torchcav.io.schema import validate
 from torchcav.runs.plan import Plan
+from torchcav.simulation import Simulation
 from torchcav.structures.atoms import to_atoms
 from torchcav.structures.start import Start
 from torchcav.units import DALTON, FEMTOSECOND, unit_size
 
 _FRAME_FS, _USUAL_STEP_FS, _USUAL_TEMPERATURE = 2.0, 0.5, "300 K"
+_LARGEST_FORCE = 0.5  # hartree/bohr; a hot liquid stays below 0.2
 _CAVITY_TO_FILL_IN = """
 # For a cavity, fill in this section and remove its # signs. `torchcav check` prints the bands of
 # the liquid, and then the polaritons that a coupling gives.
@@ -82,6 +84,10 @@ def import_files(
         start = simulation.fitted(replace(start, labels=simulation.elements))
     except InputError as error:
         raise InputError(f"the system of {lammps} cannot be run: {error}") from None
+    if system.minimized or _overlaps(simulation, start):
+        config["dynamics"]["relax"] = True
+        reason = "the script minimizes" if system.minimized else "atoms overlap in the start"
+        comments["dynamics.relax"] = f"{reason}, so a run first relaxes it."
     images, text = to_atoms(start, simulation.masses), io.StringIO()
     for image in images:
         image.arrays["lammps_id"] = np.array(data.ids)[converted.order]
@@ -100,6 +106,15 @@ def import_files(
     for path, content in zip(paths[::-1], (text.getvalue(), force_field, body), strict=True):
         write_whole(path, content.encode())
     return notes
+
+
+def _overlaps(simulation: Simulation, start: Start) -> bool:
+    """Data files often hold a mere placeholder. Plain torch spares the kernels' compilation."""
+    simulation.force_field.fused = False  # type: ignore[assignment]
+    positions = start.positions[0, 0, 0].to(simulation.masses.device, copy=True).requires_grad_()
+    with torch.enable_grad():
+        (slope,) = torch.autograd.grad(simulation.force_field(positions), positions)
+    return not slope.abs().max() < _LARGEST_FORCE
 
 
 def _start(data: DataFile, own_units: Units, beads: Beads | None, run: IpiInput | None) -> Start:

@@ -73,6 +73,7 @@ class LammpsSystem:
     timestep: float | None = None
     steps: int | None = None
     driven: bool = False
+    minimized: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -302,7 +303,7 @@ class _Interpreter:
         self.system.steps = place.whole(words[0], 0, 10**18)
 
     def _do_minimize(self, place: Place, words: list[str]) -> None:
-        self.system.notes.append("minimize is left out: the start is the data file's.")
+        self.system.minimized = True
 
 
 def style_of(system: LammpsSystem, term: str, place: Place) -> str:

@@ -154,6 +154,7 @@ class Dynamics(Section):
     trajectories: Count = 40
     replicas: Count | None = None
     start: str | None = None
+    relax: bool = False
     fresh_momenta: bool = True
     thermostat: bool = False
     beads: Annotated[int, Field(ge=1, le=4096)] = 1  # the noise has 12 bits for the bead

@@ -131,6 +131,7 @@ def _assemble(config: Config, models: Models, calculator: Calculator | None) -> 
         seed=config.seed,
         kick=_kick(config),
         fused_noise=fused,
+        relax=dynamics.relax and dynamics.start is not None,
     )
 
 

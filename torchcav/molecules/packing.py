@@ -35,8 +35,11 @@ class Packer:
         self, potential: nn.Module, replicas: int, boxes: int, seed: int, device: torch.device
     ) -> Tensor:
         """Relaxed positions [replica, 1, box, atom, 3], with whole molecules."""
-        positions = self._scatter((replicas, 1, boxes), seed, device)
-        positions, _ = _relax(self.uncharged.to(device), positions)
+        return self.relax(potential, self._scatter((replicas, 1, boxes), seed, device))
+
+    def relax(self, potential: nn.Module, positions: Tensor) -> Tensor:
+        """Positions [..., atom, 3] without overlaps, and near a minimum."""
+        positions, _ = _relax(self.uncharged.to(positions.device), positions)
         positions, gradient = _relax(potential, positions)
         if not positions.is_meta:
             force = float(gradient.square().sum(-1).mean(-1).sqrt().max())

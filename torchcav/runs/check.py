@@ -63,7 +63,7 @@ def check(
     if settings.cavity:
         mode_number(mode, settings.cavity.mode_counts())  # a mistake should not wait for the rest
     with torch.no_grad(), fixed_parameters():
-        state = simulation.initial_state(1)
+        state = simulation.opening_state(1)
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)

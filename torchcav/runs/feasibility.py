@@ -27,6 +27,8 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
             f'dynamics.timestep = "{config.dynamics.timestep.text}" is too long for the vibration '
             f"at about {highest / WAVENUMBER:.0f} cm^-1. It must be below "
             f"{_LARGEST_PHASE / highest / FEMTOSECOND:.2g} fs, and half of that is usual."
+            + " If atoms overlap in the start, set dynamics.relax."
+            * bool(simulation.start)
         )
     longest = math.pi / 1.1  # with a margin for line widths and the Verlet shift
     if highest * config.output.every > longest:

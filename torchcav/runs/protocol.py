@@ -59,7 +59,7 @@ def run(
     simulation = build(settings, models, calculator, with_start=not resumed)
     with torch.no_grad(), fixed_parameters():
         if not resumed:  # before the folder is touched, so that a mistake leaves it as it was
-            state = simulation.initial_state(plan.replicas)
+            state = simulation.opening_state(plan.replicas)
             expect_resolved(settings, simulation, state)
         with claim(folder):
             if continues(folder / RUN_FILE, "a run", resume, overwrite) or resumed:
