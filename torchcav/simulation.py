@@ -47,7 +47,6 @@ class Simulation(nn.Module):
             If it has a `lifetime`, the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
         start: the stored boxes of `dynamics.start`, or None.
-        relaxes: whether a run first removes their overlaps.
         on_excursion: is told when a learned surface leaves its training range. It warns.
     """
 
@@ -76,7 +75,7 @@ class Simulation(nn.Module):
         self.start: Start | None = None
         self.on_excursion: Callable[[str], None] = warn_of_accuracy
         self._packer, self._boxes, self._modes, self._replicas = packer, boxes, modes, replicas
-        self._kick, self._fused_noise, self.relaxes = kick, fused_noise, relax
+        self._kick, self._fused_noise, self._relax = kick, fused_noise, relax
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch would register the module and go on calling the method of that name.
@@ -123,7 +122,7 @@ class Simulation(nn.Module):
             seed=self.seed,
             kick=None,
             fused_noise=self._fused_noise,
-            relax=self.relaxes,
+            relax=self._relax,
         )
         bare.on_excursion, bare.start = self.on_excursion, self.start
         return bare
@@ -158,7 +157,7 @@ class Simulation(nn.Module):
     def opening_state(self, replicas: int) -> State:
         """That with which runs and analyses begin: the initial one, after any `dynamics.relax`."""
         state = self.initial_state(replicas)
-        return self.relaxed(state) if self.relaxes else state
+        return self.relaxed(state) if self._relax else state
 
     def to_atoms(self, state: State) -> list["Atoms"]:
         """An `ase.Atoms` for each replica, bead and box, in that order."""

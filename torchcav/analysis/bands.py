@@ -20,8 +20,9 @@ from torchcav.units import PICOSECOND, WAVENUMBER
 _HESSIAN_BOXES = 5  # with three axes each, they fill the kernel's lanes
 _THERMAL_BOXES = 32
 _THERMAL_TIME = 0.5 * PICOSECOND  # to equilibrate, and again to measure
-_SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form, or the strain of overlaps to go
+_SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form
 _WEAKEST_BAND = 1e-4  # of the total strength
+_WEAKEST_MEASURED = 3e-3  # below, the wings of other bands would set its thermal shift
 _NARROWEST_GAP = 20 * WAVENUMBER  # between two bands
 _THERMAL_RESOLUTION = 200 * WAVENUMBER  # closer bands share one shift
 
@@ -59,7 +60,7 @@ def vibrational_bands(
         liquid = bare.opening_state(
             _THERMAL_BOXES if thermal and not structural else _HESSIAN_BOXES
         )
-        if (structural or bare.relaxes) and (thermal or state is None):
+        if structural and (thermal or state is None):
             liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
         positions = liquid.positions[:_HESSIAN_BOXES, :, 0].mean(1)
         if state is not None:
@@ -132,6 +133,8 @@ def _thermal_shifts(
     shifts = np.zeros(len(groups))
     for bands in np.split(np.arange(len(groups)), cuts):
         own = np.concatenate([groups[band] for band in bands])
+        if strength[own].sum() < _WEAKEST_MEASURED * strength.sum():
+            continue
         harmonic = math.sqrt(np.average(np.square(lines[own]), weights=strength[own]))
         shift = 0.0
         for _ in range(3):  # the window follows the band
