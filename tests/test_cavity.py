@@ -7,6 +7,8 @@ import torch
 import torchcav as tc
 from helpers import DOUBLE, SMALL, load, warm
 from torchcav.analysis.spectra import Spectrum, power_spectra
+from torchcav.cavity.projection import Dense, Separable
+from torchcav.cavity.symmetry import asymmetry
 from torchcav.units import WAVENUMBER
 
 
@@ -35,6 +37,65 @@ def test_energy_and_forces_at_scattered_boxes_follow_the_formula():
     torch.testing.assert_close(cavity(dipoles, q), expected, **close)
     forces = torch.autograd.grad(-expected, (dipoles, q))
     torch.testing.assert_close(cavity.forces(dipoles, q), forces, **close)
+
+
+@pytest.mark.parametrize("largest_matrix", [0, 10**6], ids=["transforms", "products"])
+@pytest.mark.parametrize("replicas", [False, True])
+@pytest.mark.parametrize(
+    "axes",
+    [
+        {"x": {"modes": 7, "boxes": 9}},
+        {"x": {"modes": 23, "boxes": 4}},  # the modes alias twice over
+        {"x": {"modes": 3, "positions": [0.1, 0.15, 0.8, 0.8]}},
+        {"x": {"modes": 4, "boxes": 5}, "y": {"modes": 9, "boxes": 3}},
+        {"x": {"modes": 2, "boxes": 1}, "y": {"modes": 3, "positions": [0.0, 0.4]}},
+    ],
+    ids=str,
+)
+def test_a_grid_projects_as_the_dense_table_does(axes, replicas, largest_matrix, monkeypatch):
+    layout = {f"cavity.{name}": keys | {"spacing": "50 cm^-1"} for name, keys in axes.items()}
+    cavity = load(SMALL, layout).cavity
+    if replicas:
+        cavity.coupling.data = cavity.coupling * torch.tensor([1.0, 3.0]).double()
+    random, found = torch.Generator().manual_seed(0), []
+    dipoles = torch.randn(2, 3, len(cavity.positions), 3, generator=random).double()
+    q = torch.randn(2, 3, len(cavity.mode_index), 2, generator=random).double()
+    monkeypatch.setattr("torchcav.cavity.projection._LARGEST_MATRIX", largest_matrix)
+    for largest, kind in ((10**6, Dense), (0, Separable)):
+        monkeypatch.setattr("torchcav.cavity.modes._LARGEST_DENSE", largest)
+        assert type(cavity.projection(cavity.coupling)) is kind
+        inputs = dipoles.requires_grad_(), q.requires_grad_(), cavity.coupling.requires_grad_()
+        forces = cavity.forces(dipoles, q)
+        slopes = torch.autograd.grad(sum(x.square().sum() for x in forces), inputs)
+        found.append((cavity(dipoles, q), *forces, *slopes))
+    torch.testing.assert_close(*found, rtol=1e-9, atol=1e-17)
+
+
+def test_scattered_moving_or_redefined_boxes_keep_the_dense_table(monkeypatch):
+    monkeypatch.setattr("torchcav.cavity.modes._LARGEST_DENSE", 0)
+    scattered = load(two_d(positions=[[0.1, 0.7], [0.4, 0.7], [0.1, 0.2], [0.5, 0.2]])).cavity
+    moving, redefined = load(SMALL).cavity.requires_grad_(), load(SMALL).cavity
+    redefined.mode_functions = lambda: torch.ones(2, 3, 3).double()
+    for cavity in (scattered, moving, redefined):
+        assert type(cavity.projection(cavity.coupling)) is Dense
+    assert redefined.coupled_polarizations().all()
+
+
+def test_an_even_grid_never_needs_the_table_of_all_boxes_and_modes():
+    many = {"cavity.x.modes": 20_000, "cavity.x.boxes": 20_000, "cavity.x.spacing": "0.1 cm^-1"}
+    sim = load(SMALL, many, {"cavity.coupling": 5e-6})
+    with pytest.raises(tc.InputError, match="needs the table"):
+        sim.cavity.mode_functions()
+    assert asymmetry(sim.cavity) is None
+    assert sim.cavity.coupled_polarizations().tolist() == [False, True]
+    # A dipole in the pattern of one mode pulls on that mode alone.
+    dipoles = (777 * math.pi * sim.cavity.positions[:, :1]).sin().expand(-1, 3)
+    pull = sim.cavity.forces(dipoles, torch.zeros(20_000, 2).double())[1][:, 1]
+    ratio = sim.cavity.mode_frequencies()[776] / sim.cavity.frequency
+    assert pull[776] == pytest.approx(-5e-6 * 20_001 * ratio.item())
+    assert pull.abs().sum() == pytest.approx(-pull[776].item())
+    bands = tc.vibrational_bands(sim, thermal=False)
+    assert len(tc.linear_response(sim, bands).polaritons(777).weight) == 1 + len(bands.strength)
 
 
 @pytest.mark.parametrize(

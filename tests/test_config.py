@@ -53,7 +53,7 @@ CAVITY1 = (ROOT / "torchcav" / "io" / "presets" / "cavity1.toml").read_text(enco
         ({"cavity.coupling": "5e-5"}, "cavity.coupling"),
         ({"cavity.x.positions": [0.5, 1.5]}, r"cavity.x.positions\[2\]"),
         ({"cavity.x.boxes": None}, "exactly one of x.boxes"),
-        ({"cavity.x.boxes": 10**6, "cavity.x.modes": 10**6}, "limit"),
+        ({"cavity.x.boxes": 10**6, "cavity.x.modes": 10**7}, "limit"),
         ({"cavity.positions": [[0.5, 0.5]]}, "needs both x and y"),
         ({"molecules.count": True}, "molecules.count"),
         ({"molecules.count": 0}, "molecules.count"),

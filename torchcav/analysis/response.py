@@ -11,7 +11,14 @@ from torchcav.analysis.observables import TensorSpectrum, decay_per_frame
 from torchcav.analysis.perturbation import eigenpairs, first_order
 from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cavity.energy import Cavity, lifetimes
-from torchcav.cavity.modes import FabryPerotCavity, Mode, UniformCavity, mode_counts, mode_number
+from torchcav.cavity.modes import (
+    FabryPerotCavity,
+    Mode,
+    UniformCavity,
+    mode_counts,
+    mode_number,
+    planar_functions,
+)
 from torchcav.errors import InputError
 from torchcav.parameters import is_stock
 from torchcav.simulation import Simulation
@@ -47,7 +54,16 @@ class LinearResponse:
     def __init__(self, cavity: Cavity, bands: Bands, timestep: float | None) -> None:
         self.bands, self.mode_counts, self._timestep = bands, mode_counts(cavity), timestep
         self.mode_frequency = cavity.mode_frequencies().clone()
-        self._functions, self._scale = cavity.mode_functions(), cavity.coupling / cavity.frequency
+        self._scale = cavity.coupling / cavity.frequency
+        self._row: tuple[Tensor, Tensor] | None = None  # an even 1D grid, whose modes never mix
+        if (
+            isinstance(cavity, FabryPerotCavity)
+            and cavity.resolves_its_modes()
+            and not cavity.positions[:, 1].any()
+        ):
+            self._row = cavity.positions.clone(), cavity.mode_index
+        else:
+            self._functions = cavity.mode_functions()
         self._coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or [0, 1]
         lifetime = lifetimes(cavity, 1, len(self.mode_frequency))
         self._loss = torch.zeros_like(self.mode_frequency) + (
@@ -84,9 +100,14 @@ class LinearResponse:
         Its coordinates are those modes, then each band in the patterns over the boxes that these
         modes can see. All other patterns are dark.
         """
-        functions = self._functions[polarization]
-        modes = _mixing(functions.detach(), mode_number(mode, self.mode_counts))
-        functions = first_order(functions[:, modes])  # what is left out counts at second order
+        number = mode_number(mode, self.mode_counts)
+        if self._row:
+            modes = torch.tensor([number], device=self.mode_frequency.device)
+            functions = planar_functions(self._row[0], self._row[1][modes])[polarization]
+        else:
+            modes = _mixing(self._functions[polarization].detach(), number)
+            functions = self._functions[polarization][:, modes]
+        functions = first_order(functions)  # what is left out counts at second order
         patterns = torch.linalg.qr(functions.detach()).Q
         overlaps = self._scale * functions.T @ patterns
         photons = self.mode_frequency[modes]

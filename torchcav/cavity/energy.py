@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchcav.cavity.projection import Dense, Projection
 from torchcav.errors import InputError
 from torchcav.parameters import derived, frozen
 
@@ -44,7 +45,11 @@ class Cavity(nn.Module, ABC):
 
     def coupled_polarizations(self) -> Tensor:
         """[2]: whether any box couples to any mode in x, and in y."""
-        return self.mode_functions().abs().transpose(0, -3).flatten(1).amax(1) > 1e-9
+        return self._telling_functions().abs().transpose(0, -3).flatten(1).amax(1) > 1e-9
+
+    def _telling_functions(self) -> Tensor:
+        """Those of some modes, which vanish for a polarization only if all do."""
+        return self.mode_functions()
 
     def own_axes(self) -> dict[str, int]:
         """The number of axes that each parameter has when all replicas share it."""
@@ -68,16 +73,20 @@ class Cavity(nn.Module, ABC):
             )
         return next(iter(counts.values()), None)
 
+    def projection(self, scale: Tensor) -> Projection:
+        """That of the mode functions times `scale`, which is [] or [replica]."""
+        return Dense(scale[..., None, None, None] * self.mode_functions())
+
     @derived
-    def _tables(self) -> tuple[int | None, Tensor, Tensor]:
+    def _tables(self) -> tuple[int | None, Tensor, Projection]:
         replicas, frequencies = self.replicas(), self.mode_frequencies()[..., None]
-        weights = (self.coupling / self.frequency)[..., None, None, None] * self.mode_functions()
-        return replicas, frequencies[:, None] if frequencies.dim() == 3 else frequencies, weights
+        frequencies = frequencies[:, None] if frequencies.dim() == 3 else frequencies
+        return replicas, frequencies, self.projection(self.coupling / self.frequency)
 
     def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
-        replicas, frequencies, weights = self._tables()
-        boxes, modes = weights.shape[-2:]
+        replicas, frequencies, projection = self._tables()
+        boxes, modes = projection.sizes
         fits = replicas is None or (dipoles.dim() == 4 and len(dipoles) == replicas)
         if not fits or dipoles.shape[-2:] != (boxes, 3) or photon_q.shape[-2:] != (modes, 2):
             lead = "..." if replicas is None else f"{replicas} replicas, bead"
@@ -86,7 +95,7 @@ class Cavity(nn.Module, ABC):
                 f"[{lead}, {modes}, 2], got {list(dipoles.shape)} and {list(photon_q.shape)}"
             )
         # Its layout would pass to the state, and the rounding of later sums depends on layout.
-        shift = _project(dipoles[..., :2], weights).contiguous()
+        shift = projection.onto_modes(dipoles[..., :2]).contiguous()
         return torch.addcmul(shift, frequencies, photon_q)
 
     def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
@@ -94,17 +103,9 @@ class Cavity(nn.Module, ABC):
 
     def forces(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
         """Minus the energy's gradient by the dipoles and by photon_q, without autograd."""
-        _, frequencies, weights = self._tables()
+        _, frequencies, projection = self._tables()
         pull = -self._strain(dipoles, photon_q)
-        return nn.functional.pad(_project(pull, weights.mT), (0, 1)), frequencies * pull
-
-
-def _project(values: Tensor, matrices: Tensor) -> Tensor:
-    """[..., row, 2] → [..., column, 2], by [2, row, column] or [replica, 2, row, column]."""
-    if matrices.dim() == 4:
-        return (values.permute(0, 3, 1, 2) @ matrices).permute(0, 2, 3, 1)
-    rows = values.reshape(-1, *values.shape[-2:]).permute(2, 0, 1)
-    return torch.bmm(rows, matrices).permute(1, 2, 0).reshape(*values.shape[:-2], -1, 2)
+        return nn.functional.pad(projection.onto_boxes(pull), (0, 1)), frequencies * pull
 
 
 def lifetimes(cavity: nn.Module | None, replicas: int, modes: int) -> Tensor | None:

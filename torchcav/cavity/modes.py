@@ -9,10 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.cavity.energy import Cavity
+from torchcav.cavity.projection import Axis, Projection, Separable
 from torchcav.errors import InputError
 from torchcav.parameters import frozen
 
 Mode = int | tuple[int, int]  # l_x, or (l_x, l_y), counted from 1
+
+MOST_COUPLINGS = 10**8  # boxes times modes, in a dense table
+_LARGEST_DENSE = 2**16  # up to here, the one product with that table is the fastest
 
 
 class UniformCavity(Cavity):
@@ -64,8 +68,52 @@ class FabryPerotCavity(Cavity):
         return (self.frequency[..., None].square() + in_plane).sqrt()
 
     def mode_functions(self) -> Tensor:
-        x, y = (math.pi * self.positions[..., None, i] * self.mode_index[:, i] for i in range(2))
-        return 2 * torch.stack((x.cos() * y.sin(), x.sin() * y.cos()), -3)
+        boxes, modes = self.positions.shape[-2], len(self.mode_index)
+        if boxes * modes > MOST_COUPLINGS:
+            raise InputError(
+                f"this needs the table of all {boxes} boxes and {modes} modes; "
+                f"the limit of their product is {MOST_COUPLINGS:.0e}"
+            )
+        return planar_functions(self.positions, self.mode_index)
+
+    def _telling_functions(self) -> Tensor:
+        if self._redefined():
+            return self.mode_functions()
+        return planar_functions(self.positions, self.mode_index[self.mode_index.amax(1) <= 2])
+
+    def _redefined(self) -> bool:
+        return getattr(self.mode_functions, "__func__", None) is not FabryPerotCavity.mode_functions
+
+    def axes(self) -> tuple[Axis, Axis] | None:
+        """If all replicas have a box at every pair of some x and y, with x running fastest."""
+        positions = self.positions.detach()
+        if positions.dim() > 2 or positions.is_meta or self._redefined():
+            return None
+        columns = int((positions[:, 1] == positions[0, 1]).cumprod(0).sum())
+        x, y = positions[:columns, 0], positions[::columns, 1]
+        if not torch.equal(torch.cartesian_prod(y, x).flip(1), positions):
+            return None
+        along_x, along_y = mode_counts(self)
+        return Axis(x, along_x), Axis(y, along_y)
+
+    def resolves_its_modes(self) -> bool:
+        """Whether the grid is even, with at least one box for each mode of an axis."""
+        axes = list(self.axes() or ())
+        if axes and axes[1].modes == 1 and not axes[1].places.any():
+            axes.pop()
+        return bool(axes) and all(x.modes <= len(x.places) and x.is_even() for x in axes)
+
+    def projection(self, scale: Tensor) -> Projection:
+        small = self.positions.shape[-2] * len(self.mode_index) <= _LARGEST_DENSE
+        moving = self.positions.requires_grad and torch.is_grad_enabled()
+        axes = None if small or moving else self.axes()
+        return Separable(*axes, scale) if axes else super().projection(scale)
+
+
+def planar_functions(positions: Tensor, mode_index: Tensor) -> Tensor:
+    """Positions [..., box, 2] and l_x and l_y as [mode, 2] → [..., polarization, box, mode]."""
+    x, y = (math.pi * positions[..., None, i] * mode_index[:, i] for i in range(2))
+    return 2 * torch.stack((x.cos() * y.sin(), x.sin() * y.cos()), -3)
 
 
 def mode_counts(cavity: nn.Module) -> tuple[int, int]:

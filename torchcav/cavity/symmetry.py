@@ -27,6 +27,9 @@ class SymmetryError:
 
 def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
     """For "x" and, in 2D, for "y". Empty unless this is a Fabry-Pérot cavity."""
+    if isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes():
+        # Its sines are exactly orthogonal, and their table may be far too large.
+        return dict.fromkeys("xy" if cavity.positions[:, 1].any() else "x", SymmetryError(0.0, 0.0))
     errors = {}
     for axis, waves in zip("xy", _standing_waves(cavity), strict=False):
         sizes = (waves * (waves.sum(1, keepdim=True) - waves)).mean(0).abs()
@@ -36,6 +39,8 @@ def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
 
 def asymmetry(cavity: nn.Module | None) -> str | None:
     """Why the grid cannot stand for a planar cavity, or None."""
+    if isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes():
+        return None
     reasons = [
         f"Err(k) along {axis} is not zero for {error.nonzero_fraction:.0%} of the modes "
         f"(mean {error.mean_abs:.2g})"

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from torchcav.cavity.energy import Cavity
-from torchcav.cavity.modes import FabryPerotCavity, UniformCavity, mode_number
+from torchcav.cavity.modes import MOST_COUPLINGS, FabryPerotCavity, UniformCavity, mode_number
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.ring_polymer import RingPolymerVerlet
@@ -33,7 +33,7 @@ from torchcav.units import GRAM_PER_CM3
 
 MOST_ATOMS = 10_000  # in one box: every pair is visited
 _MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
-_MOST_COUPLINGS = 10**8  # boxes times modes: their table is dense
+_MOST_BOXES = 2 * 10**6
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
 _MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
 _MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
@@ -194,10 +194,13 @@ def _cavity(config: Config) -> Cavity | None:
         return None
     if cavity.x is None:
         return UniformCavity(cavity.frequency, cavity.coupling, cavity.lifetime)
-    if config.boxes * config.modes > _MOST_COUPLINGS:
+    resolved = all(axis.modes <= (axis.boxes or 0) for axis in (cavity.x, cavity.y) if axis)
+    if config.boxes > _MOST_BOXES:
+        raise InputError(f"cavity has {config.boxes} boxes; the limit is {_MOST_BOXES:.0e}")
+    if config.boxes * config.modes > MOST_COUPLINGS and not resolved:
         raise InputError(
-            f"cavity has {config.boxes} boxes and {config.modes} modes; "
-            f"the limit of their product is {_MOST_COUPLINGS:.0e}"
+            f"cavity has {config.boxes} boxes and {config.modes} modes; the limit of their product "
+            f"is {MOST_COUPLINGS:.0e}, unless each axis has an even grid with a box for each mode"
         )
     spacing = cavity.x.spacing, cavity.y.spacing if cavity.y else 0.0
     layout = cavity.mode_counts(), spacing, cavity.box_positions()

@@ -1,0 +1,108 @@
+"""Sums over boxes for each mode, and over modes for each box, of values times mode functions.
+
+Values are [..., box or mode, 2], with the polarization last. A dense table defines the sums. On a
+grid the functions separate by axis, and on an even one each axis is a Fourier transform.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+_LARGEST_MATRIX = 2**17  # boxes times modes along an even axis, up to which a product is faster
+
+Waves = Callable[[Tensor, bool], Tensor]  # sums the last axis with cosines or, if true, sines
+
+
+class Projection(Protocol):
+    sizes: tuple[int, int]  # boxes and modes
+
+    def onto_modes(self, values: Tensor) -> Tensor: ...
+
+    def onto_boxes(self, values: Tensor) -> Tensor: ...
+
+
+class Dense:
+    """By a table [2, box, mode], or [replica, 2, box, mode] for values [replica, bead, ...]."""
+
+    def __init__(self, table: Tensor) -> None:
+        self._table, self.sizes = table, (table.shape[-2], table.shape[-1])
+
+    def onto_modes(self, values: Tensor) -> Tensor:
+        return _product(values, self._table)
+
+    def onto_boxes(self, values: Tensor) -> Tensor:
+        return _product(values, self._table.mT)
+
+
+def _product(values: Tensor, matrices: Tensor) -> Tensor:
+    if matrices.dim() == 4:
+        return (values.permute(0, 3, 1, 2) @ matrices).permute(0, 2, 3, 1)
+    rows = values.reshape(-1, *values.shape[-2:]).permute(2, 0, 1)
+    return torch.bmm(rows, matrices).permute(1, 2, 0).reshape(*values.shape[:-2], -1, 2)
+
+
+class Axis(NamedTuple):
+    """The places [box] along one side of the mirror, and the number of modes along it."""
+
+    places: Tensor
+    modes: int
+
+    def is_even(self) -> bool:
+        count = len(self.places)
+        even = torch.arange(1, count + 1).to(self.places) / (count + 1)
+        return bool((self.places - even).abs().max() < 1e-14)
+
+    def waves(self) -> tuple[Waves, Waves]:
+        """From boxes to modes, and from modes to boxes."""
+        boxes, orders = len(self.places), torch.arange(1, self.modes + 1).to(self.places)
+        if boxes * self.modes > _LARGEST_MATRIX and self.is_even():
+            period = 2 * (boxes + 1)
+            return _transform(period, self.modes), _transform(period, boxes)
+        phases = math.pi * self.places[:, None] * orders
+        tables = phases.cos(), phases.sin()
+        return (lambda x, sine: x @ tables[sine]), (lambda x, sine: x @ tables[sine].T)
+
+
+def _transform(period: int, count: int) -> Waves:
+    """Σ_n x_n cos or sin(2π n k / period), for n from 1, and k from 1 to `count`."""
+
+    def transform(values: Tensor, sine: bool) -> Tensor:
+        padded = torch.nn.functional.pad(values, (1, -(values.shape[-1] + 1) % period))
+        spectrum = torch.fft.fft(padded.unflatten(-1, (-1, period)).sum(-2))
+        sums = -spectrum.imag if sine else spectrum.real
+        return sums.tile(count // period + 1)[..., 1 : count + 1]
+
+    return transform
+
+
+class Separable:
+    """For a box at every pair of places, with x running fastest.
+
+    Args:
+        scale: a factor on the functions: [], or [replica] for values [replica, bead, ...].
+    """
+
+    def __init__(self, x: Axis, y: Axis, scale: Tensor) -> None:
+        self.sizes = len(x.places) * len(y.places), x.modes * y.modes
+        self._forth, self._back = zip(x.waves(), y.waves(), strict=True)
+        self._rows = len(y.places), y.modes
+        self._scale = 2 * (scale[:, None, None, None] if scale.dim() else scale)
+        self._flat = not y.places.any()  # then x does not couple
+
+    def onto_modes(self, values: Tensor) -> Tensor:
+        return self._apply(values, self._rows[0], *self._forth)
+
+    def onto_boxes(self, values: Tensor) -> Tensor:
+        return self._apply(values, self._rows[1], *self._back)
+
+    def _apply(self, values: Tensor, rows: int, along_x: Waves, along_y: Waves) -> Tensor:
+        def polarized(in_y: bool) -> Tensor:
+            grid = values[..., int(in_y)].unflatten(-1, (rows, -1))
+            return along_y(along_x(grid, in_y).mT, not in_y).mT.flatten(-2)
+
+        second = polarized(True)
+        first = torch.zeros_like(second) if self._flat else polarized(False)
+        return self._scale * torch.stack((first, second), -1)
