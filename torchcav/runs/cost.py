@@ -15,7 +15,7 @@ _SECONDS_TIMED = 0.4  # for each kind of step
 _MOST_BOXES_TIMED = 4096  # beyond, the time is scaled with the replicas
 # Peak resident memory on a CPU, checked against the runs of the validation page.
 _LIBRARY_BYTES = 0.42 * 2**30
-_STATE_COPIES = 20
+_STATE_COPIES = 22
 _MODE_TABLE_COPIES = 4
 
 
