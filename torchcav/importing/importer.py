@@ -22,7 +22,7 @@ from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem, Units, read_lammps
 from torchcav.importing.toml_text import toml_text
 from torchcav.io.config import Config
-from torchcav.io.files import write_whole
+from torchcav.io.files import expect_absent, write_whole
 from torchcav.io.ipi_files import Beads, read_beads
 from torchcav.io.loading import MOST_ATOMS, build
 from torchcav.io.models import Models
@@ -60,8 +60,8 @@ def import_files(
     )
     if output.suffix.casefold() != ".toml":
         raise InputError(f"the config's name must end in .toml, got {output}")
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise InputError(f"{taken[0]} exists. Choose another name, or replace it with --overwrite.")
+    if not overwrite:
+        expect_absent(*paths)
     if ipi and structure:
         raise InputError("an i-PI input names its own structure, so give no other")
     system, run = read_lammps(lammps, variables), read_ipi(ipi) if ipi else None

@@ -71,7 +71,6 @@ class LammpsSystem:
     )
     temperature: float | None = None
     timestep: float | None = None
-    steps: int | None = None
     driven: bool = False
     minimized: bool = False
     notes: list[str] = field(default_factory=list)
@@ -300,7 +299,7 @@ class _Interpreter:
         self.system.timestep = place.number(words[0])
 
     def _do_run(self, place: Place, words: list[str]) -> None:
-        self.system.steps = place.whole(words[0], 0, 10**18)
+        place.whole(words[0], 0, 10**18)  # checked, but the config has a length of its own
 
     def _do_minimize(self, place: Place, words: list[str]) -> None:
         self.system.minimized = True

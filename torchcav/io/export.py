@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from torchcav.errors import InputError
-from torchcav.io.files import replacing
+from torchcav.io.files import expect_absent, replacing
 from torchcav.io.run import Run
 from torchcav.io.sources import Source
 from torchcav.io.start_file import final_start
@@ -43,8 +43,8 @@ def export(
     as_xyz = path.suffix.casefold() in (".xyz", ".extxyz")
     if not as_xyz and (final or path.suffix.casefold() != ".h5md"):
         raise InputError(f"the name must end in .xyz or .extxyz{' or .h5md' * (not final)}: {path}")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+    if not overwrite:
+        expect_absent(path)
     if final:
         if (trajectory, box) != (1, 1):
             raise InputError("the final state has all replicas and boxes, so choose none")

@@ -46,6 +46,11 @@ def decode(raw: bytes, path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def expect_absent(*paths: Path) -> None:
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} exists. Choose another name, or replace it with --overwrite.")
+
+
 def sync(path: Path) -> None:
     """Returns once the file's data are on the disk."""
     with path.open("rb+") as file:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchcav.errors import InputError
 
+FARTHEST = 1e8  # bohr: a coordinate beyond it has blown up
+
 
 def close_pairs(
     positions: np.ndarray, cell: np.ndarray, periodic: np.ndarray, cutoff: float
@@ -38,7 +40,7 @@ class PairsInBoxes(torch.autograd.Function):
         lattice = cell.cpu().numpy(), periodic.cpu().numpy()
         found = [np.empty((0, 5), np.int64)]
         for number, box in enumerate(positions.detach().cpu().numpy()):
-            if np.abs(box).max() < 1e8:  # else it has blown up, and the caller makes that a NaN
+            if np.abs(box).max() < FARTHEST:  # else the caller makes it a NaN
                 found.append(close_pairs(box, *lattice, cutoff))
                 found[-1][:, :2] += number * len(box)
         return torch.from_numpy(np.concatenate(found)).to(positions.device)

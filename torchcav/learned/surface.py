@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.learned.description import Description, Output
 from torchcav.learned.domain import excursions, measure
+from torchcav.learned.neighbours import FARTHEST
 from torchcav.learned.structure import Structure
 from torchcav.learned.table import Table
 from torchcav.molecules.chunks import in_chunks
@@ -128,7 +129,7 @@ class LearnedSurface(nn.Module):
     ) -> None:
         """Reports each way in which positions leave the training range, the first time it does."""
         boxes = positions.reshape(-1, *positions.shape[-2:])
-        if positions.is_meta or not bool((boxes.abs() < 1e8).all()):
+        if positions.is_meta or not bool((boxes.abs() < FARTHEST).all()):
             return
         found = excursions(measure(self.structure, boxes, self.network.shape), self.domain)
         for key in sorted(found.keys() - self._warned):
@@ -155,7 +156,7 @@ class LearnedSurface(nn.Module):
         by_molecule = graph._replace(frame=graph.molecule, frames=graph.molecules)
         values = self.network(by_molecule.cast(self.precision))[self.output].double()
         # An atom that is nowhere has no neighbours, so its NaN would not reach the result.
-        poison = torch.where(boxes.abs() < 1e8, 0 * boxes, torch.nan).sum((1, 2))
+        poison = torch.where(boxes.abs() < FARTHEST, 0 * boxes, torch.nan).sum((1, 2))
         totals = values.unflatten(0, (len(boxes), -1)).sum(1)
         return totals + poison.view(-1, *[1] * (totals.dim() - 1))
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 BORN = "born_effective_charges"
 UNITS = {"energy": ELECTRONVOLT, "forces": ELECTRONVOLT / ANGSTROM, "dipole": ANGSTROM, BORN: 1.0}
+# Preferred to `get_property`, since a calculator that wraps others may override them.
+_GETTERS = {"energy": "get_potential_energy", "forces": "get_forces", "dipole": "get_dipole_moment"}
 
 
 class Task(NamedTuple):
@@ -26,13 +28,7 @@ class Task(NamedTuple):
 def evaluate(calculator: Any, task: Task) -> dict[str, np.ndarray]:
     found = {}
     for name in task.properties:
-        # Through the getters, which a calculator that wraps others may override.
-        getters = {
-            "energy": "get_potential_energy",
-            "forces": "get_forces",
-            "dipole": "get_dipole_moment",
-        }
-        getter = getattr(calculator, getters.get(name, ""), None)
+        getter = getattr(calculator, _GETTERS.get(name, ""), None)
         value = getter(task.atoms) if getter else calculator.get_property(name, task.atoms)
         found[name] = np.array(value, np.float64) * UNITS[name]
     return found

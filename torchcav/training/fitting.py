@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import tomli_w
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from torchcav.errors import InputError, warn_of_accuracy
-from torchcav.io.files import write_picture, write_whole
+from torchcav.io.files import write_picture, write_table, write_whole
 from torchcav.io.surface_file import SURFACE_FILE, parse_surface, surface_content
 from torchcav.runs.folder import claim, continues
 from torchcav.training.card import card
@@ -137,8 +138,8 @@ class _Keeper:
             return
         history, self._saved = self._progress.history, time.monotonic()
         self._progress.save(self._folder / CHECKPOINT_FILE, self._identity)
-        rows = history[0], *([f"{x:.6g}" for x in row.values()] for row in history)
-        write_whole(self._folder / LOG_FILE, "".join(",".join(r) + "\n" for r in rows).encode())
+        rows = np.array([list(row.values()) for row in history])
+        write_table(self._folder / LOG_FILE, list(history[0]), rows, digits=6)
 
 
 def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dict[str, Any]]:

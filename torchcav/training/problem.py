@@ -21,7 +21,7 @@ from torchcav.training.baseline import less_force_field
 from torchcav.training.batch import ATOMS_IN_BATCH
 from torchcav.training.fixed_charges import best_charges, elements_of, least_squares, without_jumps
 from torchcav.training.frames import Frame, read_frames
-from torchcav.training.plausibility import compositions, unit_doubts
+from torchcav.training.plausibility import compositions, rms, unit_doubts
 from torchcav.training.recipe import KINDS, OUTPUT_OF, SPLITS, Data, Recipe
 
 _STEPS, _LARGEST_BATCH = 4000, 32  # unless the recipe says otherwise
@@ -174,7 +174,7 @@ def _baselines(
     for label in reversed(KINDS):  # so the charges of the dipoles win over those of Born charges
         if own := [frame for frame in frames if label in frame.labels]:
             left = torch.cat([frame.labels[label] for frame in own])
-            size = float(left.square().mean().sqrt())
+            size = rms(left)
             if label == "energy":
                 energies = least_squares(counts := compositions(own, elements), left)
                 left, size = left - counts @ energies, 1e-3
@@ -182,7 +182,7 @@ def _baselines(
                 charges, fitted = best_charges(own, label, elements)
                 left = left - fitted
             # With few frames, the baseline can fit exactly.
-            scales[label] = max(float(left.square().mean().sqrt()), 1e-2 * size, 1e-8)
+            scales[label] = max(rms(left), 1e-2 * size, 1e-8)
     return charges, energies.tolist(), scales
 
 
