@@ -24,14 +24,16 @@ class Operator(NamedTuple):
     Attributes:
         plain: positions, values for the parameters, and which of them matter → the energy of at
             least the terms that hold those, in plain torch.
+        pair_weight: on the forces of Lennard-Jones and Coulomb, in `plain` too.
     """
 
     kernel: "FusedKernel"
     plain: Callable[[Tensor, Sequence[Tensor], Sequence[bool]], Tensor]
     parameters: tuple[Tensor, ...]
+    pair_weight: float
 
     def energy(self, positions: Tensor) -> Tensor:
-        """[...] at positions [..., atom, 3]. No parameter may need a gradient."""
+        """[...] at positions [..., atom, 3]. For a weight of 1, and no free parameter."""
         return _Energy.apply(self, positions)
 
     def forces(self, positions: Tensor, other: Tensor | None) -> Tensor:
@@ -63,7 +65,9 @@ class _Forces(torch.autograd.Function):
     ) -> Tensor:
         ctx.operator = operator
         ctx.save_for_backward(*inputs)
-        return operator.kernel.forces(inputs[0], other) if known is None else known.view_as(known)
+        if known is not None:
+            return known.view_as(known)
+        return operator.kernel.forces(inputs[0], other, operator.pair_weight)
 
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:
@@ -74,7 +78,9 @@ class _Forces(torch.autograd.Function):
         if any(wanted):
             products = _plain_products(ctx.operator, inputs, wanted, vector)
         if by_kernel:
-            products[0] = ctx.operator.kernel.force_slope(inputs[0], vector)
+            products[0] = ctx.operator.kernel.force_slope(
+                inputs[0], vector, ctx.operator.pair_weight
+            )
         return None, None, vector if ctx.needs_input_grad[2] else None, *products
 
 

@@ -22,8 +22,8 @@ from torchcav.state import check_positions
 @routine
 def _worker(first: int, stop: int, job: Any) -> None:
     """Works through the groups of WIDTH boxes that belong to tasks `first` to `stop`."""
-    tables, positions, other_forces, energies, forces, doubles, scratch = job
-    wanted = Wanted(len(energies) > 0, len(forces) > 0)
+    tables, pair_weight, positions, other_forces, energies, forces, doubles, scratch = job
+    wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
     boxes, size = positions.shape
     groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
     own = doubles[first]
@@ -49,7 +49,8 @@ def _worker(first: int, stop: int, job: Any) -> None:
 @routine
 def _slope_worker(first: int, stop: int, job: Any) -> None:
     """As `_worker`, on dual lanes. `halves` is the memory of `duals`, as values and then slopes."""
-    tables, positions, directions, result, halves, duals, scratch = job
+    tables, pair_weight, positions, directions, result, halves, duals, scratch = job
+    wanted = Wanted(False, True, pair_weight)
     boxes, size = positions.shape
     groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
     own, plain = duals[first], halves[first]
@@ -66,7 +67,7 @@ def _slope_worker(first: int, stop: int, job: Any) -> None:
             for row in range(size):
                 plain[row, lane] = positions[box, row]
                 plain[row, WIDTH + lane] = directions[box, row] * shrink
-        all_terms(tables, Wanted(False, True), lane_positions, gradient, sites, scratch[first])
+        all_terms(tables, wanted, lane_positions, gradient, sites, scratch[first])
         for lane in range(min(WIDTH, boxes - start)):
             for row in range(size):
                 result[start + lane, row] = -plain[size + row, WIDTH + lane] * plain[2 * size, lane]
@@ -102,7 +103,10 @@ def _slope_entry(digest: str) -> Callable[..., int]:
 
 
 class FusedKernel:
-    """One force field on float64 CPU positions [..., atom, 3]. Nothing here tracks gradients."""
+    """One force field on float64 CPU positions [..., atom, 3]. Nothing here tracks gradients.
+
+    A `pair_weight` multiplies the forces of Lennard-Jones and Coulomb. At 0 they cost nothing.
+    """
 
     def __init__(self, tables: Tables) -> None:
         # Numba recognizes the types of plain tuples many times faster than those of named ones.
@@ -120,10 +124,12 @@ class FusedKernel:
         self._run(positions, None, energy, None)
         return energy
 
-    def forces(self, positions: Tensor, other_forces: Tensor | None = None) -> Tensor:
+    def forces(
+        self, positions: Tensor, other_forces: Tensor | None = None, pair_weight: float = 1.0
+    ) -> Tensor:
         """[..., atom, 3], with `other_forces` of the same shape added on the way out."""
         forces = positions.new_empty(positions.shape)
-        self._run(positions, other_forces, None, forces)
+        self._run(positions, other_forces, None, forces, pair_weight)
         return forces
 
     def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,14 +137,14 @@ class FusedKernel:
         self._run(positions, None, *results)
         return results
 
-    def force_slope(self, positions: Tensor, direction: Tensor) -> Tensor:
+    def force_slope(self, positions: Tensor, direction: Tensor, pair_weight: float = 1.0) -> Tensor:
         """The derivative of the forces along `direction`: minus the Hessian times it."""
         check_positions(direction, self._size // 3)
         result = positions.new_empty(positions.shape)
         doubles, scratch = self._workspace(positions, 2 * WIDTH)
         duals = (x.view(x.dtype.to_complex()).numpy() for x in (doubles, scratch))
         arrays = map(self._by_box, (positions, direction.expand_as(positions), result))
-        self._call(_slope_entry, (*arrays, doubles.numpy(), *duals))
+        self._call(_slope_entry, (float(pair_weight), *arrays, doubles.numpy(), *duals))
         return result
 
     def _workspace(self, positions: Tensor, width: int) -> tuple[Tensor, Tensor]:
@@ -148,7 +154,7 @@ class FusedKernel:
         doubles = positions.new_empty(tasks, self._double_rows, width)
         return doubles, positions.new_empty(tasks, self._rows, width, dtype=self._precision)
 
-    def _call(self, entry: Any, job: tuple[np.ndarray, ...]) -> None:
+    def _call(self, entry: Any, job: tuple[Any, ...]) -> None:
         if entry(parallel_for_address(), self._tables, job):
             raise RuntimeError("torch could not run the fused kernel on its threads")
 
@@ -158,9 +164,26 @@ class FusedKernel:
         return tensor.detach().contiguous().numpy().reshape(-1, self._size)
 
     def _run(
-        self, positions: Tensor, other: Tensor | None, energy: Tensor | None, forces: Tensor | None
+        self,
+        positions: Tensor,
+        other: Tensor | None,
+        energy: Tensor | None,
+        forces: Tensor | None,
+        pair_weight: float = 1.0,
     ) -> None:
         doubles, scratch = self._workspace(positions, WIDTH)
         energies = (self._nothing if energy is None else energy.numpy()).reshape(-1)
         arrays = self._by_box(positions), self._by_box(other), energies, self._by_box(forces)
-        self._call(_entry, (*arrays, doubles.numpy(), scratch.numpy()))
+        self._call(_entry, (float(pair_weight), *arrays, doubles.numpy(), scratch.numpy()))
+
+    def write(
+        self,
+        positions: np.ndarray,
+        forces: np.ndarray,
+        energy: np.ndarray | None,
+        pair_weight: float,
+    ) -> None:
+        """For a loop that keeps its arrays: contiguous [box, 3 atom], and [box] for the energy."""
+        shaped = (torch.from_numpy(x).unflatten(1, (-1, 3)) for x in (positions, forces))
+        energies = None if energy is None else torch.from_numpy(energy)
+        self._run(next(shaped), None, energies, next(shaped), pair_weight)

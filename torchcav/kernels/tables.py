@@ -15,6 +15,7 @@ SCREENING_TERMS = 10  # the usual length of PairTable.screening_slope, which run
 class Wanted(NamedTuple):
     energy: bool
     gradient: bool
+    pair_weight: float  # on the gradient of Lennard-Jones and Coulomb; the energy is never weighted
 
 
 class BondedTable(NamedTuple):

@@ -35,6 +35,21 @@ def all_terms(
     tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, sites: Rows, scratch: Rows
 ) -> Lanes:
     """Sets `gradient` and returns the energy. `sites` and `scratch` are overwritten."""
+    clear(gradient)
+    energy = like(0.0, positions)
+    if wanted.energy or wanted.pair_weight != 0:
+        energy += _through_sites(tables, wanted, positions, gradient, sites, scratch)
+    energy += bonds(tables.bonded, positions, gradient)
+    energy += angles(tables.bonded, positions, gradient)
+    energy += dihedrals(tables.bonded, positions, gradient)
+    return energy + tables.constant
+
+
+@routine
+def _through_sites(
+    tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, sites: Rows, scratch: Rows
+) -> Lanes:
+    """Adds the weighted gradient of the pair terms, and returns their energy."""
     terms, weights = tables.sites
     clear(sites)
     for term in range(len(terms)):
@@ -42,12 +57,9 @@ def all_terms(
         add_to_atom(sites, terms[term, 0], share)
     on_sites = scratch[: len(sites)]
     energy = _pair_terms(tables, wanted, sites, on_sites, scratch[len(sites) :])
-    clear(gradient)
     for term in range(len(terms)):
+        weight = weights[term] * wanted.pair_weight
         for axis in range(3):
             on_site = like(load(on_sites, 3 * terms[term, 0] + axis), gradient)
-            accumulate(gradient, 3 * terms[term, 1] + axis, on_site * weights[term])
-    energy += bonds(tables.bonded, positions, gradient)
-    energy += angles(tables.bonded, positions, gradient)
-    energy += dihedrals(tables.bonded, positions, gradient)
-    return energy + tables.constant
+            accumulate(gradient, 3 * terms[term, 1] + axis, on_site * weight)
+    return energy

@@ -61,30 +61,43 @@ class ForceField(nn.Module):
             return operator.energy(positions)
         return operator.kernel.energy(positions)
 
+    def weighted(self, positions: Tensor, pair_weight: float) -> Tensor:
+        """The plain energy, with a factor on Lennard-Jones and Coulomb."""
+        return self._in_chunks(positions, pair_weight) if pair_weight else self._bonded(positions)
+
     def _terms_holding(
-        self, slots: Slots, positions: Tensor, values: Sequence[Tensor], matter: Sequence[bool]
+        self,
+        slots: Slots,
+        pair_weight: float,
+        positions: Tensor,
+        values: Sequence[Tensor],
+        matter: Sequence[bool],
     ) -> Tensor:
         """The plain energy with other parameters, or just that of the bonded terms if they do."""
         names = [name for name, _ in self.named_parameters()]
         bonded = all(n.startswith(_BONDED) for n in compress(names, matter))
-        return slots.call(self._bonded if bonded else self._plain, positions, values=values)
+        return slots.call(self._plain, positions, 0.0 if bonded else pair_weight, values=values)
 
     def _bonded(self, positions: Tensor) -> Tensor:
         return self.bonds(positions) + self.angles(positions) + self.dihedrals(positions)
 
-    def _plain(self, positions: Tensor) -> Tensor:
-        energy, distances = self._bonded(positions), self.pairs(positions)
-        for term in (self.lennard_jones, self.coulomb):
-            shares = is_stock(term, LennardJones, Ewald)
-            energy = energy + (term(positions, distances) if shares else term(positions))
+    def _plain(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
+        energy = self._bonded(positions)
+        if pair_weight:
+            distances = self.pairs(positions)
+            for term in (self.lennard_jones, self.coulomb):
+                shares = is_stock(term, LennardJones, Ewald)
+                part = term(positions, distances) if shares else term(positions)
+                energy = energy + pair_weight * part
         return energy
 
-    def _in_chunks(self, positions: Tensor) -> Tensor:
+    def _in_chunks(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
         """The plain energy, with the graph of one chunk of boxes alive at a time."""
         per_box = len(self.pairs.first) * len(self.pairs.shifts) + 1
         budget = _CHUNK_ELEMENTS.get(positions.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
         boxes = positions.reshape(-1, *positions.shape[-2:])
-        energies = in_chunks(self, self._plain, boxes, budget // per_box, again=True)
+        plain = partial(self._plain, pair_weight=pair_weight)
+        energies = in_chunks(self, plain, boxes, budget // per_box, again=True)
         return energies.reshape(positions.shape[:-2])
 
     def kernel(self) -> "FusedKernel | None":
@@ -92,15 +105,16 @@ class ForceField(nn.Module):
         # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
         return None if torch._C._are_functorch_transforms_active() else self._kernel()
 
-    def operator(self) -> Operator | None:
+    def operator(self, pair_weight: float = 1.0) -> Operator | None:
         """The kernel behind autograd."""
         kernel = self.kernel()
-        return None if kernel is None else self._operator(kernel)
+        return None if kernel is None else self._operator(kernel, pair_weight)
 
     @derived
-    def _operator(self, kernel: "FusedKernel") -> Operator:
+    def _operator(self, kernel: "FusedKernel", pair_weight: float) -> Operator:
         slots = Slots(self, buffers=False)
-        return Operator(kernel, partial(self._terms_holding, slots), slots.tensors)
+        plain = partial(self._terms_holding, slots, pair_weight)
+        return Operator(kernel, plain, slots.tensors, pair_weight)
 
     @derived
     def _kernel(self) -> "FusedKernel | None":
