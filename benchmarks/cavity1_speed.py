@@ -21,12 +21,12 @@ import lammps_peer
 import torchcav as tc
 
 BOXES, CELL = 36, [25.263] * 3
-STEPS = 2000
 DIPOLE = {"molecules.dipole": "co2-dipole"}
 # The replicas, the changes to the config, and the least speed against LAMMPS.
 CASES = {
-    "1 replica": (1, {}, 2.0),
-    "8 replicas": (8, {}, 5.0),
+    "1 replica": (1, {}, 4.0),
+    "8 replicas": (8, {}, 8.0),
+    "8 replicas, slow_every = 4": (8, {"dynamics.slow_every": 4}, 15.0),
     "co2-dipole, 1 replica": (1, DIPOLE, 0.5),
     "co2-dipole, 8 replicas": (8, DIPOLE, 0.5),
     "co2-dipole and co2-energy, 1 replica": (1, DIPOLE | {"molecules.energy": "co2-energy"}, 0.5),
@@ -62,13 +62,12 @@ def lammps_step(pool, cores, boxes, choice, steps):
     return BOXES / sum(steps / seconds for seconds in pool.starmap(lammps_seconds, jobs, 1))
 
 
-def torchcav_step(replicas, changes):
+def torchcav_step(replicas, changes, steps):
     """Seconds per step and replica of a stored run, with its energies and checkpoints."""
     stamps = []
     overrides = {
-        "dynamics.device": "cpu",
-        "dynamics.equilibrate": "0.1 ps",
-        "dynamics.duration": f"{STEPS / 2} fs",
+        "dynamics.equilibrate": f"{min(100, steps / 2)} fs",
+        "dynamics.duration": f"{steps / 2} fs",
         "dynamics.trajectories": replicas,
         "dynamics.replicas": replicas,
     }
@@ -79,16 +78,16 @@ def torchcav_step(replicas, changes):
 
     with tempfile.TemporaryDirectory() as folder:
         tc.run("cavity1", folder, overrides | changes, progress=stamp)
-    return (stamps[-1] - stamps[0]) / (STEPS * replicas)
+    return (stamps[-1] - stamps[0]) / (steps * replicas)
 
 
-def force_errors(boxes, choice):
+def force_errors(boxes, choice, where):
     """RMS force errors of torchcav and of LAMMPS against a converged LAMMPS, on one box."""
     exact = lammps_peer.converged(boxes[0], CELL)[1]
-    positions = torch.tensor(boxes[0], requires_grad=True)
-    tc.load("cavity1", {"dynamics.device": "cpu"}).force_field(positions).backward()
+    positions = torch.tensor(boxes[0], requires_grad=True, device=where["dynamics.device"])
+    tc.load("cavity1", where).force_field(positions).backward()
     with lammps_peer.co2_box(boxes[0], CELL, lammps_settings(*choice), 1) as lammps:
-        both = -positions.grad.numpy(), lammps_peer.forces_of(lammps)
+        both = -positions.grad.cpu().numpy(), lammps_peer.forces_of(lammps)
     return [np.sqrt(np.square(forces - exact).sum(1).mean()) for forces in both]
 
 
@@ -102,26 +101,35 @@ def processor():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=9)
-    turns = parser.parse_args().turns
+    parser.add_argument("--device", default="cpu", help="for torchcav; LAMMPS stays on the CPU")
+    parser.add_argument("--backend", default="auto", choices=("auto", "torch", "compile"))
+    parser.add_argument("--steps", type=int, default=2000, help="in each turn; a multiple of 4")
+    parser.add_argument("--fixed-charges", action="store_true", help="leave out learned surfaces")
+    arguments = parser.parse_args()
+    turns, steps = arguments.turns, arguments.steps
+    where = {"dynamics.device": arguments.device, "dynamics.backend": arguments.backend}
+    cases = {k: v for k, v in CASES.items() if not (arguments.fixed_charges and "co2-" in k)}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     torch.set_num_threads(cores)
 
     simulation = tc.load("cavity1", {"dynamics.device": "cpu"})
     liquid, _ = simulation.rollout(simulation.initial_state(), 2000, thermostat=True)
     boxes = liquid.positions[0, 0].numpy()
-    peer, ours = [], {name: [] for name in CASES}
+    peer, ours = [], {name: [] for name in cases}
     with multiprocessing.get_context("spawn").Pool(cores) as pool:
         choices = list(itertools.product(("omp", "opt"), (16.0, 18.0), (9, 12)))
         trials = [(lammps_step(pool, cores, boxes, c, 2000), c) for c in choices * 4]
         _, best = min(trials)
         for _ in range(turns):
-            peer.append(lammps_step(pool, cores, boxes, best, 10 * STEPS))
+            peer.append(lammps_step(pool, cores, boxes, best, 10 * steps))
             for name, times in ours.items():
-                times.append(torchcav_step(*CASES[name][:2]))
+                times.append(torchcav_step(CASES[name][0], CASES[name][1] | where, steps))
 
-    print(f"{processor()}, {cores} cores, {turns} turns")
+    print(f"{processor()}, {cores} cores, {turns} turns; torchcav on {arguments.device}")
     print("LAMMPS: lj/cut/coul/long/{}, Coulomb cutoff {} bohr, table {}, ewald 1e-4".format(*best))
-    print("RMS force error: torchcav {:.1e}, LAMMPS {:.1e}".format(*force_errors(boxes, best)))
+    print(
+        "RMS force error: torchcav {:.1e}, LAMMPS {:.1e}".format(*force_errors(boxes, best, where))
+    )
     print(f"LAMMPS, no cavity       {1e3 * statistics.median(peer):6.3f} ms per step")
     met = True
     for name, times in ours.items():

@@ -180,5 +180,6 @@ def test_a_start_with_a_nan_is_refused(field):
 @pytest.mark.parametrize(("cavity", "expected_cm"), [({"cavity": None}, 2330), ({}, 2958)])
 def test_highest_frequency(cavity, expected_cm):
     sim = load(cavity)
-    found = highest_frequency(sim.forces, sim.initial_state(), sim.masses) / tc.units.WAVENUMBER
+    found = highest_frequency(sim.forces, sim.initial_state(), sim.masses, sim.shard)
+    found /= tc.units.WAVENUMBER
     assert found == pytest.approx(expected_cm, rel=0.03)

@@ -54,11 +54,23 @@ def stream_key(seed: int, purpose: Purpose, step: int) -> int:
 
 
 def normal(
-    seed: int, purpose: Purpose, step: int, shape: tuple[int, ...], device: torch.device
+    seed: int,
+    purpose: Purpose,
+    step: int,
+    shape: tuple[int, ...],
+    device: torch.device,
+    origin: tuple[int, int] = (0, 0),
 ) -> Tensor:
-    """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...]."""
+    """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...].
+
+    Args:
+        origin: the numbers of the first replica and the first box, for a part of a system.
+    """
     key = stream_key(seed, purpose, step)
-    replica, bead, row = (torch.arange(size, device=device) for size in shape[:3])
+    replica, bead, row = (
+        torch.arange(first, first + size, device=device)
+        for first, size in zip((origin[0], 0, origin[1]), shape, strict=False)
+    )
     rows = (replica[:, None, None] << 44) | (bead[:, None] << 32) | row
     streams = splitmix(torch.full((), key, device=device), rows)
     width = math.prod(shape[3:])

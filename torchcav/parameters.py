@@ -12,6 +12,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import get_gradient_edge
 
 Value = TypeVar("Value")
 
@@ -35,13 +36,14 @@ def alias(tensor: Tensor, history: bool) -> Tensor:
     return tensor.detach().requires_grad_(tensor.requires_grad)
 
 
-def leaves(*tensors: Tensor) -> list[Tensor]:
-    """The leaf tensors that need a gradient and on which these depend."""
+def leaves(*tensors: Tensor, beyond: Sequence[Tensor] = ()) -> list[Tensor]:
+    """The leaves that need a gradient and on which these depend, other than through `beyond`."""
     pending: list[Any] = [tensor.grad_fn for tensor in tensors]
     nodes: dict[Any, None] = {}
+    ends = {get_gradient_edge(tensor).node for tensor in beyond}
     while pending:
         node = pending.pop()
-        if node is not None and node not in nodes:
+        if node is not None and node not in nodes and node not in ends:
             nodes[node] = None
             pending += [following for following, _ in node.next_functions]
     return [node.variable for node in nodes if hasattr(node, "variable")]
@@ -94,6 +96,11 @@ def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
     """Whether a shortcut may bypass the module: it is no subclass, patched or hooked."""
     changed = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
     return type(module) in classes and not changed
+
+
+def is_traced() -> bool:
+    """Whether tensors have no values now, since a step is being traced for `torch.compile`."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
 
 
 @contextmanager

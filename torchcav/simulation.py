@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.cavity.energy import lifetimes
-from torchcav.dynamics.adjoint import Adjoint, Step
-from torchcav.dynamics.bath_noise import shared_normal
+from torchcav.dynamics.adjoint import Adjoint, March, repeat
+from torchcav.dynamics.baths import Baths, Noise
+from torchcav.dynamics.fused_march import FusedMarch
 from torchcav.dynamics.health import fault
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
-from torchcav.dynamics.ring_polymer import centroid_virial, spring_energy
+from torchcav.dynamics.ring_polymer import centroid_virial, springs
 from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
@@ -26,6 +27,7 @@ from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
 from torchcav.noise import Purpose, normal
 from torchcav.parameters import Slots, derived, fixed_parameters, parameters_are_fixed
+from torchcav.sharding import Shard
 from torchcav.state import State, check_state
 from torchcav.structures.atoms import from_atoms, to_atoms
 from torchcav.structures.calculator import Calculated
@@ -47,6 +49,7 @@ class Simulation(nn.Module):
             If it has a `lifetime`, the photons are lossy.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
         start: the stored boxes of `dynamics.start`, or None.
+        shard: which boxes this process holds: `shard.own` of `shard.boxes`.
         on_excursion: is told when a learned surface leaves its training range. It warns.
     """
 
@@ -65,7 +68,7 @@ class Simulation(nn.Module):
         replicas: int,
         seed: int,
         kick: Kick | None,
-        fused_noise: bool,
+        backend: str,
         relax: bool,
     ) -> None:
         super().__init__()
@@ -74,8 +77,9 @@ class Simulation(nn.Module):
         self.seed, self._structure = seed, structure
         self.start: Start | None = None
         self.on_excursion: Callable[[str], None] = warn_of_accuracy
-        self._packer, self._boxes, self._modes, self._replicas = packer, boxes, modes, replicas
-        self._kick, self._fused_noise, self._relax = kick, fused_noise, relax
+        self.shard = Shard.of(boxes)
+        self._packer, self._modes, self._replicas = packer, modes, replicas
+        self._kick, self._backend, self._relax = kick, backend, relax
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch would register the module and go on calling the method of that name.
@@ -121,7 +125,7 @@ class Simulation(nn.Module):
             replicas=self._replicas,
             seed=self.seed,
             kick=None,
-            fused_noise=self._fused_noise,
+            backend=self._backend,
             relax=self._relax,
         )
         bare.on_excursion, bare.start = self.on_excursion, self.start
@@ -142,8 +146,8 @@ class Simulation(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), self._scope():
             device = self.masses.device
             if self.start:
-                return self._completed(self.start.filling(replicas, self._boxes, self._modes))
-            positions = self._packer(self.force_field, replicas, self._boxes, self.seed, device)
+                return self._completed(self.start.filling(replicas, self.shard, self._modes))
+            positions = self._packer(self.force_field, replicas, self.shard, self.seed, device)
             return self._completed(Start((), None, positions.repeat_interleave(self.beads, 1)))
 
     def relaxed(self, state: State) -> State:
@@ -157,22 +161,30 @@ class Simulation(nn.Module):
     def opening_state(self, replicas: int) -> State:
         """That with which runs and analyses begin: the initial one, after any `dynamics.relax`."""
         state = self.initial_state(replicas)
+        if (every := self.integrator.slow_every) > 1:  # so that frames fall on the slow forces
+            steps = every * round(state.time / (every * self.timestep))
+            state = state.replace(time=steps * self.timestep)
         return self.relaxed(state) if self._relax else state
+
+    def gathered(self, state: State) -> State:
+        """With the boxes of all ranks, on every rank. Unless they are sharded, it is the same."""
+        self._check(state)
+        positions, momenta = map(self.shard.whole, (state.positions, state.momenta))
+        return state.replace(positions=positions, momenta=momenta)
 
     def to_atoms(self, state: State) -> list["Atoms"]:
         """An `ase.Atoms` for each replica, bead and box, in that order."""
-        self._check(state)
-        return to_atoms(Start.of(state, self.elements, self.cell.tolist()), self.masses)
+        start = Start.of(self.gathered(state), self.elements, self.cell.tolist())
+        return to_atoms(start, self.masses)
 
     def from_atoms(self, atoms: "Atoms | Sequence[Atoms]") -> State:
         """The state of one `ase.Atoms` or several. Missing momenta and photons are thermal."""
         start = self.fitted(from_atoms(atoms if isinstance(atoms, Sequence) else [atoms]))
-        stored = start.positions.shape[0] * start.positions.shape[2]
-        if stored % self._boxes and stored > self._boxes:
-            raise InputError(f"{stored} structures do not fill replicas of {self._boxes} boxes")
+        stored, boxes = start.positions.shape[0] * start.positions.shape[2], self.shard.boxes
+        if stored % boxes and stored > boxes:
+            raise InputError(f"{stored} structures do not fill replicas of {boxes} boxes")
         with torch.no_grad(), self._scope():
-            replicas = max(1, stored // self._boxes)
-            return self._completed(start.filling(replicas, self._boxes, self._modes))
+            return self._completed(start.filling(max(1, stored // boxes), self.shard, self._modes))
 
     def fitted(self, start: Start) -> Start:
         """With whole molecules and the simulation's beads, if it holds boxes of this kind."""
@@ -202,8 +214,10 @@ class Simulation(nn.Module):
     def resample_momenta(self, state: State) -> State:
         """The state with fresh Maxwell-Boltzmann momenta, which its time and the seed select."""
         self._check(state, moving=True)
-        noise = self._noise(state, Purpose.ATOM_MOMENTA, Purpose.PHOTON_MOMENTA)
-        return self.thermostat(state, noise, math.inf)
+        atoms = self._noise().for_atoms(Purpose.ATOM_MOMENTA, state)
+        photons = self._noise().for_photons(Purpose.PHOTON_MOMENTA, state)
+        with self._summing():
+            return self.thermostat(state, (atoms, photons), math.inf)
 
     def kick(self, state: State) -> State:
         """The state just after the config's `[kick]`."""
@@ -214,38 +228,54 @@ class Simulation(nn.Module):
 
     def potential(self, state: State) -> Tensor:
         """The potential energy of molecules and cavity, [replica, bead]."""
-        molecules, cavity = self._potentials(state)
-        return molecules + cavity
+        self._check(state)
+        with fixed_parameters(), self._summing():
+            surface, place = self._surface(), (state.positions, state.photon_q)
+            boxes = self.shard.whole(surface.molecules(*place))
+            return boxes.sum(-1) + surface.cavity_energy(*place)
 
     def dipoles(self, state: State) -> Tensor:
         """The dipole of each box, [replica, bead, box, 3]."""
         self._check(state)
-        return self._surface().dipoles(state.positions, state.photon_q)
+        with self._summing():
+            return self._surface().dipoles(state.positions, state.photon_q)
 
     def energies(self, state: State) -> dict[str, Tensor]:
         """The parts of the total energy, each [replica, bead].
 
         Beads are at P times the temperature, and add the part `potential_springs`.
         """
-        molecules, cavity = self._potentials(state)
-        atoms = state.momenta.square().flatten(-2) @ self.integrator.inverse_masses().flatten()
-        parts = {
-            "potential_molecules": molecules,
-            "potential_cavity": cavity,
-            "kinetic_atoms": atoms.sum(-1) / 2,
-            "kinetic_photons": state.photon_p.square().sum((-2, -1)) / 2,
-        }
-        if state.positions.shape[1] > 1:
-            springs = spring_energy(state, self.masses, self.thermostat.temperature)
-            parts["potential_springs"] = springs
+        self._check(state)
+        with fixed_parameters(), self._summing():
+            surface, place = self._surface(), (state.positions, state.photon_q)
+            by_box = [surface.molecules(*place), self.integrator.kinetic(state.momenta)]
+            if ring := state.positions.shape[1] > 1:
+                atoms = springs(state.positions, self.thermostat.temperature)
+                by_box.append((self.masses @ atoms).sum(-1))
+            totals = self.shard.whole(torch.stack(by_box, -1)).sum(2).unbind(-1)
+            parts = {
+                "potential_molecules": totals[0],
+                "potential_cavity": surface.cavity_energy(*place),
+                "kinetic_atoms": totals[1],
+                "kinetic_photons": state.photon_p.square().sum((-2, -1)) / 2,
+            }
+        if ring:
+            photons = springs(state.photon_q, self.thermostat.temperature).sum((-2, -1))
+            parts["potential_springs"] = totals[2] + photons
         return parts
 
     def quantum_kinetic(self, state: State) -> dict[str, Tensor]:
         """The centroid-virial kinetic energy of `atoms` and `photons`, each [replica]."""
-        on_atoms, on_photons = self.forces(state)
+        self._check(state)
+        with self._scope():
+            forces = partial(self._surface().forces, state.positions, state.photon_q)
+            on_atoms, on_photons = forces(float(every := self.integrator.slow_every))
+            if every > 1:  # a step has left those forces at hand, and the others cost little
+                on_atoms = forces(0.0)[0].lerp(on_atoms, 1 / every)
+        virial = partial(centroid_virial, temperature=self.thermostat.temperature)
         return {
-            "atoms": centroid_virial(state.positions, on_atoms, self.thermostat.temperature),
-            "photons": centroid_virial(state.photon_q, on_photons, self.thermostat.temperature),
+            "atoms": self.shard.whole(virial(state.positions, on_atoms)).sum((1, 2)),
+            "photons": virial(state.photon_q, on_photons).sum((1, 2)),
         }
 
     def forces(self, state: State) -> tuple[Tensor, Tensor]:
@@ -272,7 +302,7 @@ class Simulation(nn.Module):
         Args:
             observe: called on the state after every `stride`-th step. It returns a tensor, or a
                 tuple or dict of tensors, and must not change parameters. Without gradients,
-                the forces and dipoles of that state are at hand and cost nothing.
+                the dipoles and energies of that state are at hand and cost little.
             copies: the replicas are this many consecutive groups that all get the same noise.
 
         Returns:
@@ -288,45 +318,61 @@ class Simulation(nn.Module):
             )
         options = thermostat, len(state.positions), copies
         with self._scope():
-            step = self._stepper(*options)
-            health = partial(
-                fault, move_per_momentum=self.timestep * self.integrator.inverse_masses()
-            )
-            adjoint = partial(self._adjoint, options)
-            return rollout(step, health, self._watch, state, steps, observe, stride, adjoint)
+            move = self.timestep * self.integrator.inverse_masses()
+            health = partial(fault, move_per_momentum=move, shard=self.shard)
+            march, adjoint = self._march(*options), partial(self._adjoint, options)
+            return rollout(march, health, self._watch, state, steps, observe, stride, adjoint)
 
-    def _stepper(self, thermostat: bool, replicas: int, copies: int) -> Step:
+    def _march(self, thermostat: bool, replicas: int, copies: int) -> March:
         lifetime = lifetimes(self.cavity, replicas, self._modes)
-        on_atoms, on_photons = self.thermostat.acts_on(thermostat, lifetime)
+        baths = Baths(self.thermostat, self._noise(copies), thermostat, lifetime)
 
-        def step(state: State) -> State:
-            if on_photons:
-                purposes = Purpose.ATOM_BATH if on_atoms else None, Purpose.PHOTON_BATH
-                noise = self._noise(state, *purposes, copies=copies)
-                state = self.thermostat(state, noise, self.timestep, thermostat, lifetime)
-            return self.integrator(state, self._surface().forces)
+        def march(state: State, marks: Sequence[int]) -> Iterator[State]:
+            surface = self._surface()
+            if not self._needs_graph(state) and (fast := self._fast_march()):
+                return fast(baths, state, marks)
+            return repeat(lambda now: self.integrator(baths(now), surface.forces), state, marks)
 
-        return step
+        return march
+
+    @derived
+    def _fast_march(self) -> Callable[[Baths, State, Sequence[int]], Iterator[State]] | None:
+        if self._backend == "compile":
+            from torchcav.dynamics.compiled_march import CompiledMarch  # loads torch's tracer
+
+            return CompiledMarch(self._surface(), self.integrator)
+        stock = type(self.thermostat) is Langevin
+        return FusedMarch.of(self._surface(), self.integrator) if stock else None
+
+    def _needs_graph(self, state: State) -> bool:
+        if torch._C._are_functorch_transforms_active():
+            return True
+        others = self.masses, self.thermostat.masses
+        return self._surface().differentiable(*state.tensors(), *others)
 
     def _adjoint(self, options: tuple[bool, int, int], state: State) -> Adjoint | None:
         """None if no gradient is wanted, or under `torch.func`, which keeps its own graph."""
         if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
             return None
-        slots = Slots(self, buffers=True)
-        forces = self._surface().forces(state.positions, state.photon_q)
-        if not any(x.requires_grad for x in (*forces, *state.tensors(), *slots.tensors)):
+        # Forces show whether a user's module reaches a tensor of its own.
+        if not isinstance(self._fast_march(), FusedMarch):
+            weight = self.integrator.pair_weight(state.time)
+            self._surface().forces(state.positions, state.photon_q, weight)
+        if not self._needs_graph(state):
             return None
+        slots = Slots(self, buffers=True)
         # The backward pass must find the seed and the modules of now, whatever is assigned later.
         twin = copy.copy(self)
         twin._modules = dict(self._modules)
 
-        def bind(others: Sequence[Tensor], function: Callable[[Step], Any]) -> Any:
-            return slots.call(lambda: function(twin._stepper(*options)), values=others)
+        def bind(others: Sequence[Tensor], function: Callable[[March], Any]) -> Any:
+            return slots.call(lambda: function(twin._march(*options)), values=others)
 
-        return Adjoint.measure(bind, slots.tensors, state, self.masses)
+        return Adjoint.measure(bind, slots.tensors, state, self.masses, self.shard)
 
     def _check(self, state: State, moving: bool = False) -> None:
-        check_state(state, self._boxes, len(self.masses), self._modes, self.masses.device)
+        sizes = len(self.shard.own), len(self.masses), self._modes
+        check_state(state, *sizes, self.masses.device)
         if self.cavity is None and self._modes:
             raise InputError(
                 'the photon modes have no cavity. For none, load with {"cavity": None}.'
@@ -345,21 +391,22 @@ class Simulation(nn.Module):
                 if isinstance(module, LearnedSurface):
                     module.warn_outside(state.positions, self.on_excursion)
 
-    def _noise(
-        self, state: State, *purposes: Purpose | None, copies: int = 1
-    ) -> tuple[Tensor | None, ...]:
-        """For the atoms and for the photons."""
-        step = round(float(state.time) / self.timestep)
-        draw = partial(shared_normal, self.seed, step, copies, self._fused_noise)
-        likes = state.momenta, state.photon_p
-        return tuple(draw(p, x) if p else None for p, x in zip(purposes, likes, strict=True))
+    def _noise(self, copies: int = 1) -> Noise:
+        return Noise(self.seed, self.timestep, self.shard, self._backend == "auto", copies)
 
     def _thermal_photons(self, positions: Tensor) -> Tensor:
         """Boltzmann-distributed coordinates in each mode's parabola, which two forces define."""
         shape = (len(positions), 1, self._modes, 2)
         at_zero = self._surface().forces(positions, positions.new_zeros(shape))[1]
         stiffness = at_zero - self._surface().forces(positions, positions.new_ones(shape))[1]
-        noise = normal(self.seed, Purpose.PHOTON_COORDINATES, 0, shape, positions.device)
+        noise = normal(
+            self.seed,
+            Purpose.PHOTON_COORDINATES,
+            0,
+            shape,
+            positions.device,
+            (self.shard.first_replica, 0),
+        )
         return at_zero / stiffness + noise * (self.thermostat.temperature / stiffness).sqrt()
 
     @contextmanager
@@ -375,16 +422,12 @@ class Simulation(nn.Module):
             if not wanted and any(parameter.requires_grad for parameter in self.parameters()):
                 slots = Slots(self, buffers=False)
                 frozen = slots.filled([parameter.detach() for parameter in slots.tensors])
-            with frozen:
+            with frozen, self._summing():
                 yield
+
+    def _summing(self) -> AbstractContextManager[None]:
+        return self.shard.summing(self.force_field, self.dipole, self.integrator, self.thermostat)
 
     @derived
     def _surface(self) -> Surface:
-        return Surface(self.force_field, self.dipole, self.cavity)
-
-    def _potentials(self, state: State) -> tuple[Tensor, Tensor]:
-        """The molecules' and the cavity's energy, each [replica, bead]."""
-        self._check(state)
-        with fixed_parameters():
-            surface, place = self._surface(), (state.positions, state.photon_q)
-            return surface.molecules(*place).sum(-1), surface.cavity(*place)
+        return Surface(self.force_field, self.dipole, self.cavity, self.shard)

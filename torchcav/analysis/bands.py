@@ -64,9 +64,8 @@ def vibrational_bands(
             liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
         positions = liquid.positions[:_HESSIAN_BOXES, :, 0].mean(1)
         if state is not None:
-            simulation.dipoles(state)  # refuses a state that does not fit
-            positions = state.positions.detach().mean(1).flatten(0, 1)[:_HESSIAN_BOXES]
-        highest = highest_frequency(bare.forces, liquid, bare.masses)
+            positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:_HESSIAN_BOXES]
+        highest = highest_frequency(bare.forces, liquid, bare.masses, bare.shard)
     with fixed_parameters():
         hessian = Hessian(bare.force_field, bare.masses, highest)
         squares, strengths = hessian.lines(hessian.relax(positions), bare.dipole)

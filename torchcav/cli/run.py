@@ -12,6 +12,7 @@ from torchcav.cli.progress import ProgressDisplay
 from torchcav.cli.spectrum import spectrum
 from torchcav.runs import protocol
 from torchcav.runs.signals import Terminated
+from torchcav.runs.team import Team
 
 
 def run(
@@ -41,6 +42,8 @@ def run(
     except (KeyboardInterrupt, Terminated) as stop:
         print("interrupted: --resume goes on from the last checkpoint", file=sys.stderr)
         raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
+    if not Team.of(None).leads:
+        return
     dynamics = result.config["dynamics"]
     analysis = "energy" if "kick" in result.config else "spectrum"
     print(

@@ -17,11 +17,13 @@ from torch import Tensor
 from torchcav.dynamics.chaos import ChaosWatch
 from torchcav.errors import InputError
 from torchcav.parameters import alias, leaves
+from torchcav.sharding import Shard
 from torchcav.state import State
 
-Step = Callable[[State], State]
-# Of values for the parameters, and a function of the step: what that function returns for them.
-Binder = Callable[[Sequence[Tensor], Callable[[Step], Any]], Any]
+# From a state, the states after some rising numbers of steps.
+March = Callable[[State, Sequence[int]], Iterator[State]]
+# Of values for the parameters, and a function of the march: what that function returns for them.
+Binder = Callable[[Sequence[Tensor], Callable[[March], Any]], Any]
 
 _BUDGET = 2**27  # bytes: for the graph of one segment, and for the starts of one level of segments
 _MOST_GRAPH_STEPS = 500  # longer rollouts always run as segments, and so are watched for chaos
@@ -29,8 +31,8 @@ _GRAPH_OVERHEAD = 40_000  # bytes in the nodes of one step
 _LARGEST_REPLAY_ERROR = 1e-3  # bohr; rounding on a GPU differs between runs, by far less
 
 
-def march(step: Step, state: State, marks: Sequence[int]) -> Iterator[State]:
-    """The states after these rising numbers of steps."""
+def repeat(step: Callable[[State], State], state: State, marks: Sequence[int]) -> Iterator[State]:
+    """The plain march."""
     for before, mark in itertools.pairwise((0, *marks)):
         for _ in range(mark - before):
             state = step(state)
@@ -58,7 +60,7 @@ class Adjoint:
 
     @classmethod
     def measure(
-        cls, bind: Binder, parameters: Sequence[Tensor], state: State, masses: Tensor
+        cls, bind: Binder, parameters: Sequence[Tensor], state: State, masses: Tensor, shard: Shard
     ) -> "Adjoint":
         """Makes a few steps, to see how much the graph of one holds and what it depends on."""
         start = state.map(lambda x: x.detach().requires_grad_())
@@ -69,26 +71,28 @@ class Adjoint:
             held[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
             return tensor.detach()
 
-        def three_steps(step: Step) -> tuple[State, int]:
-            state = step(start)  # makes the tables and the first force
+        def three_steps(march: March) -> tuple[State, int]:
+            states = march(start, (1, 2, 3))
+            next(states)  # makes the tables and the first force
             with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-                state = step(state)
+                next(states)
                 with_tables = sum(held.values())
-                return step(state), sum(held.values()) - with_tables
+                return next(states), sum(held.values()) - with_tables
 
         end, saved = bind(own, three_steps)
         known = {id(x) for x in (*own, *start.tensors())}
         hidden = tuple(leaf for leaf in leaves(*end.tensors()) if id(leaf) not in known)
         size = sum(x.nbytes for x in state.tensors())
-        graph_steps = _BUDGET // (saved + size + _GRAPH_OVERHEAD)
-        sizes = min(max(1, graph_steps), _MOST_GRAPH_STEPS), max(4, _BUDGET // size)
+        # All ranks must cut the same segments.
+        graph_steps = shard.least(_BUDGET // (saved + size + _GRAPH_OVERHEAD))
+        sizes = min(max(1, graph_steps), _MOST_GRAPH_STEPS), max(4, shard.least(_BUDGET // size))
         return cls(bind, tuple(parameters), hidden, *sizes, ChaosWatch(masses, state.time))
 
     def segment_length(self, steps: int) -> int:
         return max(self.graph_steps, math.ceil(steps / self.starts))
 
     def march(self, state: State, marks: Sequence[int]) -> list[State]:
-        """As the function `march`, in one segment."""
+        """As a `March`, in one segment."""
         states = self._segment(self.parameters, state, marks)
         if self.watch:
             self.watch.end = states[-1].time
@@ -106,7 +110,7 @@ class Adjoint:
     ) -> list[State]:
         """A segment with its graph or, if that would be too large, as smaller segments."""
         if marks[-1] <= self.graph_steps:
-            return self.bind(parameters, lambda step: list(march(step, state, marks)))
+            return self.bind(parameters, lambda march: list(march(state, marks)))
         length, inner = self.segment_length(marks[-1]), replace(self, watch=None)
         found: dict[int, State] = {}
         for first in range(0, marks[-1], length):
@@ -125,7 +129,7 @@ class _Segment(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         start = State.of((x.detach() for x in inputs[:4]), times[0])
         values = [x.detach() for x in inputs[4 : 4 + len(adjoint.parameters)]]
-        states = adjoint.bind(values, lambda step: list(march(step, start, marks)))
+        states = adjoint.bind(values, lambda march: list(march(start, marks)))
         times += [state.time for state in states]
         ctx.segment = adjoint, times[0], marks
         ctx.set_materialize_grads(False)

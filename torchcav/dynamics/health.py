@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcav.sharding import Shard
 from torchcav.state import State
 
 # Far beyond any dynamics that a time step resolves, and far below an overflow: at 300 K,
@@ -12,8 +13,8 @@ _LARGEST_PHOTON_MOMENTUM = 1e4  # 5e7 hartree of kinetic energy
 
 
 @torch.no_grad()
-def fault(state: State, move_per_momentum: Tensor) -> str | None:
-    """What is wrong with the state and where, or None. Synchronizes with the device.
+def fault(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
+    """What is wrong with the state and where, or None. Waits for the device, and for all ranks.
 
     Args:
         move_per_momentum: [atom, 3], the time step over the masses.
@@ -22,15 +23,18 @@ def fault(state: State, move_per_momentum: Tensor) -> str | None:
         return None
     # Adding 0·x turns a coordinate that is not finite into a NaN.
     moves = (state.momenta * move_per_momentum).abs_().add_(state.positions, alpha=0).amax((-2, -1))
+    moves = shard.whole(moves)
     photons = (state.photon_p.abs() + 0 * state.photon_q).amax(-1)
     if not bool((moves < _LARGEST_MOVE).all()):
         move, (replica, _, box) = _worst(moves)
+        replica += shard.first_replica
         what = f"an atom moves {move:.3g} bohr in one step"
         if not moves.isfinite().all():
             what = "a position, force or momentum is not finite"
         return f"in box {box} of replica {replica} (both counted from 0), {what}"
     if not bool((photons < _LARGEST_PHOTON_MOMENTUM).all()):
         size, (replica, _, mode) = _worst(photons)
+        replica += shard.first_replica
         return f"photon mode {mode + 1} of replica {replica} has a momentum of {size:.3g}"
     return None
 

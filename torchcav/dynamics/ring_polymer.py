@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.parameters import derived
-from torchcav.state import State
 
 
 def normal_modes(beads: int, temperature: float, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -38,8 +37,10 @@ class RingPolymerVerlet(VelocityVerlet):
         temperature: kT, in hartree.
     """
 
-    def __init__(self, masses: Tensor, timestep: float, beads: int, temperature: float) -> None:
-        super().__init__(masses, timestep)
+    def __init__(
+        self, masses: Tensor, timestep: float, beads: int, temperature: float, slow_every: int = 1
+    ) -> None:
+        super().__init__(masses, timestep, slow_every)
         self.beads, self.temperature = beads, temperature
 
     @derived
@@ -58,14 +59,12 @@ class RingPolymerVerlet(VelocityVerlet):
         )
 
 
-def spring_energy(state: State, masses: Tensor, temperature: float) -> Tensor:
-    """The energy of the springs from each bead to the next, [replica, bead]."""
-    atoms, photons = ((q - q.roll(-1, 1)).square() for q in (state.positions, state.photon_q))
-    stretch = (masses @ atoms.sum(2)).sum(-1) + photons.sum((-2, -1))
-    return (state.positions.shape[1] * temperature) ** 2 / 2 * stretch
+def springs(q: Tensor, temperature: float) -> Tensor:
+    """For each coordinate of unit mass, the energy of the spring from its bead to the next."""
+    return (q.shape[1] * temperature) ** 2 / 2 * (q - q.roll(-1, 1)).square()
 
 
 def centroid_virial(q: Tensor, forces: Tensor, temperature: float) -> Tensor:
-    """The quantum kinetic energy [replica] of coordinates [replica, bead, ...] under `forces`."""
-    virial = ((q - q.mean(1, keepdim=True)) * forces).flatten(2).sum(2).mean(1)
-    return (math.prod(q.shape[2:]) * temperature - virial) / 2
+    """The quantum kinetic energy of coordinates under `forces`, as [replica, 1, box or mode]."""
+    virial = ((q - q.mean(1, keepdim=True)) * forces).flatten(3).sum(3).mean(1, keepdim=True)
+    return (math.prod(q.shape[3:]) * temperature - virial) / 2

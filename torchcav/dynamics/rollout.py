@@ -1,4 +1,4 @@
-"""Repeats a step, collects observations, and stops at the first state that has blown up."""
+"""Marches, collects observations, and stops at the first state that has blown up."""
 
 from collections.abc import Callable
 from numbers import Integral
@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchcav.dynamics.adjoint import Adjoint, march
+from torchcav.dynamics.adjoint import Adjoint, March
 from torchcav.dynamics.recording import Recording
 from torchcav.errors import BlowUpError, InputError
 from torchcav.state import State
@@ -19,7 +19,7 @@ _FEW_STEPS = 4  # measuring their graph would cost as much as keeping it
 
 
 def rollout(
-    step: Callable[[State], State],
+    march: March,
     fault: Callable[[State], str | None],
     watch: Callable[[State], None],
     state: State,
@@ -52,12 +52,12 @@ def rollout(
         start, count = state, min(block, steps - first)
         observed = range(stride - first % stride, count + 1, stride) if observe is not None else ()
         marks = sorted({*observed, count})
-        states = adjoint.march(start, marks) if adjoint else march(step, start, marks)
+        states = (adjoint.march if adjoint else march)(start, marks)
         for mark, state in zip(marks, states, strict=True):
             if observe is not None and mark in observed:
                 seen.append(observe(state))
         if problem := fault(state):
-            sound, good, problem = _replay(step, fault, start, count, problem)
+            sound, good, problem = _replay(march, fault, start, count, problem)
             length = (state.time - start.time) / count
             raise BlowUpError(
                 f"the dynamics blew up at step {round(sound.time / length) + 1} "
@@ -72,7 +72,7 @@ def rollout(
 
 @torch.no_grad()
 def _replay(
-    step: Callable[[State], State],
+    march: March,
     fault: Callable[[State], str | None],
     state: State,
     count: int,
@@ -81,7 +81,7 @@ def _replay(
     """The last sound state of a block, the steps to it, and what is wrong with the next."""
     start = state
     for good in range(count):
-        following = step(state)
+        (following,) = march(state, (1,))
         if problem := fault(following):
             return state, good, problem
         state = following

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcav.noise import Purpose, normal
+from torchcav.sharding import Shard
 from torchcav.state import State
 
 _ITERATIONS = 40
@@ -14,7 +15,7 @@ _PROBE = 0.1  # mass-weighted, over the whole system: 0.002 bohr if one hydrogen
 
 @torch.no_grad()
 def highest_frequency(
-    forces: Callable[[State], tuple[Tensor, Tensor]], state: State, masses: Tensor
+    forces: Callable[[State], tuple[Tensor, Tensor]], state: State, masses: Tensor, shard: Shard
 ) -> float:
     """The highest harmonic frequency of atoms and photons together, in atomic units.
 
@@ -25,10 +26,14 @@ def highest_frequency(
     weight = masses.rsqrt()[:, None]
     at_rest = forces(state)
     atoms, photons = (
-        normal(0, Purpose.PROBE, 0, like.shape, like.device)
-        for like in (state.positions, state.photon_q)
+        normal(0, Purpose.PROBE, 0, like.shape, like.device, (0, first))
+        for like, first in ((state.positions, shard.own.start), (state.photon_q, 0))
     )
-    size = (atoms.square().sum() + photons.square().sum()).sqrt()
+
+    def norm() -> Tensor:
+        return (shard.whole(atoms.square().sum((-2, -1))).sum() + photons.square().sum()).sqrt()
+
+    size = norm()
     for _ in range(_ITERATIONS):
         moved = state.replace(
             positions=state.positions + _PROBE / size * atoms * weight,
@@ -36,5 +41,5 @@ def highest_frequency(
         )
         on_atoms, on_photons = forces(moved)
         atoms, photons = (at_rest[0] - on_atoms) * weight, at_rest[1] - on_photons
-        size = (atoms.square().sum() + photons.square().sum()).sqrt()
+        size = norm()
     return float(size / _PROBE) ** 0.5

@@ -6,7 +6,9 @@ a built-in cavity through the chain rule written out. Where no gradient is wante
 of learned surfaces.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,113 +19,170 @@ from torchcav.learned.surface import JoinedPotential, LearnedSurface
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
 from torchcav.parameters import alias, is_stock, leaves
+from torchcav.sharding import Shard
+from torchcav.state import State
 
 
-class _Evaluation(NamedTuple):
-    """Forces, and whichever other results came with them."""
+class Known(NamedTuple):
+    """What came with some forces: the dipoles of all boxes, and the energies of this rank's."""
 
-    on_atoms: Tensor
-    on_photons: Tensor
     dipoles: Tensor | None = None
     molecules: Tensor | None = None
+
+
+class _Memory(NamedTuple):
+    positions: Tensor
+    photon_q: Tensor
+    differentiable: bool
+    known: Known
+    forces: dict[float, tuple[Tensor, Tensor]]  # by pair weight
 
 
 class Surface:
     """Evaluates three modules, for as long as they and their parameters stay as they are.
 
-    Positions are [replica, bead, box, atom, 3] and photon_q is [replica, bead, mode, 2]. The
-    last forces are remembered: they end one step, serve its observers and start the next.
+    Positions are [replica, bead, box, atom, 3], for the boxes of the shard, and photon_q is
+    [replica, bead, mode, 2]. The last forces are remembered: they end one step, serve its observers
+    and start the next.
+
+    Attributes:
+        energy_was_asked: whether the molecules' energy has been needed for an observed state.
     """
 
-    def __init__(self, force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None) -> None:
-        self._force_field, self._dipole, self._cavity = force_field, dipole, cavity
-        modules = [m for m in (force_field, dipole, cavity) if m is not None]
-        self._free = any(t.requires_grad for m in modules for t in (*m.parameters(), *m.buffers()))
-        self._searched = False
-        self._last: tuple[Tensor, Tensor, bool, _Evaluation] | None = None
+    def __init__(
+        self, force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None, shard: Shard
+    ) -> None:
+        self.force_field, self.dipole, self.cavity, self._shard = force_field, dipole, cavity, shard
+        self._held = [
+            tensor
+            for module in (force_field, dipole, cavity)
+            if module is not None
+            for tensor in (*module.parameters(), *module.buffers())
+            if tensor.requires_grad
+        ]
+        self._free, self._searched, self.energy_was_asked = bool(self._held), False, False
+        self._last: _Memory | None = None
 
     def molecules(self, positions: Tensor, photon_q: Tensor) -> Tensor:
-        """The energy of each box, [replica, bead, box]."""
+        """The energy of each box of the shard, [replica, bead, box]."""
         last = self._recall(positions, photon_q)
-        if last and last.molecules is not None:
-            return last.molecules
-        return _shaped("force_field", self._force_field(positions), positions.shape[:3])
+        self.energy_was_asked |= last is not None
+        if last and last.known.molecules is not None:
+            return last.known.molecules
+        return self._energies(positions, 1.0)
 
     def dipoles(self, positions: Tensor, photon_q: Tensor) -> Tensor:
-        """[replica, bead, box, 3]."""
+        """Of all boxes, [replica, bead, box, 3]."""
         last = self._recall(positions, photon_q)
-        if last and last.dipoles is not None:
-            return last.dipoles
-        return _shaped("dipole", self._dipole(positions), (*positions.shape[:3], 3))
+        if last and last.known.dipoles is not None:
+            return last.known.dipoles
+        own = _shaped("dipole", self.dipole(positions), (*positions.shape[:3], 3))
+        dipoles = self._shard.whole(own)
+        if last:
+            self._last = last._replace(known=last.known._replace(dipoles=dipoles))
+        return dipoles
 
-    def cavity(self, positions: Tensor, photon_q: Tensor) -> Tensor:
+    def cavity_energy(self, positions: Tensor, photon_q: Tensor) -> Tensor:
         """The energy of the photons' displacement and of their coupling, [replica, bead]."""
-        if self._cavity is None:
+        if self.cavity is None:
             return photon_q.new_zeros(photon_q.shape[:2])
-        return _cavity_energy(self._cavity, self.dipoles(positions, photon_q), photon_q)
+        return _cavity_energy(self.cavity, self.dipoles(positions, photon_q), photon_q)
 
-    def forces(self, positions: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
-        """On the atoms and on the photons."""
-        result = self._recall(positions, photon_q)
-        if result is None:
-            differentiable = self._differentiable(positions, photon_q)
-            field, learned = self._force_field, None
-            if not differentiable and is_stock(field, JoinedPotential):
-                learned = _tabulated(
-                    field.learned, positions, -positions.new_ones(positions.shape[:3])
-                )
-                field = field if learned is None else field.kept
-            if isinstance(field, ForceField) and (operator := field.operator()):
-                on_atoms, on_photons, dipoles = self._coupling(positions, photon_q, differentiable)
-                if learned is not None:
-                    on_atoms = learned if on_atoms is None else learned + on_atoms
-                add_forces = operator.forces if differentiable else operator.kernel.forces
-                result = _Evaluation(add_forces(positions, on_atoms), on_photons, dipoles)
-            else:
-                result = self._by_autograd(positions, photon_q, differentiable, molecules=True)
-            if self._differentiable(positions, photon_q) != differentiable:
-                return self.forces(positions, photon_q)
-            self._last = positions, photon_q, differentiable, result
-        return result.on_atoms, result.on_photons
+    def forces(
+        self, positions: Tensor, photon_q: Tensor, pair_weight: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """On the atoms and on the photons, with a factor on Lennard-Jones and Coulomb."""
+        last = self._recall(positions, photon_q)
+        if last and pair_weight in last.forces:
+            return last.forces[pair_weight]
+        differentiable = self.differentiable(positions, photon_q)
+        *forces, known = self.evaluate(positions, photon_q, pair_weight, differentiable)
+        if self.differentiable(positions, photon_q) != differentiable:
+            return self.forces(positions, photon_q, pair_weight)
+        self._last = last or _Memory(positions, photon_q, differentiable, known, {})
+        return self._last.forces.setdefault(pair_weight, (forces[0], forces[1]))
 
-    def _differentiable(self, positions: Tensor, photon_q: Tensor) -> bool:
-        needed = self._free or positions.requires_grad or photon_q.requires_grad
-        return needed and torch.is_grad_enabled()
+    def differentiable(self, *inputs: Tensor) -> bool:
+        """Whether a result for these inputs must carry a graph."""
+        return torch.is_grad_enabled() and (self._free or any(x.requires_grad for x in inputs))
 
-    def _recall(self, positions: Tensor, photon_q: Tensor) -> _Evaluation | None:
+    @contextmanager
+    def knowing(self, state: State, known: Known) -> Iterator[None]:
+        """Within the block, what a fused step found serves the observers of its state."""
+        self._last = _Memory(state.positions, state.photon_q, False, known, {})
+        try:
+            yield
+        finally:
+            self._last = None
+
+    def has_stock_cavity(self) -> bool:
+        return self.cavity is not None and is_stock(self.cavity, FabryPerotCavity, UniformCavity)
+
+    def field(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In a stock cavity: the shard's dipoles → all dipoles, its field, the photons' forces."""
+        cavity: Any = self.cavity
+        whole = self._shard.whole(dipoles)
+        field, on_photons = cavity.forces(whole, photon_q)
+        return whole, self._shard.part(field), on_photons
+
+    def _recall(self, positions: Tensor, photon_q: Tensor) -> _Memory | None:
         last = self._last
-        if last and last[0] is positions and last[1] is photon_q:
-            return last[3] if last[2] == self._differentiable(positions, photon_q) else None
+        if last and last.positions is positions and last.photon_q is photon_q:
+            return last if last.differentiable == self.differentiable(positions, photon_q) else None
         return None
+
+    def evaluate(
+        self, positions: Tensor, photon_q: Tensor, pair_weight: float, differentiable: bool
+    ) -> tuple[Tensor, Tensor, Known]:
+        """As `forces`, with no memory."""
+        field, learned = self.force_field, None
+        if not differentiable and is_stock(field, JoinedPotential):
+            learned = _tabulated(field.learned, positions, -positions.new_ones(positions.shape[:3]))
+            field = field if learned is None else field.kept
+        if not (isinstance(field, ForceField) and (operator := field.operator(pair_weight))):
+            return self._by_autograd(positions, photon_q, differentiable, pair_weight)
+        on_atoms, on_photons, known = self._coupling(positions, photon_q, differentiable)
+        if learned is not None:
+            on_atoms = learned if on_atoms is None else learned + on_atoms
+        if differentiable:
+            return operator.forces(positions, on_atoms), on_photons, known
+        return operator.kernel.forces(positions, on_atoms, pair_weight), on_photons, known
 
     def _coupling(
         self, positions: Tensor, photon_q: Tensor, differentiable: bool
-    ) -> tuple[Tensor | None, Tensor, Tensor | None]:
-        """The cavity's forces on atoms and photons, and the dipoles."""
-        dipole, cavity = self._dipole, self._cavity
-        if cavity is None:
-            return None, torch.zeros_like(photon_q), None
-        if is_stock(cavity, FabryPerotCavity, UniformCavity):
+    ) -> tuple[Tensor | None, Tensor, Known]:
+        """The cavity's forces on atoms and photons."""
+        dipole = self.dipole
+        if self.cavity is None:
+            return None, torch.zeros_like(photon_q), Known()
+        if self.has_stock_cavity():
             if is_stock(dipole, PointChargeDipole):
-                dipoles = dipole.forward(positions)
-                field, on_photons = cavity.forces(dipoles, photon_q)
-                return dipole.forces(field), on_photons, dipoles
+                dipoles, field, on_photons = self.field(dipole.forward(positions), photon_q)
+                return dipole.forces(field), on_photons, Known(dipoles)
             if not differentiable and (values := _tabulated(dipole, positions)) is not None:
-                field, on_photons = cavity.forces(values, photon_q)
-                return _tabulated(dipole, positions, field), on_photons, values
-        return self._by_autograd(positions, photon_q, differentiable, molecules=False)[:3]
+                dipoles, field, on_photons = self.field(values, photon_q)
+                return _tabulated(dipole, positions, field), on_photons, Known(dipoles)
+        return self._by_autograd(positions, photon_q, differentiable, None)
+
+    def _energies(self, positions: Tensor, pair_weight: float) -> Tensor:
+        field = self.force_field
+        energies = (
+            field(positions) if pair_weight == 1 else _weighted(field, positions, pair_weight)
+        )
+        return _shaped("force_field", energies, positions.shape[:3])
 
     def _by_autograd(
-        self, positions: Tensor, photon_q: Tensor, differentiable: bool, molecules: bool
-    ) -> _Evaluation:
+        self, positions: Tensor, photon_q: Tensor, differentiable: bool, pair_weight: float | None
+    ) -> tuple[Tensor, Tensor, Known]:
+        """With no pair weight, of the cavity's energy alone."""
         with torch.enable_grad():
             inputs = _variable(positions, differentiable), _variable(photon_q, differentiable)
-            boxes = self.molecules(*inputs) if molecules else None
+            boxes = None if pair_weight is None else self._energies(inputs[0], pair_weight)
             # With no cavity there are no modes, and a sum over none gives their empty force.
             dipoles, cavity = None, inputs[1]
-            if self._cavity is not None:
+            if self.cavity is not None:
                 dipoles = self.dipoles(*inputs)
-                cavity = _cavity_energy(self._cavity, dipoles, inputs[1])
+                cavity = _cavity_energy(self.cavity, dipoles, inputs[1])
             for name, value in (("force_field", boxes), ("dipole", dipoles), ("cavity", cavity)):
                 if value is not None and not value.requires_grad:
                     raise InputError(f"{name} must be differentiable by torch in its inputs")
@@ -131,10 +190,32 @@ class Surface:
             if not (self._searched or differentiable):
                 # A user's module may reach a tensor that it has not registered.
                 self._searched = True
-                self._free |= any(x is not inputs[0] and x is not inputs[1] for x in leaves(energy))
+                self._free |= bool(leaves(energy, beyond=inputs))
+            if differentiable and self._shard.split:
+                self._expect_registered((boxes, dipoles), inputs[0])
             forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
-        extras = (x if x is None or differentiable else x.detach() for x in (dipoles, boxes))
-        return _Evaluation(forces[0], forces[1], *extras)
+        extras = dipoles, boxes if pair_weight == 1 else None
+        known = Known(*(x if x is None or differentiable else x.detach() for x in extras))
+        return forces[0], forces[1], known
+
+    def _expect_registered(self, results: tuple[Tensor | None, ...], positions: Tensor) -> None:
+        """The gradient by any other tensor would hold only this rank's share."""
+        if leaves(*(x for x in results if x is not None), beyond=(positions, *self._held)):
+            raise InputError(
+                "with sharded boxes, a force field or dipole must hold each tensor that needs a "
+                "gradient as its parameter or buffer"
+            )
+
+
+def _weighted(potential: nn.Module, positions: Tensor, pair_weight: float) -> Tensor:
+    if is_stock(potential, JoinedPotential):
+        return _weighted(potential.kept, positions, pair_weight) + potential.learned(positions)
+    if is_stock(potential, ForceField):
+        return potential.weighted(positions, pair_weight)
+    raise InputError(
+        "dynamics.slow_every needs a force field whose Lennard-Jones and Coulomb terms can be set "
+        f"apart. This potential is a {type(potential).__name__}, or has been hooked."
+    )
 
 
 def _tabulated(

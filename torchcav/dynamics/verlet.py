@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchcav.parameters import derived
 from torchcav.state import State
 
-Forces = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+Forces = Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]
 
 
 class VelocityVerlet(nn.Module):
@@ -17,14 +17,27 @@ class VelocityVerlet(nn.Module):
     Args:
         masses: [atom], in atomic units.
         timestep: in atomic units.
+        slow_every: n, for multiple time stepping. Lennard-Jones and Coulomb then act n-fold when
+            the clock stands at a multiple of n steps, and not at all in between.
     """
 
     masses: Tensor
 
-    def __init__(self, masses: Tensor, timestep: float) -> None:
+    def __init__(self, masses: Tensor, timestep: float, slow_every: int = 1) -> None:
         super().__init__()
         self.register_buffer("masses", masses)
-        self.timestep = timestep
+        self.timestep, self.slow_every = timestep, slow_every
+
+    def after(self, time: float) -> float:
+        """The clock one step later. A plain sum would slip by a step in some 10⁸."""
+        steps = round(float(time) / self.timestep)
+        return (steps + 1) * self.timestep + (time - steps * self.timestep)
+
+    def pair_weight(self, time: float) -> float:
+        """The factor on Lennard-Jones and Coulomb at this time."""
+        return (
+            0.0 if round(float(time) / self.timestep) % self.slow_every else float(self.slow_every)
+        )
 
     @derived
     def inverse_masses(self) -> Tensor:
@@ -35,21 +48,25 @@ class VelocityVerlet(nn.Module):
     def _photon_inverse_mass(self) -> Tensor:
         return self.masses.new_ones(())
 
+    def kinetic(self, momenta: Tensor) -> Tensor:
+        """The kinetic energy [...] of momenta [..., atom, 3]."""
+        return momenta.square().flatten(-2) @ self.inverse_masses().flatten() / 2
+
     def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
         """Coordinates and momenta after one step with no force."""
         return torch.addcmul(q, p, inverse_masses, value=self.timestep), p
 
     def forward(self, state: State, forces: Forces) -> State:
-        """`forces` maps positions and photon_q to the forces on both.
+        """`forces` maps positions, photon_q and the pair weight to the forces on both.
 
         It is called at both ends of the step, and is expected to remember its last answer.
         """
-        half = self.timestep / 2
-        on_atoms, on_photons = forces(state.positions, state.photon_q)
+        half, time = self.timestep / 2, self.after(state.time)
+        on_atoms, on_photons = forces(state.positions, state.photon_q, self.pair_weight(state.time))
         momenta = state.momenta.add(on_atoms, alpha=half)
         photon_p = state.photon_p.add(on_photons, alpha=half)
         positions, momenta = self.drift(state.positions, momenta, self.inverse_masses())
         photon_q, photon_p = self.drift(state.photon_q, photon_p, self._photon_inverse_mass())
-        on_atoms, on_photons = forces(positions, photon_q)
+        on_atoms, on_photons = forces(positions, photon_q, self.pair_weight(time))
         momenta, photon_p = momenta.add(on_atoms, alpha=half), photon_p.add(on_photons, alpha=half)
-        return State(positions, momenta, photon_q, photon_p, state.time + self.timestep)
+        return State(positions, momenta, photon_q, photon_p, time)

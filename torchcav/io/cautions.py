@@ -2,15 +2,36 @@
 
 import math
 
-from torchcav.io.config import Config
+from torchcav.errors import InputError
+from torchcav.io.config import Config, Dynamics
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.simulation import Simulation
-from torchcav.units import FEMTOSECOND
+from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 _FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
 # Radians in one step. At π the splitting into kicks and free motion turns unstable (Korol,
 # Bou-Rabee and Miller, J. Chem. Phys. 151, 124103, 2019), and it samples badly before.
 _LARGEST_RING_PHASE = 2.0
+# Radians in the interval of the slow forces. They resonate with a vibration at π, and through
+# its anharmonicity already at 2π/3.
+_LARGEST_SLOW_PHASE = 1.8
+
+
+def _fastest_ring_mode(dynamics: Dynamics) -> float:
+    beads = dynamics.beads
+    return 2 * beads * dynamics.temperature * math.sin(math.pi * (beads // 2) / beads)
+
+
+def expect_no_resonance(dynamics: Dynamics, highest: float) -> None:
+    """Refuses a `slow_every` that is too long for this frequency, in atomic units."""
+    highest = math.hypot(highest, _fastest_ring_mode(dynamics))
+    phase = highest * dynamics.timestep
+    if dynamics.slow_every > 1 and dynamics.slow_every * phase > _LARGEST_SLOW_PHASE:
+        raise InputError(
+            f"dynamics.slow_every = {dynamics.slow_every} would resonate with the vibration at "
+            f"about {highest / WAVENUMBER:.0f} cm^-1, and heat it. With this time step it can be "
+            f"at most {max(1, int(_LARGEST_SLOW_PHASE / phase))}."
+        )
 
 
 def cautions(config: Config, force_field_source: str) -> list[str]:
@@ -20,8 +41,7 @@ def cautions(config: Config, force_field_source: str) -> list[str]:
             f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
             'float32 pair terms. Set dynamics.precision = "double" to reach it.'
         )
-    beads = dynamics.beads
-    fastest = 2 * beads * dynamics.temperature * math.sin(math.pi * (beads // 2) / beads)
+    beads, fastest = dynamics.beads, _fastest_ring_mode(dynamics)
     if fastest * dynamics.timestep > _LARGEST_RING_PHASE:
         found.append(
             f"the fastest mode of a ring of {beads} beads can resonate with the time step. Set "

@@ -1,5 +1,6 @@
 """A state on disk. Noise follows from the seed and the clock, so nothing else is needed."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,15 +30,22 @@ class Checkpoint(NamedTuple):
     finished: int = 0
     fork: "Checkpoint | None" = None
 
+    def map(self, function: Callable[..., State]) -> "Checkpoint":
+        """With `function` applied to each of its states."""
+        state, unkicked = function(self.state), self.unkicked and function(self.unkicked)
+        fork = self.fork and self.fork.map(function)
+        return self._replace(state=state, unkicked=unkicked, fork=fork)
+
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     with hdf5.create(folder / CHECKPOINT_FILE, "checkpoint") as file:
         _put(file, checkpoint)
 
 
-def load_checkpoint(folder: Path, device: torch.device) -> Checkpoint:
+def load_checkpoint(folder: Path) -> Checkpoint:
+    """On the CPU."""
     with hdf5.existing(folder / CHECKPOINT_FILE, "checkpoint") as file:
-        return _get(file, device)
+        return _get(file)
 
 
 def _put(group: h5py.Group, checkpoint: Checkpoint) -> None:
@@ -50,11 +58,11 @@ def _put(group: h5py.Group, checkpoint: Checkpoint) -> None:
         _put(group.create_group("fork"), checkpoint.fork)
 
 
-def _get(group: h5py.Group, device: torch.device) -> Checkpoint:
-    unkicked = get_state(group["unkicked"], device) if "unkicked" in group else None
-    fork = _get(group["fork"], device) if "fork" in group else None
+def _get(group: h5py.Group) -> Checkpoint:
+    unkicked = get_state(group["unkicked"]) if "unkicked" in group else None
+    fork = _get(group["fork"]) if "fork" in group else None
     step, finished = (int(group[name][()]) for name in ("step", "finished"))
-    return Checkpoint(get_state(group, device), step, unkicked, finished, fork)
+    return Checkpoint(get_state(group), step, unkicked, finished, fork)
 
 
 def put_state(group: h5py.Group, state: State) -> None:
@@ -63,6 +71,6 @@ def put_state(group: h5py.Group, state: State) -> None:
         hdf5.put(group, name, getattr(state, name).cpu().numpy(), name)
 
 
-def get_state(group: h5py.Group, device: torch.device) -> State:
+def get_state(group: h5py.Group, device: torch.device | str = "cpu") -> State:
     tensors = (torch.tensor(group[name][()], device=device) for name in TENSOR_FIELDS)
     return State.of(tensors, float(group["time"][()]))

@@ -148,6 +148,7 @@ class Cavity(Section):
 class Dynamics(Section):
     temperature: Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
     timestep: Time
+    slow_every: Annotated[int, Field(ge=1, le=1000)] = 1
     equilibrate: TimeOrZero = default("20 ps")
     damping_time: Time = default("100 fs")
     duration: Time = default("20 ps")
@@ -161,7 +162,7 @@ class Dynamics(Section):
     pile_lambda: Annotated[float, Field(ge=0)] = 0.5
     precision: Literal["mixed", "double"] = "mixed"
     device: str = "auto"
-    backend: Literal["auto", "torch"] = "auto"
+    backend: Literal["auto", "torch", "compile"] = "auto"
 
     @model_validator(mode="after")
     def _warm_beads(self) -> Self:

@@ -1,6 +1,7 @@
 """Builds a simulation from a config."""
 
 import math
+import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,9 +16,11 @@ from torchcav.cavity.modes import MOST_COUPLINGS, FabryPerotCavity, UniformCavit
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.ring_polymer import RingPolymerVerlet
+from torchcav.dynamics.stiffness import highest_frequency
+from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import AccuracyWarning, InputError
-from torchcav.io.cautions import cautions
+from torchcav.io.cautions import cautions, expect_no_resonance
 from torchcav.io.config import Config, Dynamics, Molecules
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.models import Models
@@ -25,9 +28,13 @@ from torchcav.io.sources import ConfigSource, read_config
 from torchcav.io.start_file import read_start
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import JoinedPotential, LearnedSurface
+from torchcav.molecules.force_field import ForceField
 from torchcav.molecules.packing import Packer
-from torchcav.parameters import doubles
+from torchcav.molecules.topology import Topology
+from torchcav.parameters import doubles, fixed_parameters
+from torchcav.sharding import Shard, join, launched
 from torchcav.simulation import Simulation
+from torchcav.state import State
 from torchcav.structures.calculator import Calculated, Calculator, Evaluations
 from torchcav.units import GRAM_PER_CM3
 
@@ -44,6 +51,7 @@ def load(
     overrides: Mapping[str, Any] | None = None,
     *,
     calculator: Calculator | None = None,
+    sharded: bool = False,
 ) -> Simulation:
     """The simulation that a preset's name, a TOML file or a dict with its content describes.
 
@@ -51,10 +59,14 @@ def load(
         overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
             a key: `{"cavity": None}` gives the bare liquid.
         calculator: replaces the force field, the dipole or both.
+        sharded: share the boxes out among the ranks of `torch.distributed`. All of them must then
+            make the same calls.
     """
     settings = read_config(config, overrides)
     models = Models.read(settings.molecules)
     simulation = build(settings, models, calculator)
+    if sharded:
+        simulation.shard = Shard.of(settings.boxes, *join())
     for caution in cautions(settings, models.force_field):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     return simulation
@@ -118,6 +130,13 @@ def _assemble(config: Config, models: Models, calculator: Calculator | None) -> 
     dipole: nn.Module = surfaces.get("dipole") or file.dipole(topology, force_field)
     if calculator is not None:
         potential, dipole = _calculated(calculator, box, models, potential, dipole)
+    if dynamics.slow_every > 1:
+        if potential is not force_field and not isinstance(potential, JoinedPotential):
+            raise InputError(
+                "dynamics.slow_every needs the force field's Lennard-Jones and Coulomb terms, "
+                "which this learned energy or calculator replaces"
+            )
+        expect_no_resonance(dynamics, _highest_at_rest(uncharged, topology, masses, cavity))
     return Simulation(
         potential,
         dipole,
@@ -130,9 +149,23 @@ def _assemble(config: Config, models: Models, calculator: Calculator | None) -> 
         replicas=dynamics.replicas or 1,
         seed=config.seed,
         kick=_kick(config),
-        fused_noise=fused,
+        backend=dynamics.backend,
         relax=dynamics.relax and dynamics.start is not None,
     )
+
+
+def _highest_at_rest(
+    force_field: ForceField, topology: Topology, masses: torch.Tensor, cavity: Cavity | None
+) -> float:
+    """The fastest vibration of the bare molecules, or mode of the empty cavity."""
+    shard, nothing = Shard.of(1), masses.new_zeros(1, 1, 0, 2)
+    surface, shapes = Surface(force_field, nn.Identity(), None, shard), topology.geometry
+    state = State(shapes[None, None, None], shapes[None, None, None], nothing, nothing)
+    with fixed_parameters():
+        bonded = highest_frequency(
+            lambda x: surface.forces(x.positions, nothing, 0), state, masses, shard
+        )
+    return max(bonded, float(cavity.mode_frequencies().max()) if cavity else 0.0)
 
 
 def _calculated(
@@ -156,8 +189,8 @@ def _dynamics(dynamics: Dynamics, masses: torch.Tensor) -> tuple[VelocityVerlet,
     timestep, kt, beads = float(dynamics.timestep), float(dynamics.temperature), dynamics.beads
     baths = Langevin(masses, kt, float(dynamics.damping_time), beads, dynamics.pile_lambda)
     if beads == 1:
-        return VelocityVerlet(masses, timestep), baths
-    return RingPolymerVerlet(masses, timestep, beads, kt), baths
+        return VelocityVerlet(masses, timestep, dynamics.slow_every), baths
+    return RingPolymerVerlet(masses, timestep, beads, kt, dynamics.slow_every), baths
 
 
 def _kick(config: Config) -> Kick | None:
@@ -209,7 +242,9 @@ def _cavity(config: Config) -> Cavity | None:
 
 def _device(name: str) -> torch.device:
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda" and launched():  # one for each rank of a machine
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
     try:
         probe = torch.zeros((), dtype=torch.float64, device=name)
         probe.item()

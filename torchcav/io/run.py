@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchcav.analysis.energies import drift
@@ -92,7 +91,7 @@ class Run:
 
     def final_state(self) -> State:
         """On the CPU, with the replicas of the last round of trajectories."""
-        last = load_checkpoint(self.folder, torch.device("cpu"))
+        last = load_checkpoint(self.folder)
         if last.finished < self.config["dynamics"]["trajectories"]:
             raise InputError(f"the run in {self.folder} has not finished, so it has no final state")
         return last.state

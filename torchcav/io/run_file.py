@@ -8,6 +8,7 @@ after the data that it counts.
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -30,6 +31,13 @@ _BYTES_COPIED_AT_ONCE = 2**26
 
 # Positions and momenta, by their number among all frames and among those of the atoms.
 AtomFrames = dict[tuple[int, int], tuple[Tensor, Tensor]]
+
+
+class Frames(NamedTuple):
+    """Consecutive frames: each dataset as [time, replica, bead, ...], and the atoms of some."""
+
+    values: dict[str, Tensor]
+    atoms: AtomFrames
 
 
 def frame(simulation: Simulation, state: State) -> dict[str, Tensor]:
@@ -148,10 +156,11 @@ def _describe_cavity(group: h5py.Group, cavity: Cavity) -> None:
     hdf5.put(group, "coupled_polarizations", cavity.coupled_polarizations().cpu().numpy(), "number")
 
 
-def append_frames(
-    folder: Path, trajectory: int, first: int, block: Mapping[str, Tensor], atoms: AtomFrames
-) -> None:
-    """Stores frames [time, replica, bead, ...] from frame `first` of consecutive trajectories."""
+def append_frames(folder: Path, trajectory: int, first: int, frames: Frames) -> None:
+    """Stores them from frame `first` of consecutive trajectories."""
+    block, atoms = frames
+    if not block:
+        return
     count, replicas = block["heat"].shape[:2]
     try:
         with hdf5.existing(folder / RUN_FILE, "run", "r+") as file:

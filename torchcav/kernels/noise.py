@@ -29,11 +29,15 @@ def _splitmix(seed: Any, index: int) -> Any:
 
 @routine
 def _worker(first: int, stop: int, job: Any) -> None:
-    key, beads, rows, result, scratch = job
+    key, origin, beads, rows, result, scratch = job
     count, width = result.shape
     pairs, own = (width + 1) // 2, scratch[first]
     for n in range(first * count // len(scratch), stop * count // len(scratch)):
-        replica, bead, row = n // (beads * rows), n // rows % beads, n % rows
+        replica, bead, row = (
+            origin[0] + n // (beads * rows),
+            n // rows % beads,
+            origin[1] + n % rows,
+        )
         stream = _splitmix(np.uint64(key), (replica << 44) | (bead << 32) | row)
         for start in range(0, pairs, WIDTH):
             for lane in range(WIDTH):
@@ -63,13 +67,15 @@ def _entry(digest: str) -> Callable[..., int]:
     return entry
 
 
-def normal(seed: int, purpose: Purpose, step: int, shape: tuple[int, ...]) -> Tensor:
-    """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...]."""
+def normal(
+    seed: int, purpose: Purpose, step: int, shape: tuple[int, ...], origin: tuple[int, int] = (0, 0)
+) -> Tensor:
+    """As `torchcav.noise.normal`."""
     result = torch.empty(shape, dtype=torch.float64, device="cpu")
     tasks = max(1, min(torch.get_num_threads(), result.numel() // _LEAST_PER_TASK))
     rows = result.numpy().reshape(math.prod(shape[:3]), math.prod(shape[3:]))
     scratch = result.new_empty(tasks, 2, WIDTH).numpy()
-    job = stream_key(seed, purpose, step), shape[1], shape[2], rows, scratch
+    job = stream_key(seed, purpose, step), origin, shape[1], shape[2], rows, scratch
     if _entry(parallel_for_address(), job):
         raise RuntimeError("torch could not run the noise kernel on its threads")
     return result

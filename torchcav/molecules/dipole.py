@@ -28,11 +28,15 @@ class PointChargeDipole(nn.Module):
         self.register_buffer("counted", counted)
         self.charges, self.sites = charges, sites
 
+    def on_atoms(self) -> Tensor:
+        """The charges [atom] that give this dipole."""
+        charges = self.charges[self.types] * self.counted
+        return self.sites.on_atoms(charges) if self.sites else charges
+
     @derived
     def _matrix(self) -> Tensor:
         """[3 atom, 3], so that the dipole and its derivative are each one matrix product."""
-        charges = self.charges[self.types] * self.counted
-        charges = self.sites.on_atoms(charges) if self.sites else charges
+        charges = self.on_atoms()
         unit = torch.eye(3, dtype=charges.dtype, device=charges.device)
         return (charges[:, None, None] * unit).flatten(0, 1)
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchcav.errors import InputError
 from torchcav.molecules.topology import Topology
 from torchcav.noise import Purpose, normal
+from torchcav.sharding import Shard
 
 _ITERATIONS = 100
 _LARGEST_MOVE = 0.2  # bohr
@@ -32,10 +33,16 @@ class Packer:
     uncharged: nn.Module
 
     def __call__(
-        self, potential: nn.Module, replicas: int, boxes: int, seed: int, device: torch.device
+        self, potential: nn.Module, replicas: int, shard: Shard, seed: int, device: torch.device
     ) -> Tensor:
         """Relaxed positions [replica, 1, box, atom, 3], with whole molecules."""
-        return self.relax(potential, self._scatter((replicas, 1, boxes), seed, device))
+
+        def draw(purpose: Purpose, step: int, *shape: int) -> Tensor:
+            return normal(
+                seed, purpose, step, (replicas, 1, len(shard.own), *shape), device, shard.origin
+            )
+
+        return self.relax(potential, self._scatter(draw, device))
 
     def relax(self, potential: nn.Module, positions: Tensor) -> Tensor:
         """Positions [..., atom, 3] without overlaps, and near a minimum."""
@@ -51,7 +58,7 @@ class Packer:
                 )
         return positions
 
-    def _scatter(self, batch: tuple[int, ...], seed: int, device: torch.device) -> Tensor:
+    def _scatter(self, draw: Callable[..., Tensor], device: torch.device) -> Tensor:
         """Randomly turned molecules on a random choice of the sites of a grid."""
         count = int(self.topology.molecule[-1]) + 1
         sides = [1, 1, 1]
@@ -62,10 +69,10 @@ class Packer:
             for side, edge in zip(sides, self.cell, strict=True)
         )
         sites = torch.cartesian_prod(*axes)
-        order = normal(seed, Purpose.SITES, 0, (*batch, len(sites)), device).argsort(-1)
+        order = draw(Purpose.SITES, 0, len(sites)).argsort(-1)
         molecule = self.topology.molecule.to(device)
         # Normalized Gaussian quaternions are uniform rotations.
-        quaternion = normal(seed, Purpose.ORIENTATIONS, 0, (*batch, count, 4), device)
+        quaternion = draw(Purpose.ORIENTATIONS, 0, count, 4)
         quaternion = nn.functional.normalize(quaternion, dim=-1)[..., molecule, :]
         real, axis = quaternion[..., :1], quaternion[..., 1:]
         shape = self.topology.geometry.to(device).expand_as(axis)
@@ -73,7 +80,7 @@ class Packer:
         # An uneven grid lines the molecules up for picoseconds. So each box turns it at random,
         # as far as the cell allows, and the boxes together are isotropic.
         turns = [p for p in permutations(range(3)) if [self.cell[n] for n in p] == [*self.cell]]
-        choice = normal(seed, Purpose.SITES, 1, (*batch, len(turns)), device).argmax(-1)
+        choice = draw(Purpose.SITES, 1, len(turns)).argmax(-1)
         places = sites[order[..., molecule]]
         turn = torch.tensor(turns, device=device)[choice, None].expand_as(places)
         return places.gather(-1, turn) + shape + real * swing + torch.linalg.cross(axis, swing)

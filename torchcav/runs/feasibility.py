@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
+from torchcav.io.cautions import expect_no_resonance
 from torchcav.io.config import Config
 from torchcav.io.files import write_error
 from torchcav.io.run_file import RUN_FILE
@@ -21,7 +22,7 @@ _HEADROOM = 2**20
 
 def expect_resolved(config: Config, simulation: Simulation, state: State) -> None:
     """The time step and the frames must be able to follow the fastest vibration or mode."""
-    highest = highest_frequency(simulation.forces, state, simulation.masses)
+    highest = highest_frequency(simulation.forces, state, simulation.masses, simulation.shard)
     if not highest * simulation.timestep <= _LARGEST_PHASE:
         raise InputError(
             f'dynamics.timestep = "{config.dynamics.timestep.text}" is too long for the vibration '
@@ -30,6 +31,7 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
             + " If atoms overlap in the start, set dynamics.relax."
             * bool(simulation.start)
         )
+    expect_no_resonance(config.dynamics, highest)
     longest = math.pi / 1.1  # with a margin for line widths and the Verlet shift
     if highest * config.output.every > longest:
         raise InputError(

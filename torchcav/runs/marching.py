@@ -3,17 +3,21 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+
+import torch
 
 from torchcav.errors import BlowUpError
 from torchcav.io.checkpoint import Checkpoint, save_checkpoint
 from torchcav.io.config import Dynamics
 from torchcav.io.files import sync
-from torchcav.io.run_file import RUN_FILE, append_frames
+from torchcav.io.run_file import RUN_FILE, Frames, append_frames
 from torchcav.runs.log import log
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
 from torchcav.runs.signals import Interruption
+from torchcav.runs.team import Division
 from torchcav.simulation import Simulation
 from torchcav.state import State
 
@@ -34,16 +38,23 @@ class Progress:
 
 @dataclass(frozen=True)
 class March:
+    """Every rank takes the same turns here, each with its own part of the state."""
+
     folder: Path
     simulation: Simulation
     plan: Plan
     dynamics: Dynamics
+    division: Division
 
     def to_end(self, now: Checkpoint, report: Callable[[Progress], None]) -> None:
-        plan, saved, saved_at = self.plan, now.step, time.monotonic()
-        longest, pace = plan.block(now.state.positions.numel() // 3), self._pace(now.state)
+        plan, team, saved, saved_at = self.plan, self.division.team, now.step, time.monotonic()
+        atoms = (
+            plan.replicas * self.dynamics.beads * self.division.boxes * len(self.simulation.masses)
+        )
+        longest, pace = plan.block(atoms // team.ranks), max(team.everyone(self._pace(now.state)))
         with Interruption() as interruption:
-            while now.step < plan.steps and not interruption.received:
+            signal = 0
+            while now.step < plan.steps and not signal:
                 stage, begun = _stage(plan, now.step), time.monotonic()
                 done, total = plan.work(now.step), plan.work(plan.steps)
                 report(Progress(stage, done, total, self.simulation.timestep))
@@ -51,73 +62,92 @@ class March:
                 try:
                     before, (now, ended) = now.step, self._block(now, frames * plan.stride)
                 except BlowUpError as error:
-                    log(self.folder, f"error: during {stage}, {error}")
+                    if team.leads:
+                        log(self.folder, f"error: during {stage}, {error}")
                     kept = f"All that was recorded before is kept in {self.folder}."
                     raise BlowUpError(f"during {stage}, {error} {kept}", error.state) from None
                 pace = max(time.monotonic() - begun, 1e-9) / (now.step - before)
+                own = pace, begun - saved_at, interruption.received or 0
+                pace, unsaved, signal = map(max, zip(*team.everyone(own), strict=True))
                 due = now.step + frames * plan.stride > saved + plan.checkpoint
                 # Every round ends in a checkpoint, so a finished trajectory is never run again.
-                if ended or due or begun > saved_at + _LONGEST_UNSAVED:
+                if ended or due or signal or unsaved > _LONGEST_UNSAVED:
                     saved, saved_at = self._save(now), time.monotonic()
-            if interruption.received:
-                if saved != now.step:
-                    self._save(now)
-                log(self.folder, f"stopped by signal {interruption.received} at step {now.step}")
+            if signal:
+                interruption.received = signal
+                if team.leads:
+                    log(self.folder, f"stopped by signal {signal} at step {now.step}")
 
     def _pace(self, state: State) -> float:
         """Roughly the seconds of a step. The first forces may have loaded the kernels."""
         seconds = []
         for shift in (1e-6, 0.0):
             begun = time.monotonic()
-            self.simulation.forces(state.replace(positions=state.positions + shift))
+            if len(state.positions):
+                self.simulation.forces(state.replace(positions=state.positions + shift))
             seconds.append(time.monotonic() - begun)
         return max(min(seconds), 1e-9)
 
     def _save(self, now: Checkpoint) -> int:
-        sync(self.folder / RUN_FILE)
-        save_checkpoint(self.folder, now)
+        whole = self.division.joined(now)
+
+        def save() -> None:
+            sync(self.folder / RUN_FILE)
+            save_checkpoint(self.folder, whole)
+
+        self.division.team.first(save)
         return now.step
 
     def _block(self, now: Checkpoint, most: int) -> tuple[Checkpoint, bool]:
         """Up to `most` steps, and whether they end a stage."""
         simulation, plan, (state, step, unkicked, finished, fork) = self.simulation, self.plan, now
-        _, replicas, within = plan.locate(step)
+        trajectory, replicas, within = plan.locate(step)
         if within <= 0 and unkicked:  # so the energy of one kick never reaches the next trajectory
             state, unkicked = unkicked.replace(time=state.time), None
-        if replicas < len(state.positions):
-            state, fork = state.map(lambda x: x[:replicas]), Checkpoint(state, step, None, finished)
-        if within == 0 and self.dynamics.fresh_momenta:
+        own = self.division.own_replicas(replicas)  # none, for a rank that sits out the last round
+        if replicas < plan.replicas and fork is None:
+            state, fork = state.map(lambda x: x[:own]), Checkpoint(state, step, None, finished)
+        if within == 0 and self.dynamics.fresh_momenta and own:
             state = simulation.resample_momenta(state)
         if within == 0 and simulation.kicked_polarizations:
-            state, unkicked = simulation.kick(state), state
+            state, unkicked = simulation.kick(state) if own else state, state
         count = min(most, -within if within < 0 else plan.duration - within)
-        if within < 0:
-            state, _ = simulation.rollout(state, count, thermostat=True)
-        else:
-            state = self._record(state, step, count)
+        first = within // plan.stride + (within > 0)
+        state, frames, failure = self._run(state, count, first) if own else (state, None, None)
+        if within >= 0:
+            whole = self.division.joined_frames(frames)
+            self.division.team.first(partial(append_frames, self.folder, trajectory, first, whole))
+        failures = self.division.team.everyone(str(failure or ""))
+        if any(failures):
+            raise failure or BlowUpError(next(filter(None, failures)))
         finished += replicas * (within + count == plan.duration)
         ended = within + count in (0, plan.duration)
         return Checkpoint(state, step + count, unkicked, finished, fork), ended
 
-    def _record(self, state: State, step: int, count: int) -> State:
-        """Runs and stores `count` steps of a round."""
-        trajectory, _, within = self.plan.locate(step)
-        first = within // self.plan.stride + (within > 0)
-        with Recorder(self.simulation, first, self.plan.atom_frames) as observe:
-            if within == 0:
-                opening = {name: value[None] for name, value in observe(state).items()}
-                append_frames(self.folder, trajectory, 0, opening, observe.take_atoms())
-                first = 1
+    def _run(
+        self, state: State, count: int, first: int
+    ) -> tuple[State, Frames | None, BlowUpError | None]:
+        """Steps that are recorded from frame `first` on or, if that is negative, equilibrate."""
+        rollout, stride = self.simulation.rollout, self.plan.stride
+        if first < 0:
             try:
-                state, seen = self.simulation.rollout(
-                    state, count, observe, self.plan.stride, thermostat=self.dynamics.thermostat
-                )
+                return rollout(state, count, thermostat=True)[0], None, None
             except BlowUpError as error:
-                if error.seen:
-                    append_frames(self.folder, trajectory, first, error.seen, observe.take_atoms())
-                raise
-        append_frames(self.folder, trajectory, first, seen, observe.take_atoms())
-        return state
+                return state, None, error
+        with Recorder(self.simulation, first, self.plan.atom_frames) as observe:
+            parts = [{name: x[None] for name, x in observe(state).items()}] if first == 0 else []
+            try:
+                state, seen = rollout(
+                    state, count, observe, stride, thermostat=self.dynamics.thermostat
+                )
+                failure = None
+            except BlowUpError as error:
+                seen, failure = error.seen, error
+        parts += [seen] if seen else []
+        values = (
+            {name: torch.cat([part[name] for part in parts]) for name in parts[0]} if parts else {}
+        )
+        return state, Frames(values, observe.atoms), failure
 
 
 def _stage(plan: Plan, step: int) -> str:

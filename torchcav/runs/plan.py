@@ -38,14 +38,20 @@ class Plan:
         dynamics, output = config.dynamics, config.output
         step = "dynamics.timestep", dynamics.timestep
         equilibration = _multiple("dynamics.equilibrate", dynamics.equilibrate, *step)
-        stride = _multiple("output.every", output.every, *step)
+        stride, slow = _multiple("output.every", output.every, *step), dynamics.slow_every
+        for key, steps in (("output.every", stride), ("dynamics.equilibrate", equilibration)):
+            if steps % slow:
+                raise InputError(
+                    f"{key} is {steps} steps, and must be a multiple of dynamics.slow_every = "
+                    f"{slow}: momenta and energies are complete only where all forces act"
+                )
         frames = _multiple("dynamics.duration", dynamics.duration, "output.every", output.every)
         if frames > _MOST_FRAMES:
             raise InputError(
                 f"dynamics.duration gives {frames:.3g} frames; the limit is {_MOST_FRAMES:.0e}"
             )
         trajectories, duration = dynamics.trajectories, frames * stride
-        gap = round(config.kick.decorrelate / dynamics.timestep) if config.kick else 0
+        gap = slow * round(config.kick.decorrelate / dynamics.timestep / slow) if config.kick else 0
         # A calculator gains nothing from a batch, and copies of one start would be no new samples.
         single = calculator or (dynamics.start is not None and not equilibration)
         replicas = dynamics.replicas or (

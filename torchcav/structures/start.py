@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcav.errors import InputError
 from torchcav.learned.structure import Structure
+from torchcav.sharding import Shard
 from torchcav.state import State
 
 _BOND_RATIOS = 0.6, 1.7  # a bond over its length in the force field's geometry
@@ -99,14 +100,17 @@ class Start:
         """Whether a stored box would be used more than once."""
         return replicas * boxes > self.positions.shape[0] * self.positions.shape[2]
 
-    def filling(self, replicas: int, boxes: int, modes: int) -> "Start":
-        """The stored boxes, in turn, for a system of this size.
+    def filling(self, replicas: int, shard: Shard, modes: int) -> "Start":
+        """The stored boxes, in turn, for the shard of a system with this many replicas and modes.
 
         Photons are kept only in a cavity like their own. Momenta are kept only if no box repeats,
         since copies with the same momenta would never part.
         """
         stored, _, own_boxes = self.positions.shape[:3]
-        chosen = torch.arange(replicas * boxes) % (stored * own_boxes)
+        boxes, numbers = shard.boxes, shard.first_replica + torch.arange(replicas)
+        chosen = (numbers[:, None] * boxes + torch.tensor(shard.own)).flatten() % (
+            stored * own_boxes
+        )
 
         def atoms(x: Tensor) -> Tensor:
             return (
@@ -115,7 +119,7 @@ class Start:
 
         def photons(x: Tensor | None) -> Tensor | None:
             fits = x is not None and (own_boxes, x.shape[2]) == (boxes, modes)
-            return x[torch.arange(replicas) % stored] if fits and x is not None else None
+            return x[numbers % stored] if fits and x is not None else None
 
         moving = self.momenta is not None and not self.repeats(replicas, boxes)
         return replace(

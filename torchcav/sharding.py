@@ -1,0 +1,173 @@
+"""Boxes shared out among the ranks of `torch.distributed`.
+
+A rank holds its own boxes, and a copy of the photons and of every parameter. A copy carries the
+whole gradient, so every rank ends a backward pass with the same, complete derivatives.
+"""
+
+import atexit
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchcav.errors import InputError
+from torchcav.parameters import Slots, is_traced
+
+_LAUNCH_VARIABLES = "RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"
+
+
+def launched() -> bool:
+    """Whether this process is one of several that `torchrun`, or the like, has started."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_world_size() > 1
+    return all(name in os.environ for name in _LAUNCH_VARIABLES) and os.environ["WORLD_SIZE"] != "1"
+
+
+def join() -> tuple[int, int]:
+    """This rank and the number of ranks. Starts the process group unless the program has."""
+    if not launched():
+        return 0, 1
+    if not dist.is_initialized():
+        dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    return dist.get_rank(), dist.get_world_size()
+
+
+@contextmanager
+def talking() -> Iterator[None]:
+    """Around a collective call, to name the usual cause of its failure."""
+    try:
+        yield
+    except RuntimeError as error:
+        reason = str(error).splitlines()[0].rpartition("] ")[2][:120]
+        raise ConnectionError(f"another rank has died or cannot be reached ({reason})") from None
+
+
+def share(count: int, rank: int, ranks: int) -> range:
+    """Consecutive parts of `count` things, unequal by at most one and with the larger first."""
+    size, larger = divmod(count, ranks)
+    return range(rank * size + min(rank, larger), (rank + 1) * size + min(rank + 1, larger))
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The part of a system that this process holds. Boxes are axis 2 of every tensor.
+
+    Attributes:
+        boxes: in the whole system.
+        own: those held here.
+        first_replica: the number, in the whole run, of the first replica held here.
+    """
+
+    boxes: int
+    own: range
+    first_replica: int = 0
+
+    @classmethod
+    def of(cls, boxes: int, rank: int = 0, ranks: int = 1) -> "Shard":
+        if boxes < ranks:
+            raise InputError(f"{ranks} ranks cannot share {boxes} boxes: each needs at least one")
+        return cls(boxes, share(boxes, rank, ranks))
+
+    @property
+    def split(self) -> bool:
+        """Whether other ranks hold the other boxes."""
+        return len(self.own) < self.boxes
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        """The first replica and the first box, which select the noise."""
+        return self.first_replica, self.own.start
+
+    def whole(self, own: Tensor) -> Tensor:
+        """The values of all boxes, on every rank: one all-reduce, which adds only zeros."""
+        return _Whole.apply(self, own) if self.split else own
+
+    def part(self, whole: Tensor) -> Tensor:
+        """The inverse of `whole`."""
+        return _Part.apply(self, whole) if self.split else whole
+
+    def least(self, number: int) -> int:
+        """Over the ranks."""
+        if not self.split:
+            return number
+        numbers: list[Any] = [None] * dist.get_world_size()
+        with talking():
+            dist.all_gather_object(numbers, number)
+        return min(numbers)
+
+    def summing(self, *modules: nn.Module) -> AbstractContextManager[None]:
+        """Within the block, gradients by these modules' parameters add up over all ranks' boxes."""
+        if not (self.split and torch.is_grad_enabled()):
+            return nullcontext()
+        slots = Slots(nn.ModuleList(modules), buffers=True)
+        return slots.filled([_copy_of(tensor) for tensor in slots.tensors])
+
+
+def _copy_of(tensor: Tensor) -> Tensor:
+    if not tensor.requires_grad or getattr(tensor.grad_fn, "sums_over_ranks", False):
+        return tensor
+    return _Copy.apply(tensor)
+
+
+def _all_reduce(tensor: Tensor) -> Tensor:
+    if is_traced():
+        from torch.distributed._functional_collectives import all_reduce
+
+        return all_reduce(tensor, "sum", dist.group.WORLD)
+    with talking():
+        dist.all_reduce(tensor)
+    return tensor
+
+
+class _Whole(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, shard: Shard, own: Tensor) -> Tensor:
+        ctx.shard = shard
+        whole = own.new_zeros(*own.shape[:2], shard.boxes, *own.shape[3:])
+        whole[:, :, shard.own.start : shard.own.stop] = own
+        return _all_reduce(whole)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return None, ctx.shard.part(gradient)
+
+
+class _Part(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, shard: Shard, whole: Tensor) -> Tensor:
+        ctx.shard = shard
+        own = whole[:, :, shard.own.start : shard.own.stop]
+        return own.clone(memory_format=torch.contiguous_format)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return None, ctx.shard.whole(gradient)
+
+
+class _Copy(torch.autograd.Function):
+    """A value that all ranks hold, for use on this rank's boxes."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        ctx.sums_over_ranks = True
+        return tensor.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Sum.apply(gradient)
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        return _all_reduce(tensor.clone(memory_format=torch.contiguous_format))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Copy.apply(gradient)
