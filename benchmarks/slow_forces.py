@@ -11,7 +11,7 @@ import numpy as np
 
 import torchcav as tc
 
-MOST_SHIFT_CM, MOST_DRIFT_KT, MOST_ERRORS = 2.0, 0.01, 2.0
+MOST_SHIFT_CM, MOST_DRIFT_KT, MOST_ERRORS = 2.0, 0.01, 3.0  # errors: as for the published figures
 MODES, LEAST_HEIGHT = (1, 12), 0.2
 WINDOWS_PS = (0, 5), (5, 10), (15, 20)
 KICK = {"kick.mode": 12, "kick.displacement": "100 angstrom"}

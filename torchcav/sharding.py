@@ -6,8 +6,10 @@ whole gradient, so every rank ends a backward pass with the same, complete deriv
 
 import atexit
 import os
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,7 @@ from torchcav.errors import InputError
 from torchcav.parameters import Slots, is_traced
 
 _LAUNCH_VARIABLES = "RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"
+_LONGEST_POLL = 0.01  # seconds
 
 
 def launched() -> bool:
@@ -33,9 +36,29 @@ def join() -> tuple[int, int]:
     if not launched():
         return 0, 1
     if not dist.is_initialized():
-        dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+        with _courteous_threads():
+            dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
     return dist.get_rank(), dist.get_world_size()
+
+
+@contextmanager
+def _courteous_threads() -> Iterator[None]:
+    """On Linux, threads that start within the block do not displace another when they wake.
+
+    With a rank on every core, gloo's threads otherwise stall one all-reduce in three for
+    milliseconds.
+    """
+    if sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER:
+        yield
+        return
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 @contextmanager
@@ -88,6 +111,14 @@ class Shard:
         """The values of all boxes, on every rank: one all-reduce, which adds only zeros."""
         return _Whole.apply(self, own) if self.split else own
 
+    def send(self, own: Tensor) -> Callable[[], Tensor]:
+        """Begins `whole`, with no gradient. The result waits for it to end."""
+        if not self.split:
+            return lambda: own
+        whole = own.new_zeros(*own.shape[:2], self.boxes, *own.shape[3:])
+        whole[:, :, self.own.start : self.own.stop] = own
+        return _all_reduce(whole)
+
     def part(self, whole: Tensor) -> Tensor:
         """The inverse of `whole`."""
         return _Part.apply(self, whole) if self.split else whole
@@ -115,23 +146,32 @@ def _copy_of(tensor: Tensor) -> Tensor:
     return _Copy.apply(tensor)
 
 
-def _all_reduce(tensor: Tensor) -> Tensor:
+def _all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
+    """Begins the sum over ranks. The result waits for it."""
     if is_traced():
         from torch.distributed._functional_collectives import all_reduce
 
-        return all_reduce(tensor, "sum", dist.group.WORLD)
+        return lambda: all_reduce(tensor, "sum", dist.distributed_c10d._get_default_group())
     with talking():
-        dist.all_reduce(tensor)
-    return tensor
+        work: Any = dist.all_reduce(tensor, async_op=True)
+
+    def wait() -> Tensor:
+        # A core that goes to sleep here may take longer to wake than the all-reduce does.
+        until = time.monotonic() + _LONGEST_POLL * (tensor.is_cpu and hasattr(os, "sched_yield"))
+        with talking():
+            while time.monotonic() < until and not work.is_completed():
+                os.sched_yield()
+            work.wait()
+        return tensor
+
+    return wait
 
 
 class _Whole(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shard: Shard, own: Tensor) -> Tensor:
         ctx.shard = shard
-        whole = own.new_zeros(*own.shape[:2], shard.boxes, *own.shape[3:])
-        whole[:, :, shard.own.start : shard.own.stop] = own
-        return _all_reduce(whole)
+        return shard.send(own)()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
@@ -166,7 +206,7 @@ class _Copy(torch.autograd.Function):
 class _Sum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        return _all_reduce(tensor.clone(memory_format=torch.contiguous_format))
+        return _all_reduce(tensor.clone(memory_format=torch.contiguous_format))()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:

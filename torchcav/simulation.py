@@ -17,7 +17,7 @@ from torchcav.dynamics.fused_march import FusedMarch
 from torchcav.dynamics.health import fault
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
-from torchcav.dynamics.ring_polymer import centroid_virial, springs
+from torchcav.dynamics.ledger import Ledger
 from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.surface import Surface
 from torchcav.dynamics.verlet import VelocityVerlet
@@ -231,14 +231,14 @@ class Simulation(nn.Module):
         self._check(state)
         with fixed_parameters(), self._summing():
             surface, place = self._surface(), (state.positions, state.photon_q)
-            boxes = self.shard.whole(surface.molecules(*place))
-            return boxes.sum(-1) + surface.cavity_energy(*place)
+            cavity = surface.cavity_energy(surface.coupled_dipoles(*place), state.photon_q)
+            return self.shard.whole(surface.molecules(*place)).sum(-1) + cavity
 
     def dipoles(self, state: State) -> Tensor:
         """The dipole of each box, [replica, bead, box, 3]."""
         self._check(state)
         with self._summing():
-            return self._surface().dipoles(state.positions, state.photon_q)
+            return self.shard.whole(self._surface().own_dipoles(state.positions, state.photon_q))
 
     def energies(self, state: State) -> dict[str, Tensor]:
         """The parts of the total energy, each [replica, bead].
@@ -247,36 +247,21 @@ class Simulation(nn.Module):
         """
         self._check(state)
         with fixed_parameters(), self._summing():
-            surface, place = self._surface(), (state.positions, state.photon_q)
-            by_box = [surface.molecules(*place), self.integrator.kinetic(state.momenta)]
-            if ring := state.positions.shape[1] > 1:
-                atoms = springs(state.positions, self.thermostat.temperature)
-                by_box.append((self.masses @ atoms).sum(-1))
-            totals = self.shard.whole(torch.stack(by_box, -1)).sum(2).unbind(-1)
-            parts = {
-                "potential_molecules": totals[0],
-                "potential_cavity": surface.cavity_energy(*place),
-                "kinetic_atoms": totals[1],
-                "kinetic_photons": state.photon_p.square().sum((-2, -1)) / 2,
-            }
-        if ring:
-            photons = springs(state.photon_q, self.thermostat.temperature).sum((-2, -1))
-            parts["potential_springs"] = totals[2] + photons
-        return parts
+            ledger = self.ledger()
+            by_box = self.shard.whole(ledger.by_box(state))
+            dipoles = ledger.surface.coupled_dipoles(state.positions, state.photon_q)
+            return ledger.totals(by_box, dipoles, state.photon_q, state.photon_p)
 
     def quantum_kinetic(self, state: State) -> dict[str, Tensor]:
         """The centroid-virial kinetic energy of `atoms` and `photons`, each [replica]."""
         self._check(state)
         with self._scope():
-            forces = partial(self._surface().forces, state.positions, state.photon_q)
-            on_atoms, on_photons = forces(float(every := self.integrator.slow_every))
-            if every > 1:  # a step has left those forces at hand, and the others cost little
-                on_atoms = forces(0.0)[0].lerp(on_atoms, 1 / every)
-        virial = partial(centroid_virial, temperature=self.thermostat.temperature)
-        return {
-            "atoms": self.shard.whole(virial(state.positions, on_atoms)).sum((1, 2)),
-            "photons": virial(state.photon_q, on_photons).sum((1, 2)),
-        }
+            atoms, photons = self.ledger().quantum_kinetic(state)
+        return {"atoms": self.shard.whole(atoms).sum((1, 2)), "photons": photons[:, 0]}
+
+    def ledger(self) -> Ledger:
+        """For the package's own use, while the parameters are fixed."""
+        return Ledger(self._surface(), self.integrator, self.thermostat.temperature)
 
     def forces(self, state: State) -> tuple[Tensor, Tensor]:
         """The forces on the atoms and on the photons, shaped as `positions` and `photon_q`."""

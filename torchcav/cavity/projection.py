@@ -71,9 +71,13 @@ def _transform(period: int, count: int) -> Waves:
 
     def transform(values: Tensor, sine: bool) -> Tensor:
         padded = torch.nn.functional.pad(values, (1, -(values.shape[-1] + 1) % period))
-        spectrum = torch.fft.fft(padded.unflatten(-1, (-1, period)).sum(-2))
-        sums = -spectrum.imag if sine else spectrum.real
-        return sums.tile(count // period + 1)[..., 1 : count + 1]
+        if padded.shape[-1] > period:
+            padded = padded.unflatten(-1, (-1, period)).sum(-2)
+        if count <= period // 2:
+            spectrum = torch.fft.rfft(padded)
+        else:
+            spectrum = torch.fft.fft(padded).tile(count // period + 1)
+        return -spectrum.imag[..., 1 : count + 1] if sine else spectrum.real[..., 1 : count + 1]
 
     return transform
 
@@ -90,7 +94,7 @@ class Separable:
         self._forth, self._back = zip(x.waves(), y.waves(), strict=True)
         self._rows = len(y.places), y.modes
         self._scale = 2 * (scale[:, None, None, None] if scale.dim() else scale)
-        self._flat = not y.places.any()  # then x does not couple
+        self._line = self._rows == (1, 1) and not y.places.any()  # 1D, where x does not couple
 
     def onto_modes(self, values: Tensor) -> Tensor:
         return self._apply(values, self._rows[0], *self._forth)
@@ -99,10 +103,13 @@ class Separable:
         return self._apply(values, self._rows[1], *self._back)
 
     def _apply(self, values: Tensor, rows: int, along_x: Waves, along_y: Waves) -> Tensor:
+        if self._line:
+            return torch.nn.functional.pad(
+                self._scale * along_x(values[..., 1], True)[..., None], (1, 0)
+            )
+
         def polarized(in_y: bool) -> Tensor:
             grid = values[..., int(in_y)].unflatten(-1, (rows, -1))
             return along_y(along_x(grid, in_y).mT, not in_y).mT.flatten(-2)
 
-        second = polarized(True)
-        first = torch.zeros_like(second) if self._flat else polarized(False)
-        return self._scale * torch.stack((first, second), -1)
+        return self._scale * torch.stack((polarized(False), polarized(True)), -1)

@@ -5,7 +5,7 @@ together with the one that starts the next. The photons stay with torch and the 
 The arithmetic does not depend on which states are observed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ class FusedMarch:
         timestep, weight_at = self._integrator.timestep, self._integrator.pair_weight
         shape, forces = state.positions.shape, self._opening_forces(state)
         atoms = _rows(state.positions), _rows(state.momenta)
-        light = self._light(self._mover.dipoles(atoms[0]), state.photon_q.detach(), shape)
+        light = self._light(self._mover.dipoles(atoms[0]), shape)(state.photon_q.detach())
         state, lent, done = state.map(torch.detach), True, 0  # lent: others may hold the atoms
         for mark in marks:
             while done < mark:
@@ -79,6 +79,7 @@ class FusedMarch:
                     positions, momenta = positions.new_empty(shape), positions.new_empty(shape)
                     atoms = _rows(positions), _rows(momenta)
                 dipoles = self._mover.move(old, atoms, forces, light.field, 2 - lent, drift=True)
+                light_for = self._light(dipoles, shape)
                 photon_p = state.photon_p.add(light.on_photons, alpha=timestep / 2)
                 photon_q = state.photon_q.add(photon_p, alpha=timestep)
                 time = self._integrator.after(state.time)
@@ -86,7 +87,7 @@ class FusedMarch:
                 wanted = done == mark and self._surface.energy_was_asked
                 energy = np.empty(len(forces)) if wanted else None
                 self._kernel.write(atoms[0], forces, energy, weight_at(time))
-                light = self._light(dipoles, photon_q, shape)
+                light = light_for(photon_q)
                 photon_p.add_(light.on_photons, alpha=timestep / 2)
                 state = State(positions, momenta, photon_q, photon_p, time)
                 if lent := done == mark or baths.on_atoms:
@@ -107,13 +108,17 @@ class FusedMarch:
         self._kernel.write(positions, forces, None, weight)
         return forces
 
-    def _light(self, dipoles: Doubles, photon_q: Tensor, shape: torch.Size) -> _Light:
+    def _light(self, dipoles: Doubles, shape: torch.Size) -> Callable[[Tensor], _Light]:
+        """As a function of photon_q. The dipoles travel between ranks until it is called."""
         if self._surface.cavity is None:
-            return _Light(np.zeros_like(dipoles), torch.zeros_like(photon_q))
-        _, field, on_photons = self._surface.field(
-            torch.from_numpy(dipoles.reshape(*shape[:3], 3)), photon_q
-        )
-        return _Light(field.contiguous().numpy().reshape(-1, 3), on_photons)
+            return lambda photon_q: _Light(np.zeros_like(dipoles), torch.zeros_like(photon_q))
+        arrival = self._surface.shard.send(torch.from_numpy(dipoles.reshape(*shape[:3], 3)))
+
+        def light(photon_q: Tensor) -> _Light:
+            field, on_photons = self._surface.field(arrival(), photon_q)
+            return _Light(field.contiguous().numpy().reshape(-1, 3), on_photons)
+
+        return light
 
 
 def _rows(tensor: Tensor) -> Doubles:

@@ -24,7 +24,7 @@ from torchcav.state import State
 
 
 class Known(NamedTuple):
-    """What came with some forces: the dipoles of all boxes, and the energies of this rank's."""
+    """What came with some forces: the dipoles and the energies of the shard's boxes."""
 
     dipoles: Tensor | None = None
     molecules: Tensor | None = None
@@ -52,7 +52,7 @@ class Surface:
     def __init__(
         self, force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None, shard: Shard
     ) -> None:
-        self.force_field, self.dipole, self.cavity, self._shard = force_field, dipole, cavity, shard
+        self.force_field, self.dipole, self.cavity, self.shard = force_field, dipole, cavity, shard
         self._held = [
             tensor
             for module in (force_field, dipole, cavity)
@@ -71,22 +71,24 @@ class Surface:
             return last.known.molecules
         return self._energies(positions, 1.0)
 
-    def dipoles(self, positions: Tensor, photon_q: Tensor) -> Tensor:
-        """Of all boxes, [replica, bead, box, 3]."""
+    def own_dipoles(self, positions: Tensor, photon_q: Tensor) -> Tensor:
+        """Of the shard's boxes, [replica, bead, box, 3]."""
         last = self._recall(positions, photon_q)
         if last and last.known.dipoles is not None:
             return last.known.dipoles
-        own = _shaped("dipole", self.dipole(positions), (*positions.shape[:3], 3))
-        dipoles = self._shard.whole(own)
-        if last:
-            self._last = last._replace(known=last.known._replace(dipoles=dipoles))
-        return dipoles
+        return _shaped("dipole", self.dipole(positions), (*positions.shape[:3], 3))
 
-    def cavity_energy(self, positions: Tensor, photon_q: Tensor) -> Tensor:
+    def coupled_dipoles(self, positions: Tensor, photon_q: Tensor) -> Tensor | None:
+        """Those of all boxes, if there is a cavity."""
+        if self.cavity is None:
+            return None
+        return self.shard.whole(self.own_dipoles(positions, photon_q))
+
+    def cavity_energy(self, dipoles: Tensor | None, photon_q: Tensor) -> Tensor:
         """The energy of the photons' displacement and of their coupling, [replica, bead]."""
         if self.cavity is None:
             return photon_q.new_zeros(photon_q.shape[:2])
-        return _cavity_energy(self.cavity, self.dipoles(positions, photon_q), photon_q)
+        return _shaped("cavity", self.cavity(dipoles, photon_q), photon_q.shape[:2])
 
     def forces(
         self, positions: Tensor, photon_q: Tensor, pair_weight: float = 1.0
@@ -118,12 +120,11 @@ class Surface:
     def has_stock_cavity(self) -> bool:
         return self.cavity is not None and is_stock(self.cavity, FabryPerotCavity, UniformCavity)
 
-    def field(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """In a stock cavity: the shard's dipoles → all dipoles, its field, the photons' forces."""
+    def field(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
+        """In a stock cavity: all dipoles → the field at the shard's boxes, and photons' forces."""
         cavity: Any = self.cavity
-        whole = self._shard.whole(dipoles)
-        field, on_photons = cavity.forces(whole, photon_q)
-        return whole, self._shard.part(field), on_photons
+        field, on_photons = cavity.forces(dipoles, photon_q)
+        return self.shard.part(field), on_photons
 
     def _recall(self, positions: Tensor, photon_q: Tensor) -> _Memory | None:
         last = self._last
@@ -157,11 +158,12 @@ class Surface:
             return None, torch.zeros_like(photon_q), Known()
         if self.has_stock_cavity():
             if is_stock(dipole, PointChargeDipole):
-                dipoles, field, on_photons = self.field(dipole.forward(positions), photon_q)
+                dipoles = dipole.forward(positions)
+                field, on_photons = self.field(self.shard.whole(dipoles), photon_q)
                 return dipole.forces(field), on_photons, Known(dipoles)
             if not differentiable and (values := _tabulated(dipole, positions)) is not None:
-                dipoles, field, on_photons = self.field(values, photon_q)
-                return _tabulated(dipole, positions, field), on_photons, Known(dipoles)
+                field, on_photons = self.field(self.shard.whole(values), photon_q)
+                return _tabulated(dipole, positions, field), on_photons, Known(values)
         return self._by_autograd(positions, photon_q, differentiable, None)
 
     def _energies(self, positions: Tensor, pair_weight: float) -> Tensor:
@@ -181,8 +183,8 @@ class Surface:
             # With no cavity there are no modes, and a sum over none gives their empty force.
             dipoles, cavity = None, inputs[1]
             if self.cavity is not None:
-                dipoles = self.dipoles(*inputs)
-                cavity = _cavity_energy(self.cavity, dipoles, inputs[1])
+                dipoles = self.own_dipoles(*inputs)
+                cavity = self.cavity_energy(self.shard.whole(dipoles), inputs[1])
             for name, value in (("force_field", boxes), ("dipole", dipoles), ("cavity", cavity)):
                 if value is not None and not value.requires_grad:
                     raise InputError(f"{name} must be differentiable by torch in its inputs")
@@ -191,7 +193,7 @@ class Surface:
                 # A user's module may reach a tensor that it has not registered.
                 self._searched = True
                 self._free |= bool(leaves(energy, beyond=inputs))
-            if differentiable and self._shard.split:
+            if differentiable and self.shard.split:
                 self._expect_registered((boxes, dipoles), inputs[0])
             forces = torch.autograd.grad(-energy, inputs, create_graph=differentiable)
         extras = dipoles, boxes if pair_weight == 1 else None
@@ -229,10 +231,6 @@ def _tabulated(
     if outside.any():
         return None
     return (values if weights is None else gradient).unflatten(0, positions.shape[:3])
-
-
-def _cavity_energy(cavity: nn.Module, dipoles: Tensor, photon_q: Tensor) -> Tensor:
-    return _shaped("cavity", cavity(dipoles, photon_q), photon_q.shape[:2])
 
 
 def _variable(tensor: Tensor, keep_history: bool) -> Tensor:

@@ -40,17 +40,6 @@ class Frames(NamedTuple):
     atoms: AtomFrames
 
 
-def frame(simulation: Simulation, state: State) -> dict[str, Tensor]:
-    """What is recorded of a state, by dataset, each as [replica, bead, ...]."""
-    values = {"photon_q": state.photon_q, "photon_p": state.photon_p}
-    values["dipole"] = simulation.dipoles(state)
-    values |= {f"energy/{name}": value for name, value in simulation.energies(state).items()}
-    if simulation.beads > 1:
-        kinetic = simulation.quantum_kinetic(state)
-        values |= {f"quantum_kinetic/{name}": value[:, None] for name, value in kinetic.items()}
-    return values
-
-
 def _units(name: str) -> str:
     return hdf5.UNITS[name.removeprefix("atoms/").partition("/")[0]]
 

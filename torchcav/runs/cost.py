@@ -35,7 +35,7 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
     seconds = (work - recorded) * _step_time(simulation, state, None)
     seconds += recorded * _step_time(simulation, state, plan.stride)
 
-    frame = Recorder(simulation)(start)
+    frame = Recorder(simulation).example(start)
     state_bytes = plan.replicas * sum(x.nbytes for x in start.tensors())
     frames_held = plan.block(plan.replicas * start.positions.numel() // 3) // plan.stride
     cavity = simulation.cavity
@@ -52,13 +52,15 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
 
 def _step_time(simulation: Simulation, state: State, stride: int | None) -> float:
     """Seconds for a recorded step or, with no stride, for a thermostatted one."""
-    steps, seconds = stride or 1, 0.0
+    steps, seconds = stride or simulation.integrator.slow_every, 0.0
     with Recorder(simulation) as observe:
         options = (observe, stride) if stride else (None, 1)
         simulation.rollout(state, 1, thermostat=not stride)  # loads or compiles the kernels
         while seconds < _SECONDS_TIMED / 2:
             steps *= 2
             begun = time.perf_counter()
-            simulation.rollout(state, steps, *options, thermostat=not stride)
+            _, notes = simulation.rollout(state, steps, *options, thermostat=not stride)
+            if notes:
+                observe.frames(notes)
             seconds = time.perf_counter() - begun
     return seconds / steps

@@ -144,10 +144,10 @@ class March:
             except BlowUpError as error:
                 seen, failure = error.seen, error
         parts += [seen] if seen else []
-        values = (
-            {name: torch.cat([part[name] for part in parts]) for name in parts[0]} if parts else {}
-        )
-        return state, Frames(values, observe.atoms), failure
+        if not parts:
+            return state, Frames({}, {}), failure
+        notes = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return state, Frames(observe.frames(notes), observe.atoms), failure
 
 
 def _stage(plan: Plan, step: int) -> str:

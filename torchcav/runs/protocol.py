@@ -132,7 +132,7 @@ def _opening(
     with fixed_parameters(anew=True):
         state = simulation.opening_state(division.own_replicas(plan.replicas))
         expect_resolved(config, simulation, state)
-        example = Recorder(simulation)(state)
+        example = Recorder(simulation).example(state)
     start = division.joined(Checkpoint(state, 0))
 
     def begin(folder: Path) -> None:

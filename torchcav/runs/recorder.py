@@ -2,15 +2,20 @@
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from torchcav.io.run_file import AtomFrames, frame
+from torchcav.io.run_file import AtomFrames
 from torchcav.simulation import Simulation
 from torchcav.state import State
 
+Notes = dict[str, Tensor]
+
 
 class Recorder:
-    """State → frame. Within its `with` block it adds up the heat, so that drift can be told.
+    """State → notes, which need no other rank. `frames` then completes many of them at once.
+
+    Within its `with` block it adds up the heat, so that drift can be told.
 
     Args:
         first: the number of the first frame that it will see.
@@ -19,9 +24,9 @@ class Recorder:
 
     def __init__(self, simulation: Simulation, first: int = 0, atom_frames: int = 0) -> None:
         self._simulation, self._number, self._atom_frames = simulation, first, atom_frames
+        self._ledger = simulation.ledger()
         self.atoms: AtomFrames = {}
-        self._to_photons: Tensor | float = 0.0
-        self._to_boxes: Tensor | None = None
+        self._heat: Notes = {}
 
     def __enter__(self) -> Self:
         self._hook = self._simulation.thermostat.register_forward_hook(self._add_heat)
@@ -30,22 +35,59 @@ class Recorder:
     def __exit__(self, *_: Any) -> None:
         self._hook.remove()
 
-    def __call__(self, state: State) -> dict[str, Tensor]:
-        heat = self._to_photons + state.photon_p.new_zeros(state.photon_p.shape[:2])
-        if self._to_boxes is not None:
-            heat += self._simulation.shard.whole(self._to_boxes).sum(-1)
-        self._to_photons, self._to_boxes = 0.0, None
+    def __call__(self, state: State) -> Notes:
+        """Each as [replica, bead, ...]. Those named "own" have only this rank's boxes."""
         if self._atom_frames and self._number % self._atom_frames == 0:
             index = self._number, self._number // self._atom_frames
             self.atoms[index] = state.positions, state.momenta
         self._number += 1
-        return frame(self._simulation, state) | {"heat": heat}
+        heat, self._heat, shape = self._heat, {}, state.positions.shape
+        notes = {
+            "photon_q": state.photon_q,
+            "photon_p": state.photon_p,
+            "own_dipoles": self._ledger.surface.own_dipoles(state.positions, state.photon_q),
+            "own_energies": self._ledger.by_box(state),
+        }
+        for name, size in (("photon_heat", shape[:2]), ("own_heat", shape[:3])):
+            notes[name] = heat[name] if name in heat else state.photon_q.new_zeros(size)
+        if shape[1] > 1:
+            notes["own_virial"], notes["photon_virial"] = self._ledger.quantum_kinetic(state)
+        return notes
+
+    def frames(self, notes: Notes) -> dict[str, Tensor]:
+        """Notes [time, ...] → the datasets of a run, each [time, replica, bead, ...]."""
+        whole = self._simulation.shard.whole
+        notes = notes | {
+            name: whole(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+            for name, x in notes.items()
+            if name.startswith("own")
+        }
+        frames = {name: notes[name] for name in ("photon_q", "photon_p")}
+        frames["dipole"] = notes["own_dipoles"]
+        # One by one, so that their rounding does not depend on the length of a block.
+        inputs = (notes[name] for name in ("own_energies", "own_dipoles", "photon_q", "photon_p"))
+        energies = list(map(self._ledger.totals, *inputs))
+        for name in energies[0]:
+            frames[f"energy/{name}"] = torch.stack([each[name] for each in energies])
+        if "own_virial" in notes:
+            frames["quantum_kinetic/atoms"] = _over_boxes(notes["own_virial"])
+            frames["quantum_kinetic/photons"] = notes["photon_virial"]
+        return frames | {"heat": notes["photon_heat"] + _over_boxes(notes["own_heat"])}
+
+    def example(self, state: State) -> dict[str, Tensor]:
+        """The frame of one state, with no axis for the time."""
+        frames = self.frames({name: x[None] for name, x in self(state).items()})
+        return {name: x[0] for name, x in frames.items()}
 
     def _add_heat(self, _: Any, inputs: tuple[Any, ...], after: State) -> None:
         before: State = inputs[0]
         twice = (after.photon_p.square() - before.photon_p.square()).sum((-2, -1))
-        self._to_photons = self._to_photons + twice / 2
+        gains = {"photon_heat": twice / 2}
         if after.momenta is not before.momenta:
             kinetic = self._simulation.integrator.kinetic
-            gain = kinetic(after.momenta) - kinetic(before.momenta)
-            self._to_boxes = gain if self._to_boxes is None else self._to_boxes + gain
+            gains["own_heat"] = kinetic(after.momenta) - kinetic(before.momenta)
+        self._heat = {name: self._heat.get(name, 0) + gain for name, gain in gains.items()}
+
+
+def _over_boxes(values: Tensor) -> Tensor:
+    return torch.stack([frame.sum(-1) for frame in values])
