@@ -97,7 +97,7 @@ def stop_after(blocks):
 
 
 def assert_same_run(first, second):
-    for name in ("time", "photon_q", "photon_p", "dipole", "heat"):
+    for name in ("time", "photon_q", "photon_p", "dipole", "heat", "work", "box_energy"):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
     for name, energy in first.energies.items():
         np.testing.assert_array_equal(energy, second.energies[name])

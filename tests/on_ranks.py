@@ -13,13 +13,28 @@ from helpers import DOUBLE, SHORT, SMALL, merged, stop_after
 
 FIVE = merged(SMALL, DOUBLE, {"dynamics.device": "cpu", "cavity.x.boxes": 5})
 LOSSY = {"cavity.lifetime": "40 fs"}
+WAVE = {"frequency": "2340 cm^-1", "centre": "60 um", "width": "12 um"}
+DRIVEN = {
+    "cavity.weights": [1, 2, 0.5, 1, 3],
+    "cavity.edges": {"width": "20 um", "lifetime": "50 fs"},
+    "drives.spot": WAVE | {"on": "spot", "force": 1e-4},
+    "drives.field": WAVE | {"on": "dipoles", "field": "3 V/nm"},
+}
 SIMULATIONS = {
-    "fused": LOSSY,
+    "fused": LOSSY | DRIVEN,
+    "resonator": {},
     "plain ring": {"dynamics.backend": "torch", "dynamics.beads": 2, "dynamics.slow_every": 2},
 }
-KICK = {"kick.mode": 2, "kick.quanta": 3, "kick.decorrelate": "4 fs", "output.atoms_every": "20 fs"}
+KICK = {
+    "kick.mode": 2,
+    "kick.quanta": 3,
+    "dynamics.decorrelate": "4 fs",
+    "output.atoms_every": "20 fs",
+}
 RUNS = {
-    "boxes": merged(FIVE, SHORT, KICK, LOSSY, {"dynamics.replicas": 1, "dynamics.trajectories": 2}),
+    "boxes": merged(
+        FIVE, SHORT, KICK, LOSSY, DRIVEN, {"dynamics.replicas": 1, "dynamics.trajectories": 2}
+    ),
     # In the last round, some ranks have no replica.
     "replicas": merged(FIVE, SHORT, KICK, {"dynamics.replicas": 6, "dynamics.trajectories": 7}),
     "ring": merged(
@@ -29,12 +44,19 @@ RUNS = {
 
 
 def simulate(changes, sharded):
-    sim = tc.load("cavity1", merged(FIVE, changes), sharded=sharded)
+    if changes:
+        sim = tc.load("cavity1", merged(FIVE, changes), sharded=sharded)
+    else:
+        functions = torch.arange(30.0).sin().view(2, 5, 3)
+        cavity = tc.Resonator(0.0106, 5e-4, [0.0106, 0.011], functions, lifetime=2000.0)
+        liquid = {key: value for key, value in FIVE.items() if not key.startswith("cavity")}
+        sim = tc.load("cavity1", liquid, cavity=cavity, sharded=sharded)
     start, _ = sim.rollout(sim.initial_state(2), 10, thermostat=True)
     results = {"start": sim.gathered(start).tensors(), "energies": sim.energies(start)}
     results["kinetic"] = sim.quantum_kinetic(start)
 
     sim.cavity.requires_grad_()
+    sim.drives.requires_grad_()
     sim.force_field.bonds.k2.requires_grad_()
     sim.dipole.charges.requires_grad_()
     start.positions.requires_grad_()

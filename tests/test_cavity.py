@@ -7,7 +7,7 @@ import torch
 import torchcav as tc
 from helpers import DOUBLE, SMALL, load, warm
 from torchcav.analysis.spectra import Spectrum, power_spectra
-from torchcav.cavity.projection import Dense, Separable
+from torchcav.cavity.projection import Dense, Separable, Vectorial
 from torchcav.cavity.symmetry import asymmetry
 from torchcav.units import WAVENUMBER
 
@@ -75,9 +75,9 @@ def test_scattered_moving_or_redefined_boxes_keep_the_dense_table(monkeypatch):
     monkeypatch.setattr("torchcav.cavity.modes._LARGEST_DENSE", 0)
     scattered = load(two_d(positions=[[0.1, 0.7], [0.4, 0.7], [0.1, 0.2], [0.5, 0.2]])).cavity
     moving, redefined = load(SMALL).cavity.requires_grad_(), load(SMALL).cavity
-    redefined.mode_functions = lambda: torch.ones(2, 3, 3).double()
-    for cavity in (scattered, moving, redefined):
-        assert type(cavity.projection(cavity.coupling)) is Dense
+    redefined.mode_functions = lambda: torch.ones(3, 2, 3, 3).double()
+    for cavity, kind in ((scattered, Dense), (moving, Dense), (redefined, Vectorial)):
+        assert type(cavity.projection(cavity.coupling)) is kind
     assert redefined.coupled_polarizations().all()
 
 
@@ -111,7 +111,7 @@ def test_an_even_grid_never_needs_the_table_of_all_boxes_and_modes():
 )
 def test_presets_follow_table_one(preset, boxes, modes, coupling, highest_cm):
     cavity = load(preset=preset).cavity
-    assert cavity.mode_functions().shape == (2, boxes, modes)
+    assert cavity.mode_functions().shape == (modes, 2, boxes, 3)
     assert cavity.coupling.item() == coupling
     assert cavity.mode_frequencies().max().item() / WAVENUMBER == pytest.approx(highest_cm)
     if preset == "cavity4":
@@ -121,13 +121,13 @@ def test_presets_follow_table_one(preset, boxes, modes, coupling, highest_cm):
 def test_cavity0_has_the_collective_coupling_of_cavity1():
     def collective(preset):
         cavity = load(preset=preset).cavity
-        return (cavity.coupling * cavity.mode_functions()[1, :, 0].norm()).item()
+        return (cavity.coupling * cavity.mode_functions()[0, 1, :, 1].norm()).item()
 
     assert collective("cavity0") == pytest.approx(collective("cavity1"), rel=1e-4)
 
 
 def test_the_modes_of_cavity1_are_orthogonal_and_only_y_couples():
-    along_x, along_y = load().cavity.mode_functions()
+    along_x, along_y = load().cavity.planar_table()
     assert not along_x.any()
     torch.testing.assert_close(along_y.T @ along_y, 74 * torch.eye(36).double())
 

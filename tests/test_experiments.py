@@ -8,7 +8,7 @@ import pytest
 
 import published
 from helpers import ROOT, shared
-from torchcav.io.sources import read_config
+from torchcav.io.setup import Setup
 from torchcav.runs.plan import Plan
 
 
@@ -16,7 +16,7 @@ from torchcav.runs.plan import Plan
 def test_every_system_is_a_valid_run(flags, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["figure.py", *flags])
     monkeypatch.setattr(
-        "torchcav.run", lambda preset, _, changes, **__: read_config(preset, changes)
+        "torchcav.run", lambda preset, _, changes, **__: Setup.read(preset, changes)
     )
     systems = runpy.run_path(str(ROOT / "experiments" / "systems.py"))
     plans = {name: Plan.of(systems["run"](name)) for name in systems["SYSTEMS"]}

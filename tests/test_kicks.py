@@ -9,10 +9,10 @@ from matplotlib.image import imread
 
 import torchcav as tc
 from helpers import KT, SHORT, SMALL, assert_same_run, load, merged, reference, stop_after, warm
-from torchcav.io.sources import read_config
+from torchcav.io.setup import Setup
 from torchcav.runs.plan import Plan
 
-KICK = {"kick.mode": 2, "kick.quanta": 50, "kick.decorrelate": "10 fs"}
+KICK = {"kick.mode": 2, "kick.quanta": 50, "dynamics.decorrelate": "10 fs"}
 
 
 def run(folder, *overrides, **options):
@@ -67,7 +67,7 @@ def test_a_kicked_run_resumes_at_any_point(kicked, tmp_path, blocks):
 
 @pytest.mark.parametrize("gap", ["0 fs", "10 fs", "50 fs"])
 def test_progress_counts_every_step_once(gap):
-    plan = Plan.of(read_config("cavity1", merged(SHORT, KICK, {"kick.decorrelate": gap})))
+    plan = Plan.of(Setup.read("cavity1", merged(SHORT, KICK, {"dynamics.decorrelate": gap})))
     work = [plan.work(step) for step in range(plan.steps + 1)]
     assert np.diff([0, *work]).tolist() == [0] + [2] * (40 + 120) + [1] * (plan.gap + 120)
 

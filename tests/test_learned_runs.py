@@ -25,8 +25,7 @@ from helpers import (
     warm,
 )
 from surfaces import anywhere, liquid, untrained
-from torchcav.io.models import Models
-from torchcav.io.sources import read_config
+from torchcav.io.setup import Setup
 from torchcav.io.surface_file import read_surface
 from torchcav.runs.plan import Plan
 
@@ -212,8 +211,7 @@ def test_a_design_tunes_the_coupling_to_a_learned_dipole(command, tmp_path):
 
 def test_few_replicas_are_chosen_where_each_costs_a_network():
     def replicas(changes):
-        config = read_config("water", changes)
-        return Plan.of(config, Models.read(config.molecules)).replicas
+        return Plan.of(Setup.read("water", changes)).replicas
 
     learned = {"molecules.dipole": "water-dipole"}
     assert 5 * replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
@@ -270,7 +268,7 @@ def test_other_molecules_densities_and_contacts_warn():
 
 
 def test_a_kick_beyond_the_range_is_in_the_runs_log(tmp_path):
-    kick = {"kick.mode": 1, "kick.quanta": 300, "kick.decorrelate": "2 fs"}
+    kick = {"kick.mode": 1, "kick.quanta": 300, "dynamics.decorrelate": "2 fs"}
     with pytest.warns(tc.AccuracyWarning):
         tc.run("cavity1", tmp_path, merged(SMALL, SHORT, DIPOLE, kick, {"cavity.coupling": 5e-4}))
     assert "co2-dipole is outside its training range" in (tmp_path / "run.log").read_text("utf-8")

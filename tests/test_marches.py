@@ -43,7 +43,8 @@ def everything(sim):
 def test_the_fused_march_equals_plain_torch(case, thermostat):
     preset, changes = CASES[case]
     fast, plain = (load(changes, DOUBLE, preset=preset, backend=b) for b in ("auto", "torch"))
-    assert isinstance(fast._fast_march(), FusedMarch) and plain._fast_march() is None
+    assert FusedMarch.of(fast._surface(), fast.integrator)
+    assert not FusedMarch.of(plain._surface(), plain.integrator)
     start = warm(fast, replicas=2, steps=8)
     before = start.map(torch.clone)
     seen, expected = (
@@ -179,7 +180,7 @@ def test_a_run_with_slow_forces_resumes_and_keeps_its_frames_on_them(tmp_path):
     """It starts from a clock, and has a gap between kicks, that are no multiples of four steps."""
     odd = {"dynamics.equilibrate": "1.5 fs"}
     tc.run("cavity1", tmp_path / "start", merged(SMALL, SHORT, odd))
-    kick = {"kick.mode": 1, "kick.quanta": 1, "kick.decorrelate": "2.5 fs"}
+    kick = {"kick.mode": 1, "kick.quanta": 1, "dynamics.decorrelate": "2.5 fs"}
     config = merged(SMALL, SHORT, SLOW, kick, {"dynamics.start": tmp_path / "start"})
     whole = tc.run("cavity1", tmp_path / "whole", config)
     with pytest.raises(KeyboardInterrupt):

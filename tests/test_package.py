@@ -10,7 +10,6 @@ import pytest
 
 import torchcav as tc
 from helpers import ROOT, SHORT, SMALL, merged
-from torchcav.io.config import Axis, Cavity, Config, Dynamics, Kick, Molecules, Output
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -73,10 +72,6 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         exec(example, names)
 
 
-def test_the_config_page_is_a_valid_config_and_names_every_key(tmp_path):
+def test_the_config_page_is_a_valid_config(tmp_path):
     (tmp_path / "c.toml").write_text(blocks("docs/config.md", "toml")[0], "utf-8")
     assert tc.load(tmp_path / "c.toml").cavity.coupling == 5e-5
-    page = (ROOT / "docs" / "config.md").read_text("utf-8")
-    for section in (Config, Molecules, Cavity, Axis, Dynamics, Kick, Output):
-        for key in section.model_fields:
-            assert re.search(rf"`(\[|\w\.)?{key}\]?`", page), key

@@ -11,7 +11,7 @@ from filelock import FileLock
 
 import torchcav as tc
 from helpers import CO2, SHORT, SMALL, assert_same_run, load, merged, stop_after
-from torchcav.io.sources import read_config
+from torchcav.io.setup import Setup
 from torchcav.runs.plan import Plan
 
 
@@ -175,7 +175,7 @@ def test_an_impossible_plan_leaves_no_folder(tmp_path, overrides, message):
 
 @pytest.mark.parametrize(("preset", "replicas"), [("cavity0", 40), ("cavity1", 8), ("cavity5", 1)])
 def test_replicas_are_chosen_to_suit_the_system(preset, replicas):
-    plan = Plan.of(read_config(preset))
+    plan = Plan.of(Setup.read(preset))
     assert plan.replicas == replicas
     assert plan.work(plan.steps) == (replicas + 40) * 40_000
 

@@ -35,7 +35,16 @@ def alone(tmp_path_factory):
 
 def assert_runs_agree(run, expected):
     assert run.complete
-    for name in ("photon_q", "photon_p", "dipole", "heat", "positions", "momenta"):
+    for name in (
+        "photon_q",
+        "photon_p",
+        "dipole",
+        "heat",
+        "work",
+        "box_energy",
+        "positions",
+        "momenta",
+    ):
         if getattr(expected, name) is not None:
             np.testing.assert_allclose(getattr(run, name), getattr(expected, name), 0, 1e-10)
     for group in ("energies", "quantum_kinetic"):

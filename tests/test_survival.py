@@ -21,7 +21,7 @@ from helpers import SHORT, SMALL, assert_same_run, assert_same_state, merged, st
 
 LOSSY = {"cavity.lifetime": "50 fs", "output.atoms_every": "8 fs"}
 RING = {"dynamics.beads": 3, "dynamics.timestep": "0.25 fs"}
-KICKED = {"kick.mode": 1, "kick.quanta": 1, "kick.decorrelate": "6 fs"}
+KICKED = {"kick.mode": 1, "kick.quanta": 1, "dynamics.decorrelate": "6 fs"}
 posix = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
 
 

@@ -10,6 +10,9 @@ from torchcav.analysis.bands import vibrational_bands
 from torchcav.analysis.observables import Trajectories
 from torchcav.analysis.response import linear_response
 from torchcav.analysis.spectra import Spectrum
+from torchcav.cavity.drives import Drive, OnDipoles, OnModes, OnSpot, Pulse
+from torchcav.cavity.energy import Cavity
+from torchcav.cavity.resonator import Resonator
 from torchcav.design.estimator import Estimator
 from torchcav.design.optimize import optimize
 from torchcav.design.variables import Free
@@ -35,11 +38,18 @@ __all__ = [
     "AccuracyWarning",
     "BlowUpError",
     "Calculator",
+    "Cavity",
+    "Drive",
     "Estimator",
     "Free",
     "InputError",
     "NoiseWarning",
+    "OnDipoles",
+    "OnModes",
+    "OnSpot",
     "Progress",
+    "Pulse",
+    "Resonator",
     "Run",
     "Simulation",
     "Spectrum",

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     ATOM_BATH = 6
     PHOTON_BATH = 7
     PROBE = 8
+    EDGE_BATH = 9
 
 
 def _wrap(word: Word) -> Word:

@@ -21,6 +21,8 @@ _values: ContextVar[dict[Any, Any] | None] = ContextVar("torchcav_derived", defa
 
 def doubles(values: object) -> Tensor:
     """A float64 tensor, whatever torch's default type is."""
+    if isinstance(values, Tensor):
+        return values.detach().to(torch.float64, copy=True)
     return torch.tensor(values, dtype=torch.float64)
 
 

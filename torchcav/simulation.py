@@ -1,6 +1,5 @@
 """Joins molecules, cavity and dynamics into one module."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,23 +9,24 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchcav.cavity.energy import lifetimes
-from torchcav.dynamics.adjoint import Adjoint, March, repeat
-from torchcav.dynamics.baths import Baths, Noise
-from torchcav.dynamics.fused_march import FusedMarch
+from torchcav.cavity.energy import has_modes
+from torchcav.dynamics.driving import Schedule, patterns
+from torchcav.dynamics.edges import AbsorbingEdges
 from torchcav.dynamics.health import fault
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.ledger import Ledger
-from torchcav.dynamics.rollout import rollout
-from torchcav.dynamics.surface import Surface
+from torchcav.dynamics.propagator import Propagator
+from torchcav.dynamics.rollout import check_lengths, rollout
+from torchcav.dynamics.surface import Surface, surface_of
+from torchcav.dynamics.surroundings import Listener, Noise
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
 from torchcav.noise import Purpose, normal
-from torchcav.parameters import Slots, derived, fixed_parameters, parameters_are_fixed
+from torchcav.parameters import Slots, fixed_parameters, parameters_are_fixed
 from torchcav.sharding import Shard
 from torchcav.state import State, check_state
 from torchcav.structures.atoms import from_atoms, to_atoms
@@ -47,6 +47,8 @@ class Simulation(nn.Module):
         dipole: positions [..., atom, 3] → dipole [..., 3].
         cavity: dipoles [..., box, 3] and photon_q [..., mode, 2] → energy [...]; or None.
             If it has a `lifetime`, the photons are lossy.
+        drives: a `ModuleDict` of `Drive`.
+        edges: the absorbing edges, or None.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
         start: the stored boxes of `dynamics.start`, or None.
         shard: which boxes this process holds: `shard.own` of `shard.boxes`.
@@ -75,6 +77,9 @@ class Simulation(nn.Module):
         self.force_field, self.dipole, self.cavity = force_field, dipole, cavity
         self.integrator, self.thermostat = integrator, thermostat
         self.seed, self._structure = seed, structure
+        self.drives: Any = nn.ModuleDict()
+        self.edges: AbsorbingEdges | None = None
+        self.listener: Listener | None = None
         self.start: Start | None = None
         self.on_excursion: Callable[[str], None] = warn_of_accuracy
         self.shard = Shard.of(boxes)
@@ -85,6 +90,8 @@ class Simulation(nn.Module):
         # Torch would register the module and go on calling the method of that name.
         if isinstance(value, nn.Module) and hasattr(Simulation, name):
             raise InputError(f"{name} is a method. Assign to force_field, dipole or cavity.")
+        if name == "drives" and not isinstance(value, nn.ModuleDict):
+            value = nn.ModuleDict(value)
         super().__setattr__(name, value)
 
     @property
@@ -252,6 +259,28 @@ class Simulation(nn.Module):
             dipoles = ledger.surface.coupled_dipoles(state.positions, state.photon_q)
             return ledger.totals(by_box, dipoles, state.photon_q, state.photon_p)
 
+    def box_energies(self, state: State) -> Tensor:
+        """The potential and kinetic energy of each box's molecules, [replica, bead, box]."""
+        self._check(state)
+        with fixed_parameters(), self._summing():
+            return self.shard.whole(self.ledger().by_box(state)).sum(-1)
+
+    def field_intensity(self, state: State) -> Tensor:
+        """|Σ f (ω q + i p)|² / 2 of the bare photons at each box, [replica, bead, box]."""
+        self._check(state)
+        if not has_modes(self.cavity):
+            raise InputError("the field's intensity needs a cavity with mode functions")
+        amplitudes = self.cavity.amplitudes(state.photon_q, state.photon_p)
+        return torch.view_as_real(amplitudes).square().sum((-2, -1))
+
+    def drive_tables(self, steps: int) -> dict[str, tuple[Tensor, Tensor]]:
+        """By drive, its complex signal [steps + 1] from the onset, and its pattern."""
+        if not self.drives:
+            return {}
+        signals = Schedule(0.0, self.timestep, 0).signals(self.drives, steps, self.masses.device)
+        shapes = patterns(self.drives, self._surface(), self._modes)
+        return {name: (signals[:, n], shapes[name]) for n, name in enumerate(shapes)}
+
     def quantum_kinetic(self, state: State) -> dict[str, Tensor]:
         """The centroid-virial kinetic energy of `atoms` and `photons`, each [replica]."""
         self._check(state)
@@ -277,17 +306,20 @@ class Simulation(nn.Module):
         stride: int = 1,
         *,
         thermostat: bool = False,
+        drive: bool | None = None,
         copies: int = 1,
     ) -> tuple[State, Any]:
         """Runs `steps` steps of the production dynamics or, with `thermostat`, of equilibration.
 
-        Production keeps the energy, but for cavity loss and the damping of a ring polymer's
-        internal modes. The thermostat holds every atom and photon at the temperature.
+        Production keeps the energy, but for drives, cavity loss and the damping of a ring
+        polymer's internal modes. The thermostat holds every atom and photon at the temperature.
 
         Args:
             observe: called on the state after every `stride`-th step. It returns a tensor, or a
                 tuple or dict of tensors, and must not change parameters. Without gradients,
                 the dipoles and energies of that state are at hand and cost little.
+            drive: whether the drives act; by default they do unless the thermostat is on. Their
+                time counts from the state's `onset` or, if it has none, from now.
             copies: the replicas are this many consecutive groups that all get the same noise.
 
         Returns:
@@ -301,59 +333,31 @@ class Simulation(nn.Module):
             raise InputError(
                 f"copies must divide the {len(state.positions)} replicas, got {copies!r}"
             )
-        options = thermostat, len(state.positions), copies
+        driven = bool(self.drives) and (not thermostat if drive is None else drive)
+        onset = (state.time if state.onset is None else state.onset) if driven else None
+        check_lengths(steps, stride, observe is not None)
+        schedule = None if onset is None else Schedule.of(onset, self.timestep, state.time)
         with self._scope():
+            propagator = Propagator(
+                (self.force_field, self.dipole, self.cavity),
+                self.integrator,
+                self.thermostat,
+                self.edges,
+                dict(self.drives),
+                self._noise(copies),
+                self._backend,
+                thermostat,
+                (len(state.positions), self._modes),
+                schedule,
+                schedule.signals(self.drives, steps, self.masses.device) if schedule else None,
+                self.listener,
+            )
             move = self.timestep * self.integrator.inverse_masses()
             health = partial(fault, move_per_momentum=move, shard=self.shard)
-            march, adjoint = self._march(*options), partial(self._adjoint, options)
-            return rollout(march, health, self._watch, state, steps, observe, stride, adjoint)
-
-    def _march(self, thermostat: bool, replicas: int, copies: int) -> March:
-        lifetime = lifetimes(self.cavity, replicas, self._modes)
-        baths = Baths(self.thermostat, self._noise(copies), thermostat, lifetime)
-
-        def march(state: State, marks: Sequence[int]) -> Iterator[State]:
-            surface = self._surface()
-            if not self._needs_graph(state) and (fast := self._fast_march()):
-                return fast(baths, state, marks)
-            return repeat(lambda now: self.integrator(baths(now), surface.forces), state, marks)
-
-        return march
-
-    @derived
-    def _fast_march(self) -> Callable[[Baths, State, Sequence[int]], Iterator[State]] | None:
-        if self._backend == "compile":
-            from torchcav.dynamics.compiled_march import CompiledMarch  # loads torch's tracer
-
-            return CompiledMarch(self._surface(), self.integrator)
-        stock = type(self.thermostat) is Langevin
-        return FusedMarch.of(self._surface(), self.integrator) if stock else None
-
-    def _needs_graph(self, state: State) -> bool:
-        if torch._C._are_functorch_transforms_active():
-            return True
-        others = self.masses, self.thermostat.masses
-        return self._surface().differentiable(*state.tensors(), *others)
-
-    def _adjoint(self, options: tuple[bool, int, int], state: State) -> Adjoint | None:
-        """None if no gradient is wanted, or under `torch.func`, which keeps its own graph."""
-        if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
-            return None
-        # Forces show whether a user's module reaches a tensor of its own.
-        if not isinstance(self._fast_march(), FusedMarch):
-            weight = self.integrator.pair_weight(state.time)
-            self._surface().forces(state.positions, state.photon_q, weight)
-        if not self._needs_graph(state):
-            return None
-        slots = Slots(self, buffers=True)
-        # The backward pass must find the seed and the modules of now, whatever is assigned later.
-        twin = copy.copy(self)
-        twin._modules = dict(self._modules)
-
-        def bind(others: Sequence[Tensor], function: Callable[[March], Any]) -> Any:
-            return slots.call(lambda: function(twin._march(*options)), values=others)
-
-        return Adjoint.measure(bind, slots.tensors, state, self.masses, self.shard)
+            start, adjoint = state.replace(onset=onset), partial(propagator.adjoint, self)
+            return rollout(
+                propagator.march, health, self._watch, start, steps, observe, stride, adjoint
+            )
 
     def _check(self, state: State, moving: bool = False) -> None:
         sizes = len(self.shard.own), len(self.masses), self._modes
@@ -413,6 +417,5 @@ class Simulation(nn.Module):
     def _summing(self) -> AbstractContextManager[None]:
         return self.shard.summing(self.force_field, self.dipole, self.integrator, self.thermostat)
 
-    @derived
     def _surface(self) -> Surface:
-        return Surface(self.force_field, self.dipole, self.cavity, self.shard)
+        return surface_of(self.force_field, self.dipole, self.cavity, self.shard)

@@ -23,6 +23,7 @@ class State:
         photon_q: [replica, bead, mode, 2]; the last axis is the x and y polarization.
         photon_p: [replica, bead, mode, 2]; photons have unit mass.
         time: the clock, which also selects the thermostat's noise.
+        onset: the time at which the drives were switched on, or None while they are off.
     """
 
     positions: Tensor
@@ -30,11 +31,13 @@ class State:
     photon_q: Tensor
     photon_p: Tensor
     time: float = 0.0
+    onset: float | None = None
 
     @classmethod
     def of(cls, tensors: Iterable[Tensor], time: float) -> "State":
         """The inverse of `tensors`."""
-        return cls(**dict(zip(TENSOR_FIELDS, tensors, strict=True)), time=time)
+        positions, momenta, photon_q, photon_p = tensors
+        return cls(positions, momenta, photon_q, photon_p, time)
 
     def replace(self, **changes: Any) -> "State":
         """A copy with the named fields changed."""

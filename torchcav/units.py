@@ -20,6 +20,8 @@ KELVIN: float = constants.value("kelvin-hartree relationship")
 FEMTOSECOND: float = 1e-15 / constants.value("atomic unit of time")
 PICOSECOND: float = 1e3 * FEMTOSECOND
 ANGSTROM: float = 1e-10 / constants.value("Bohr radius")
+MICROMETRE: float = 1e4 * ANGSTROM
+SPEED_OF_LIGHT: float = 1 / constants.fine_structure
 DALTON: float = constants.atomic_mass / constants.m_e
 ELECTRONVOLT: float = constants.value("electron volt-hartree relationship")
 GRAM_PER_CM3: float = 1e3 * constants.value("Bohr radius") ** 3 / constants.m_e
@@ -50,6 +52,12 @@ FREQUENCY = Kind(
     "2320 cm^-1",
     ("hartree/(planck_constant*c)", "hartree", "hartree/planck_constant", "radian*hartree/hbar"),
 )
+CHIRP = Kind(
+    "a frequency per time",
+    "100 cm^-1/ps",
+    tuple(f"{unit}*hartree/hbar" for unit in FREQUENCY.atomic_units),
+)
+FIELD = Kind("an electric field", "0.5 V/nm", ("hartree/(e*bohr)",))
 ENERGY = Kind("an energy", "1e-4 hartree", ("hartree", "hartree*N_A", "hartree/boltzmann_constant"))
 TEMPERATURE = Kind("a temperature", "300 K", ("hartree/boltzmann_constant",))
 DENSITY = Kind("a density", "1.101 g/cm^3", ("m_e/bohr^3",))

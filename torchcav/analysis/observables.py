@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Peak, Spectrum
 from torchcav.cavity.energy import Cavity
-from torchcav.cavity.modes import Mode, mode_counts, mode_number
+from torchcav.cavity.numbering import Mode, Numbering
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation
 from torchcav.state import State
@@ -100,7 +100,7 @@ class Trajectories:
     photon_p: Tensor
     dipole: Tensor
     mode_frequency: Tensor | None
-    mode_counts: tuple[int, int]
+    numbering: Numbering
     polarizations: list[int]
     temperature: float
 
@@ -108,16 +108,16 @@ class Trajectories:
     def record(
         cls, simulation: Simulation, state: State, duration: float, *, copies: int = 1
     ) -> "Trajectories":
-        """Runs from `state` for `duration`, with frames up to 2 fs apart. No kick is applied.
+        """Runs from `state` for `duration`, with frames up to 2 fs apart. Drives act, and no kick.
 
         Args:
             copies: as for `Simulation.rollout`.
         """
         cavity, frequencies, counted = simulation.cavity, None, [0, 1]
-        counts, interval = (state.photon_q.shape[2], 1), 2 * FEMTOSECOND
+        counts, interval = Numbering(state.photon_q.shape[2]), 2 * FEMTOSECOND
         if isinstance(cavity, Cavity):
             frequencies = cavity.mode_frequencies().expand(len(state.positions), -1)
-            counts, interval = mode_counts(cavity), min(interval, 2 / frequencies.max().item())
+            counts, interval = cavity.numbering(), min(interval, 2 / frequencies.max().item())
             coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or counted
             counted = sorted({*coupled, *simulation.kicked_polarizations})
         stride = max(1, math.floor(interval / simulation.timestep + 1e-9))
@@ -155,7 +155,7 @@ class Trajectories:
         """Of a photon mode's momentum, in units of kT. A Hann window adds to the lines' width."""
         if not self.photon_p.shape[2]:
             raise InputError("there is no cavity, so there is only a dipole spectrum")
-        momentum = self.photon_p[:, :, mode_number(mode, self.mode_counts), self.polarizations]
+        momentum = self.photon_p[:, :, self.numbering.number(mode), self.polarizations]
         return self._spectrum(momentum, resolution_cm)
 
     def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
@@ -169,10 +169,10 @@ class Trajectories:
     def photon_energy(self, mode: Mode | None = None) -> Tensor:
         """½p² + ½ω²q² − kT of the bare photons in hartree: [time, mode], or [time] for one mode."""
         if self.mode_frequency is None:
-            raise InputError("photon energies need a built-in cavity")
+            raise InputError("photon energies need a cavity with mode frequencies")
         twice = self.photon_p.square() + (self.mode_frequency[..., None] * self.photon_q).square()
         energy = (twice / 2 - self.temperature)[..., self.polarizations].sum(-1).mean(1)
-        return energy if mode is None else energy[:, mode_number(mode, self.mode_counts)]
+        return energy if mode is None else energy[:, self.numbering.number(mode)]
 
     def _spectrum(self, signal: Tensor, resolution_cm: float) -> TensorSpectrum:
         """Of [time, replica, component]."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torchcav.analysis.photon_energy import PhotonEnergy
 from torchcav.analysis.response import LinearResponse
 from torchcav.analysis.spectra import Dispersion, Spectrum
-from torchcav.cavity.modes import mode_number
+from torchcav.cavity.numbering import Mode
 from torchcav.units import WAVENUMBER
 
 FREQUENCY_LABEL = "frequency (cm$^{-1}$)"
@@ -62,24 +62,25 @@ def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:
     return figure
 
 
-def plot_response(response: LinearResponse, mode: tuple[int, int], title: str) -> Figure:
-    """The spectrum of one mode, and the polaritons of all modes with its l_y."""
+def plot_response(response: LinearResponse, mode: Mode, title: str) -> Figure:
+    """The spectrum of one mode, and the polaritons of all that differ from it in l_x alone."""
     figure = Figure(figsize=(11, 4.2), dpi=130, layout="constrained")
     figure.suptitle(f"Linear response of {title}", parse_math=False)
     left, right = figure.subplots(1, 2)
-    _draw_spectrum(left, response.spectrum(mode).detached(), f"photon mode {mode}")
-    along_x = response.mode_counts[0]
+    _draw_spectrum(
+        left, response.spectrum(mode).detached(), f"photon mode {response.numbering.name(mode)}"
+    )
+    along_x, first = response.numbering.x, response.numbering.row(mode).start
+    rest = response.numbering.short(mode)[1:]
     row = range(1, along_x + 1, -(-along_x // _MOST_MODES))
     points = []
     for lx in row:
-        found = response.polaritons((lx, mode[1]))
+        found = response.polaritons((lx, *rest))
         pairs = zip(found.frequency_cm.tolist(), found.weight.tolist(), strict=True)
         points += [(weight, lx, frequency) for frequency, weight in pairs if weight > 0.03]
     weight, orders, frequency = zip(*sorted(points), strict=True)
     marks = right.scatter(orders, frequency, 14, weight, cmap="inferno_r", vmin=0, vmax=1)
-    empty = response.mode_frequency[
-        [mode_number((lx, mode[1]), response.mode_counts) for lx in row]
-    ]
+    empty = response.mode_frequency[[first + lx - 1 for lx in row]]
     right.plot(row, empty.cpu() / WAVENUMBER, "c--", linewidth=1, label="empty cavity")
     right.legend(loc="upper left", frameon=False)
     right.set(xlabel="$l_x$", ylabel=FREQUENCY_LABEL, title="polaritons polarized along y")

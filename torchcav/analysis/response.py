@@ -10,17 +10,10 @@ from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.observables import TensorSpectrum, decay_per_frame
 from torchcav.analysis.perturbation import eigenpairs, first_order
 from torchcav.analysis.spectra import RESOLUTION_CM
-from torchcav.cavity.energy import Cavity, lifetimes
-from torchcav.cavity.modes import (
-    FabryPerotCavity,
-    Mode,
-    UniformCavity,
-    mode_counts,
-    mode_number,
-    planar_functions,
-)
+from torchcav.cavity.energy import Block, Cavity, has_modes, lifetimes
+from torchcav.cavity.modes import FabryPerotCavity, planar_functions
+from torchcav.cavity.numbering import Mode
 from torchcav.errors import InputError
-from torchcav.parameters import is_stock
 from torchcav.simulation import Simulation
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
@@ -47,23 +40,23 @@ class LinearResponse:
 
     Attributes:
         bands: those of the bare liquid.
-        mode_counts: the highest l_x and l_y.
         mode_frequency: [mode], in the empty cavity, in atomic units.
     """
 
     def __init__(self, cavity: Cavity, bands: Bands, timestep: float | None) -> None:
-        self.bands, self.mode_counts, self._timestep = bands, mode_counts(cavity), timestep
+        self.bands, self.numbering, self._timestep = bands, cavity.numbering(), timestep
         self.mode_frequency = cavity.mode_frequencies().clone()
         self._scale = cavity.coupling / cavity.frequency
         self._row: tuple[Tensor, Tensor] | None = None  # an even 1D grid, whose modes never mix
         if (
             isinstance(cavity, FabryPerotCavity)
             and cavity.resolves_its_modes()
+            and cavity.weights is None
             and not cavity.positions[:, 1].any()
         ):
             self._row = cavity.positions.clone(), cavity.mode_index
         else:
-            self._functions = cavity.mode_functions()
+            self._blocks = [Block(x.functions.clone(), x.coordinates) for x in cavity.blocks()]
         self._coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or [0, 1]
         lifetime = lifetimes(cavity, 1, len(self.mode_frequency))
         self._loss = torch.zeros_like(self.mode_frequency) + (
@@ -71,7 +64,7 @@ class LinearResponse:
         )
 
     def polaritons(self, mode: Mode = 1, polarization: str = "y") -> Polaritons:
-        """Of mode l_x or (l_x, l_y), counted from 1."""
+        """Of mode l_x, (l_x, l_y) or (l_x, l_y, order), counted from 1."""
         if polarization not in ("x", "y"):
             raise InputError(f'polarization must be "x" or "y", got {polarization!r}')
         modes, stiffness = self._stiffness(mode, "xy".index(polarization))
@@ -83,7 +76,7 @@ class LinearResponse:
         return Polaritons(frequency / WAVENUMBER, shares[0], shares.sum(0))
 
     def spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
-        """What `Run.photon_spectrum` estimates. Only loss and `resolution_cm` widen the lines."""
+        """What `Run.photon_spectrum` estimates. Lifetimes and the resolution alone widen lines."""
         systems = [self._stiffness(mode, polarization) for polarization in self._coupled]
         interval = 2 * FEMTOSECOND
         while interval * max(_highest(stiffness) for _, stiffness in systems) > 2:
@@ -100,13 +93,15 @@ class LinearResponse:
         Its coordinates are those modes, then each band in the patterns over the boxes that these
         modes can see. All other patterns are dark.
         """
-        number = mode_number(mode, self.mode_counts)
+        number = self.numbering.number(mode)
         if self._row:
             modes = torch.tensor([number], device=self.mode_frequency.device)
             functions = planar_functions(self._row[0], self._row[1][modes])[polarization]
         else:
-            modes = _mixing(self._functions[polarization].detach(), number)
-            functions = self._functions[polarization][:, modes]
+            own = 2 * number + polarization
+            block = next(each for each in self._blocks if own in each.coordinates)
+            mixing = _mixing(block.functions.detach(), int((block.coordinates == own).nonzero()))
+            modes, functions = block.coordinates[mixing] // 2, block.functions[:, mixing]
         functions = first_order(functions)  # what is left out counts at second order
         patterns = torch.linalg.qr(functions.detach()).Q
         overlaps = self._scale * functions.T @ patterns
@@ -158,9 +153,10 @@ def _highest(stiffness: Tensor) -> float:
 
 def _mixing(functions: Tensor, first: int) -> Tensor:
     """The modes that a chain of overlaps over the boxes [box, mode] links to mode `first`."""
+    least = _NEGLIGIBLE * functions.square().sum(0).max().clamp(min=_NEGLIGIBLE)
     found = newest = torch.tensor([first], device=functions.device)
     while len(newest):
-        linked = (functions[:, newest].T @ functions).abs().amax(0) > _NEGLIGIBLE * len(functions)
+        linked = (functions[:, newest].T @ functions).abs().amax(0) > least
         linked[found] = False
         newest = linked.nonzero().flatten()
         found = torch.cat((found, newest))
@@ -178,10 +174,10 @@ def linear_response(
         verlet: shift the frequencies as the time step does, for comparison with dynamics.
     """
     cavity = simulation.cavity
-    if cavity is None or not is_stock(cavity, FabryPerotCavity, UniformCavity):
+    if not has_modes(cavity):
         found = "none" if cavity is None else f"a {type(cavity).__name__} with its own energy"
         raise InputError(
-            f"linear response needs a built-in cavity, but this simulation has {found}"
+            f"linear response needs a cavity with mode functions, but this simulation has {found}"
         )
     if cavity.replicas() or (cavity.lifetime is not None and cavity.lifetime.dim() > 1):
         raise InputError("linear response takes one cavity, but this one differs between replicas")

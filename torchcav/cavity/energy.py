@@ -1,59 +1,128 @@
-"""The light-matter energy that all built-in cavities share."""
+"""The light-matter energy that all cavities with modes share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from torchcav.cavity.projection import Dense, Projection
+from torchcav.cavity.numbering import Numbering
+from torchcav.cavity.projection import Projection, Vectorial
 from torchcav.errors import InputError
-from torchcav.parameters import derived, frozen
+from torchcav.parameters import derived, frozen, is_stock
+
+
+class Block(NamedTuple):
+    """Photon coordinates that couple to some dipole components, and to no others.
+
+    Attributes:
+        functions: [component, coordinate], with the boxes' weights.
+        coordinates: [coordinate], indices into the flattened `photon_q` [mode, 2].
+    """
+
+    functions: Tensor
+    coordinates: Tensor
+
+
+class _Tables(NamedTuple):
+    replicas: int | None
+    frequencies: Tensor
+    projection: Projection
+    roots: Tensor | None  # of the weights
 
 
 class Cavity(nn.Module, ABC):
     """Box dipoles [..., box, 3] and photon coordinates [..., mode, 2] → energy [...].
 
-        Σ_kλ ½ ω_k² (q_kλ + ε_k d_kλ / ω_k²)²,   d_kλ = Σ_g f_kλ(g) μ_λ(g),   ε_k = ε ω_k / ω_⊥
+        Σ_kλ ½ ω_k² (q_kλ + ε_k d_kλ / ω_k²)²,   d_kλ = Σ_g √w_g f_kλ(g)·μ(g),   ε_k = ε ω_k / ω_⊥
 
-    The square holds the dipole self-energy. Everything is in atomic units. Any parameter may have a
-    first axis for the replica; the inputs are then [replica, bead, ...].
+    The square holds the dipole self-energy. Everything is in atomic units. A subclass gives
+    `mode_frequencies` and `mode_functions`. In a built-in cavity, any parameter may have a first
+    axis for the replica; the inputs are then [replica, bead, ...].
 
     Attributes:
-        frequency: ω_⊥, the frequency at normal incidence.
+        frequency: ω_⊥, the frequency at normal incidence, or any other of reference.
         coupling: ε, at that frequency.
         lifetime: the time in which an empty mode's energy falls to 1/e: [], [mode], or
             [replica, 1 or mode]. None for no loss.
+        weights: w [box], how much liquid each box stands for. None for 1.
     """
 
     lifetime: nn.Parameter | None
+    weights: nn.Parameter | None
 
     def __init__(
-        self, frequency: float, coupling: float, lifetime: float | Sequence[float] | None = None
+        self, frequency: float, coupling: float, lifetime: Any = None, weights: Any = None
     ) -> None:
         super().__init__()
         self.frequency, self.coupling = frozen(frequency), frozen(coupling)
-        self.register_parameter("lifetime", None if lifetime is None else frozen(lifetime))
+        for name, value in (("lifetime", lifetime), ("weights", weights)):
+            self.register_parameter(name, None if value is None else frozen(value))
 
     @abstractmethod
     def mode_frequencies(self) -> Tensor:
-        """ω_k, [mode] or [replica, mode]."""
+        """ω_k, [mode]; in a built-in cavity, perhaps [replica, mode]."""
 
     @abstractmethod
     def mode_functions(self) -> Tensor:
-        """f_kλ(g), [polarization, box, mode], or that for each replica."""
+        """f: [mode, 2, box, 3], or [mode, box, 3] for the second polarization alone."""
+
+    def box_places(self) -> Tensor | None:
+        """x and y of the boxes, [box, 2] in bohr, if the cavity has an extent."""
+        return None
+
+    def numbering(self) -> Numbering:
+        return Numbering(self.mode_frequencies().shape[-1])
+
+    def sizes(self) -> tuple[int, int]:
+        """The boxes and the modes. It checks what the cavity returns."""
+        return self._tables().projection.sizes
+
+    def table(self) -> Tensor:
+        """The checked mode functions, as [mode, 2, box, 3]."""
+        frequencies, functions = self.mode_frequencies(), self.mode_functions()
+        for name, values in (("frequencies", frequencies), ("functions", functions)):
+            if not isinstance(values, Tensor) or values.dtype != torch.float64:
+                raise InputError(f"a cavity's mode {name} must be a float64 tensor")
+            _expect(values.isfinite(), f"a cavity's mode {name} must be finite")
+        _expect(frequencies > 0, "a cavity's mode frequencies must be positive")
+        given = list(functions.shape)
+        if functions.dim() == 3:
+            functions = torch.stack((torch.zeros_like(functions), functions), 1)
+        fits = functions.dim() == 4 and functions.shape[:2] == (*frequencies.shape, 2)
+        if not (fits and functions.shape[3] == 3 and functions.numel()):
+            raise InputError(
+                "mode frequencies [mode] need mode functions [mode, box, 3] or [mode, 2, box, 3], "
+                f"got {list(frequencies.shape)} and {given}"
+            )
+        return functions
+
+    def projection(self, scale: Tensor) -> Projection:
+        """That of the mode functions times `scale`, which is [] or [replica]."""
+        return Vectorial(self.table(), scale)
+
+    def blocks(self) -> list[Block]:
+        """All photon coordinates."""
+        table = self._weighted(self.table().permute(2, 3, 0, 1))
+        coordinates = torch.arange(2 * table.shape[2], device=table.device)
+        return [Block(table.flatten(2).flatten(0, 1), coordinates)]
+
+    def _weighted(self, by_box: Tensor) -> Tensor:
+        if self.weights is None:
+            return by_box
+        return self.weights.sqrt().view(-1, *[1] * (by_box.dim() - 1)) * by_box
 
     def coupled_polarizations(self) -> Tensor:
-        """[2]: whether any box couples to any mode in x, and in y."""
-        return self._telling_functions().abs().transpose(0, -3).flatten(1).amax(1) > 1e-9
+        """[2]: whether any box couples to any mode's first, and second, polarization."""
+        return self.table().abs().amax((0, 2, 3)) > 0
 
-    def _telling_functions(self) -> Tensor:
-        """Those of some modes, which vanish for a polarization only if all do."""
-        return self.mode_functions()
+    def resolves_its_modes(self) -> bool:
+        """Whether the boxes lie on an even grid, with at least one for each mode of an axis."""
+        return False
 
     def own_axes(self) -> dict[str, int]:
         """The number of axes that each parameter has when all replicas share it."""
-        return {"frequency": 0, "coupling": 0}
+        return {"frequency": 0, "coupling": 0} | ({} if self.weights is None else {"weights": 1})
 
     def replicas(self) -> int | None:
         """For how many replicas there are parameters, or None if all are shared."""
@@ -73,19 +142,32 @@ class Cavity(nn.Module, ABC):
             )
         return next(iter(counts.values()), None)
 
-    def projection(self, scale: Tensor) -> Projection:
-        """That of the mode functions times `scale`, which is [] or [replica]."""
-        return Dense(scale[..., None, None, None] * self.mode_functions())
-
     @derived
-    def _tables(self) -> tuple[int | None, Tensor, Projection]:
-        replicas, frequencies = self.replicas(), self.mode_frequencies()[..., None]
-        frequencies = frequencies[:, None] if frequencies.dim() == 3 else frequencies
-        return replicas, frequencies, self.projection(self.coupling / self.frequency)
+    def _tables(self) -> _Tables:
+        replicas, projection = self.replicas(), self.projection(self.coupling / self.frequency)
+        frequencies, roots = _for_beads(self.mode_frequencies()), None
+        if self.weights is not None:
+            if self.weights.shape[-1] != projection.sizes[0]:
+                raise InputError(
+                    f"cavity.weights has {self.weights.shape[-1]} entries, "
+                    f"for {projection.sizes[0]} boxes"
+                )
+            usable = (self.weights >= 0) & self.weights.isfinite()
+            _expect(usable, "cavity.weights must be finite, and not negative")
+            roots = _for_beads(self.weights.sqrt())
+        return _Tables(replicas, frequencies, projection, roots)
+
+    def needs_gradient(self) -> bool:
+        """Also where a subclass reaches a tensor that it has not registered."""
+        tables = self._tables()
+        on_modes = tables.frequencies.new_zeros(
+            tables.replicas or 1, 1, tables.projection.sizes[1], 2
+        )
+        return tables.projection.onto_boxes(on_modes * tables.frequencies).requires_grad
 
     def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
-        replicas, frequencies, projection = self._tables()
+        replicas, frequencies, projection, roots = self._tables()
         boxes, modes = projection.sizes
         fits = replicas is None or (dipoles.dim() == 4 and len(dipoles) == replicas)
         if not fits or dipoles.shape[-2:] != (boxes, 3) or photon_q.shape[-2:] != (modes, 2):
@@ -95,7 +177,7 @@ class Cavity(nn.Module, ABC):
                 f"[{lead}, {modes}, 2], got {list(dipoles.shape)} and {list(photon_q.shape)}"
             )
         # Its layout would pass to the state, and the rounding of later sums depends on layout.
-        shift = projection.onto_modes(dipoles[..., :2]).contiguous()
+        shift = projection.onto_modes(dipoles if roots is None else roots * dipoles).contiguous()
         return torch.addcmul(shift, frequencies, photon_q)
 
     def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
@@ -103,9 +185,35 @@ class Cavity(nn.Module, ABC):
 
     def forces(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
         """Minus the energy's gradient by the dipoles and by photon_q, without autograd."""
-        _, frequencies, projection = self._tables()
+        _, frequencies, projection, roots = self._tables()
         pull = -self._strain(dipoles, photon_q)
-        return nn.functional.pad(projection.onto_boxes(pull), (0, 1)), frequencies * pull
+        field = projection.onto_boxes(pull)
+        return field if roots is None else roots * field, frequencies * pull
+
+    def amplitudes(self, photon_q: Tensor, photon_p: Tensor) -> Tensor:
+        """Σ f (ω q + i p) / √2 at the boxes, complex [..., box, 3]: its square is an energy."""
+        parts = self._tables().frequencies * photon_q, photon_p
+        return torch.complex(*map(self._bare_projection().onto_boxes, parts))
+
+    @derived
+    def _bare_projection(self) -> Projection:
+        return self.projection(torch.full_like(self.coupling / self.frequency, 0.5**0.5))
+
+
+def has_modes(module: nn.Module | None) -> TypeGuard[Cavity]:
+    """Whether its energy is that of `Cavity`, whatever its modes are."""
+    kind: Any = type(module)
+    return isinstance(module, Cavity) and kind.forward is Cavity.forward and is_stock(module, kind)
+
+
+def _for_beads(values: Tensor) -> Tensor:
+    """[mode or box], perhaps by replica, as a factor on [replica, bead, mode or box, axis]."""
+    return values[:, None, :, None] if values.dim() == 2 else values[:, None]
+
+
+def _expect(holds: Tensor, message: str) -> None:
+    if not (holds.is_meta or torch._C._are_functorch_transforms_active() or bool(holds.all())):
+        raise InputError(message)
 
 
 def lifetimes(cavity: nn.Module | None, replicas: int, modes: int) -> Tensor | None:

@@ -1,7 +1,7 @@
 """Sums over boxes for each mode, and over modes for each box, of values times mode functions.
 
-Values are [..., box or mode, 2], with the polarization last. A dense table defines the sums. On a
-grid the functions separate by axis, and on an even one each axis is a Fourier transform.
+Values are [..., box, 3] or [..., mode, 2]. A dense table defines the sums. On a
+grid, planar functions separate by axis, and on an even one each axis is a Fourier transform.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _LARGEST_MATRIX = 2**17  # boxes times modes along an even axis, up to which a product is faster
 
@@ -24,17 +25,31 @@ class Projection(Protocol):
     def onto_boxes(self, values: Tensor) -> Tensor: ...
 
 
+class Vectorial:
+    """By a table [mode, 2, box, 3], and a scale as for `Separable`."""
+
+    def __init__(self, table: Tensor, scale: Tensor) -> None:
+        self._matrix, self.sizes = table.flatten(2).flatten(0, 1), (table.shape[2], len(table))
+        self._scale = scale[:, None, None, None] if scale.dim() else scale
+
+    def onto_modes(self, values: Tensor) -> Tensor:
+        return self._scale * (values.flatten(-2) @ self._matrix.T).unflatten(-1, (-1, 2))
+
+    def onto_boxes(self, values: Tensor) -> Tensor:
+        return self._scale * (values.flatten(-2) @ self._matrix).unflatten(-1, (-1, 3))
+
+
 class Dense:
-    """By a table [2, box, mode], or [replica, 2, box, mode] for values [replica, bead, ...]."""
+    """By a planar table [2, box, mode], or one for each replica of values [replica, bead, ...]."""
 
     def __init__(self, table: Tensor) -> None:
         self._table, self.sizes = table, (table.shape[-2], table.shape[-1])
 
     def onto_modes(self, values: Tensor) -> Tensor:
-        return _product(values, self._table)
+        return _product(values[..., :2], self._table)
 
     def onto_boxes(self, values: Tensor) -> Tensor:
-        return _product(values, self._table.mT)
+        return pad(_product(values, self._table.mT), (0, 1))
 
 
 def _product(values: Tensor, matrices: Tensor) -> Tensor:
@@ -70,7 +85,7 @@ def _transform(period: int, count: int) -> Waves:
     """Σ_n x_n cos or sin(2π n k / period), for n from 1, and k from 1 to `count`."""
 
     def transform(values: Tensor, sine: bool) -> Tensor:
-        padded = torch.nn.functional.pad(values, (1, -(values.shape[-1] + 1) % period))
+        padded = pad(values, (1, -(values.shape[-1] + 1) % period))
         if padded.shape[-1] > period:
             padded = padded.unflatten(-1, (-1, period)).sum(-2)
         if count <= period // 2:
@@ -100,13 +115,11 @@ class Separable:
         return self._apply(values, self._rows[0], *self._forth)
 
     def onto_boxes(self, values: Tensor) -> Tensor:
-        return self._apply(values, self._rows[1], *self._back)
+        return pad(self._apply(values, self._rows[1], *self._back), (0, 1))
 
     def _apply(self, values: Tensor, rows: int, along_x: Waves, along_y: Waves) -> Tensor:
         if self._line:
-            return torch.nn.functional.pad(
-                self._scale * along_x(values[..., 1], True)[..., None], (1, 0)
-            )
+            return pad(self._scale * along_x(values[..., 1], True)[..., None], (1, 0))
 
         def polarized(in_y: bool) -> Tensor:
             grid = values[..., int(in_y)].unflatten(-1, (rows, -1))

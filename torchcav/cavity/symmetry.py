@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from torchcav.cavity.modes import FabryPerotCavity, mode_counts
+from torchcav.cavity.modes import FabryPerotCavity
 
 _NONZERO = 1e-3  # as in the paper's Table II
 _LARGEST_OVERLAP = 0.05
@@ -27,7 +28,7 @@ class SymmetryError:
 
 def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
     """For "x" and, in 2D, for "y". Empty unless this is a Fabry-Pérot cavity."""
-    if isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes():
+    if _even(cavity):
         # Its sines are exactly orthogonal, and their table may be far too large.
         return dict.fromkeys("xy" if cavity.positions[:, 1].any() else "x", SymmetryError(0.0, 0.0))
     errors = {}
@@ -39,7 +40,7 @@ def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
 
 def asymmetry(cavity: nn.Module | None) -> str | None:
     """Why the grid cannot stand for a planar cavity, or None."""
-    if isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes():
+    if _even(cavity):
         return None
     reasons = [
         f"Err(k) along {axis} is not zero for {error.nonzero_fraction:.0%} of the modes "
@@ -59,11 +60,15 @@ def asymmetry(cavity: nn.Module | None) -> str | None:
     )
 
 
+def _even(cavity: nn.Module | None) -> TypeGuard[FabryPerotCavity]:
+    return isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes()
+
+
 def _standing_waves(cavity: nn.Module | None) -> list[Tensor]:
     """sin(π l x) as [box, l], for each axis along which the cavity extends."""
     if not isinstance(cavity, FabryPerotCavity):
         return []
-    positions, counts = cavity.positions.detach().cpu(), mode_counts(cavity)
+    positions, counts = cavity.positions.detach().cpu(), cavity.numbering()[:2]
     axes = 2 if counts[1] > 1 or positions[:, 1].any() else 1
     orders = (torch.arange(1, count + 1, device="cpu") for count in counts[:axes])
     return [(math.pi * positions[:, n, None] * order).sin() for n, order in enumerate(orders)]

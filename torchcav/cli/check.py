@@ -45,7 +45,7 @@ def check(
         if result.response is None:
             raise InputError("--plot draws polaritons, but this config has no cavity")
         plot.parent.mkdir(parents=True, exist_ok=True)
-        write_picture(plot, plots.plot_response(result.response, index or (1, 1), config))
+        write_picture(plot, plots.plot_response(result.response, index or 1, config))
         print(f"Wrote {plot}", file=sys.stderr)
 
 

@@ -43,7 +43,7 @@ def energy(
     marks = result.time_ps[sorted({quarter * last // 4 for quarter in range(5)})].tolist()
     rows = [_averages(result, *span) for span in spans or pairwise(marks)]
     index = run.mode_index[result.excited_mode].tolist()
-    name = f"mode {tuple(index) if run.mode_index[:, 1].max() > 1 else index[0]}"
+    name = f"mode {run.numbering.name(index)}"
     sampling = sampling_of(run)
     if as_json:
         print(json.dumps({"mode": index, "trajectories": len(run.dipole), "windows": rows}))

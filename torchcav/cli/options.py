@@ -46,22 +46,21 @@ def parse_config(
     overrides = dict(map(parse_override, changes or ()))
     if factors is None:
         return config, overrides
-    boxes, modes = _parse_pair(factors)
-    if boxes is None or modes is None:
+    if len(numbers := _parse_numbers(factors)) != 2:
         raise InputError(f"--enlarge takes two factors, such as 4,4, got {factors!r}")
-    return enlarge(config, boxes, modes, overrides), {}
+    return enlarge(config, numbers[0], numbers[1], overrides), {}
 
 
-def parse_mode(text: str) -> tuple[int, int]:
-    lx, ly = _parse_pair(text)
-    if lx is None:
-        raise InputError(f"--mode takes LX or LX,LY, such as 12 or 3,2, got {text!r}")
-    return lx, 1 if ly is None else ly
+def parse_mode(text: str) -> tuple[int, ...]:
+    if not 1 <= len(numbers := _parse_numbers(text)) <= 3:
+        raise InputError(f"--mode takes LX, LX,LY or LX,LY,ORDER, such as 12 or 3,2, got {text!r}")
+    return numbers
 
 
-def _parse_pair(text: str) -> tuple[int | None, int | None]:
-    match = re.fullmatch(r"\s*(\d{1,9})\s*(?:,\s*(\d{1,9})\s*)?", text)
-    return (int(match[1]), int(match[2]) if match[2] else None) if match else (None, None)
+def _parse_numbers(text: str) -> tuple[int, ...]:
+    """Whole numbers between commas, or none."""
+    parts = text.split(",")
+    return tuple(map(int, parts)) if all(re.fullmatch(r"\s*\d{1,9}\s*", x) for x in parts) else ()
 
 
 def parse_quantity(option: str, text: str, kind: Kind) -> float:

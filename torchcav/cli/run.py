@@ -45,7 +45,11 @@ def run(
     if not Team.of(None).leads:
         return
     dynamics = result.config["dynamics"]
-    analysis = "energy" if "kick" in result.config else "spectrum"
+    analysis = (
+        "energy"
+        if {"kick", "drives"} & result.config.keys() and result.mode_index.size
+        else "spectrum"
+    )
     print(
         f"Stored {dynamics['trajectories']} × {dynamics['duration']} in {output}: mean temperature "
         f"{result.temperature().mean():.1f} K, largest energy drift "

@@ -46,19 +46,20 @@ def spectrum(
         raise InputError("--axes needs --dipole")
     width = parse_quantity("--resolution", resolution, FREQUENCY) / WAVENUMBER
     run = Run(folder)
-    lx, ly = parse_mode("1" if mode is None else mode)
-    planar = len(run.mode_index) and run.mode_index[:, 1].max() > 1
+    index = parse_mode("1" if mode is None else mode)
     dispersion = None
     if dipole or (mode is None and not len(run.mode_index)):
         result = run.dipole_spectrum(width, "xyz" if axes is None else axes)
         title = f"Total dipole in {axes}" if axes else "Total dipole"
         name = f"dipole_{axes}" if axes else "dipole"
     else:
-        result = run.photon_spectrum((lx, ly), width)
-        title = f"Photon mode ({lx}, {ly})" if planar else f"Photon mode {lx}"
-        name = f"mode_{lx}_{ly}" if planar else f"mode_{lx}"
-        if len(set(run.mode_frequency[run.mode_index[:, 1] == ly])) > 1:
-            dispersion = run.dispersion(ly, width)
+        result, short = run.photon_spectrum(index, width), run.numbering.short(index)
+        title, name = (
+            f"Photon mode {run.numbering.name(index)}",
+            "_".join(map(str, ("mode", *short))),
+        )
+        if len(set(run.in_plane_frequency[run.numbering.row(index), 0])) > 1:
+            dispersion = run.dispersion(*short[1:], resolution_cm=width)
 
     sampling = sampling_of(run)
     peaks = list(map(asdict, result.peaks()))
@@ -73,10 +74,10 @@ def spectrum(
     write_picture(picture, plots.plot_spectrum(result, f"{title}, {sampling}"))
     announce(table, picture)
     if dispersion:
-        table, picture = files_for(
-            f"dispersion_ly_{ly}" if planar else "dispersion", folder, output
-        )
-        heading = f"Polariton dispersion{f' at $l_y$ = {ly}' if planar else ''}, {sampling}"
+        row = list(zip(("ly", "order"), short[1:], strict=False))
+        suffix, label = ("".join(form.format(*x) for x in row) for form in ("_{}_{}", ", {} = {}"))
+        table, picture = files_for(f"dispersion{suffix}", folder, output)
+        heading = f"Polariton dispersion{label.replace('ly', '$l_y$')}, {sampling}"
         write_dispersion(table, dispersion)
         write_picture(picture, plots.plot_dispersion(dispersion, heading))
         announce(table, picture)

@@ -10,8 +10,9 @@ from torchcav import units
 from torchcav.analysis.observables import Trajectories
 from torchcav.design.variables import Free
 from torchcav.errors import InputError, suggestion
-from torchcav.io.config import Config, ModeIndex, Time, TimeOrZero, default
+from torchcav.io.config import Config
 from torchcav.io.schema import Section, WithUnit, parse_quantity
+from torchcav.io.values import ModeIndex, Time, TimeOrZero, default
 from torchcav.units import PICOSECOND, WAVENUMBER, Kind, Quantity
 
 DESIGN_FORMAT = 1

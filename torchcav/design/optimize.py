@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.cavity.modes import Mode
+from torchcav.cavity.numbering import Mode
 from torchcav.design import progress_file
 from torchcav.design.estimator import Estimator, Gradient, Value
 from torchcav.design.progress_file import DESIGN_FILE, HISTORY_FILE, Standing

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from torchcav.analysis.observables import Trajectories
 from torchcav.analysis.plots import FREQUENCY_LABEL, visible
 from torchcav.analysis.response import LinearResponse
-from torchcav.cavity.modes import Mode
+from torchcav.cavity.numbering import Mode
 from torchcav.design.optimize import Design
 from torchcav.design.variables import Variables
 

@@ -15,6 +15,7 @@ from torchcav.parameters import Slots
 from torchcav.simulation import Simulation
 
 _STEPS_IN_RANGE = 40
+_LIGHT = "cavity.", "edges.", "drives."
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,9 @@ class Variables:
         ranges = [(f.low, f.high, f.step or (f.high - f.low) / _STEPS_IN_RANGE) for f in free]
         sizes = torch.tensor(self._sizes, device=self.start.device)
         self.low, self.high, self.step = self.start.new_tensor(ranges).repeat_interleave(sizes, 0).T
-        self.molecular = any(not name.startswith("cavity.") for name in self._base)
+        self.molecular = any(not name.startswith(_LIGHT) for name in self._base)
         built_in = type(simulation.cavity) in (FabryPerotCavity, UniformCavity)
-        self.by_replica = built_in and not self.molecular
+        self.by_replica = built_in and all(name.startswith("cavity.") for name in self._base)
 
     def split(self, values: Tensor) -> tuple[Tensor, ...]:
         """The part of values [..., variable] that belongs to each `Free`."""

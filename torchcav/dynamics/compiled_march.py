@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torchcav.dynamics.baths import Baths
 from torchcav.dynamics.surface import Known, Surface
+from torchcav.dynamics.surroundings import Surroundings
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import InputError
 from torchcav.molecules.force_field import ForceField
@@ -27,13 +27,13 @@ _compiled: dict[Any, Graph] = {}  # by the graph's code and the form of its inpu
 
 
 class CompiledMarch:
-    """Stands in for the plain march on one surface. The baths stay outside of the graph."""
+    """Stands in for the plain march on one surface. Baths and drives stay outside the graph."""
 
     def __init__(self, surface: Surface, integrator: VelocityVerlet) -> None:
         self._surface, self._integrator = surface, integrator
         self._graphs: dict[Any, Graph] = {}
 
-    def __call__(self, baths: Baths, state: State, marks: Sequence[int]) -> Iterator[State]:
+    def __call__(self, around: Surroundings, state: State, marks: Sequence[int]) -> Iterator[State]:
         """The states after these rising numbers of steps."""
         state, done = state.map(lambda x: x.detach().contiguous()), 0
         stay, move = (torch.full((), go, device=state.positions.device) for go in (False, True))
@@ -42,8 +42,8 @@ class CompiledMarch:
         for mark in marks:
             for _ in range(done, mark):
                 time = self._integrator.after(state.time)
-                results = self._run(time, move, baths(state), forces)
-                state, forces = State.of(results[:4], time), results[4:6]
+                results = self._run(time, move, around.before(state), forces)
+                state, forces = around.after(State.of(results[:4], time)), results[4:6]
             done = mark
             with self._surface.knowing(state, Known(*results[6:])):
                 yield state

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.dynamics.baths import Baths
+from torchcav.cavity.energy import has_modes
 from torchcav.dynamics.surface import Known, Surface
+from torchcav.dynamics.surroundings import Surroundings
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.kernels.tables import Doubles
 from torchcav.molecules.dipole import PointChargeDipole
@@ -51,7 +52,7 @@ class FusedMarch:
             return None
         if surface.cavity is None:
             charges = torch.zeros_like(integrator.masses)
-        elif surface.has_stock_cavity() and is_stock(dipole, PointChargeDipole):
+        elif has_modes(surface.cavity) and is_stock(dipole, PointChargeDipole):
             charges = dipole.on_atoms()
         else:
             return None
@@ -61,18 +62,19 @@ class FusedMarch:
         mover = Mover(charges.detach().numpy(), 1 / masses, integrator.timestep)
         return cls(surface, integrator, kernel, mover)
 
-    def __call__(self, baths: Baths, state: State, marks: Sequence[int]) -> Iterator[State]:
+    def __call__(self, around: Surroundings, state: State, marks: Sequence[int]) -> Iterator[State]:
         """The states after these rising numbers of steps."""
         timestep, weight_at = self._integrator.timestep, self._integrator.pair_weight
         shape, forces = state.positions.shape, self._opening_forces(state)
         atoms = _rows(state.positions), _rows(state.momenta)
         light = self._light(self._mover.dipoles(atoms[0]), shape)(state.photon_q.detach())
         state, lent, done = state.map(torch.detach), True, 0  # lent: others may hold the atoms
+        on_atoms = around.on_atoms
         for mark in marks:
             while done < mark:
                 done += 1
-                state = baths(state)
-                if baths.on_atoms:
+                state = around.before(state)
+                if on_atoms:
                     atoms = atoms[0], _rows(state.momenta)
                 old, positions, momenta = atoms, state.positions, state.momenta
                 if lent:
@@ -90,8 +92,9 @@ class FusedMarch:
                 light = light_for(photon_q)
                 photon_p.add_(light.on_photons, alpha=timestep / 2)
                 state = State(positions, momenta, photon_q, photon_p, time)
-                if lent := done == mark or baths.on_atoms:
+                if lent := done == mark or on_atoms:
                     self._mover.move(atoms, atoms, forces, light.field, 1, drift=False)
+                state = around.after(state)
             molecules = None if energy is None else torch.from_numpy(energy).view(shape[:3])
             if mark == marks[-1]:
                 self._held = state.positions, weight_at(state.time), forces

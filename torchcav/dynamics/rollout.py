@@ -18,6 +18,14 @@ _BLOCK = 100
 _FEW_STEPS = 4  # measuring their graph would cost as much as keeping it
 
 
+def check_lengths(steps: int, stride: int, observed: bool) -> None:
+    for name, value, least in (("steps", steps, 0), ("stride", stride, 1)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    if observed and steps < stride:
+        raise InputError(f"nothing would be observed: steps = {steps} is below stride = {stride}")
+
+
 def rollout(
     march: March,
     fault: Callable[[State], str | None],
@@ -34,11 +42,6 @@ def rollout(
         watch: sees the first state, and the last of each block of steps.
         adjoint_for: gives None if nothing in a step from that state needs a gradient.
     """
-    for name, value, least in (("steps", steps, 0), ("stride", stride, 1)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    if observe is not None and steps < stride:
-        raise InputError(f"nothing would be observed: steps = {steps} is below stride = {stride}")
     if problem := fault(state):
         raise InputError(f"the state cannot be propagated: {problem}")
     watch(state)
@@ -54,6 +57,7 @@ def rollout(
         marks = sorted({*observed, count})
         states = (adjoint.march if adjoint else march)(start, marks)
         for mark, state in zip(marks, states, strict=True):
+            state = state if start.onset is None else state.replace(onset=start.onset)
             if observe is not None and mark in observed:
                 seen.append(observe(state))
         if problem := fault(state):
@@ -63,7 +67,7 @@ def rollout(
                 f"the dynamics blew up at step {round(sound.time / length) + 1} "
                 f"({(sound.time + length) / PICOSECOND:.6g} ps): {problem}. "
                 "A shorter time step usually helps; also check the coupling and the force field.",
-                sound,
+                sound.replace(onset=start.onset),
                 seen.first((first + good) // stride),
             )
         watch(state)

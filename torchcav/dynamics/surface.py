@@ -2,8 +2,8 @@
 
 Forces are minus the autograd gradient of the energy. Stock modules take shortcuts to the same
 numbers, which can be differentiated too: the force field through its kernel, and point charges in
-a built-in cavity through the chain rule written out. Where no gradient is wanted, so do the tables
-of learned surfaces.
+a cavity with modes through the chain rule written out. Where no gradient is wanted, so do the
+tables of learned surfaces.
 """
 
 from collections.abc import Iterator
@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
+from torchcav.cavity.energy import has_modes
 from torchcav.errors import InputError
 from torchcav.learned.surface import JoinedPotential, LearnedSurface
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
-from torchcav.parameters import alias, is_stock, leaves
+from torchcav.parameters import alias, derived, is_stock, leaves
 from torchcav.sharding import Shard
 from torchcav.state import State
 
@@ -61,6 +61,8 @@ class Surface:
             if tensor.requires_grad
         ]
         self._free, self._searched, self.energy_was_asked = bool(self._held), False, False
+        if torch.is_grad_enabled() and not self._free and has_modes(cavity):
+            self._free = cavity.needs_gradient()
         self._last: _Memory | None = None
 
     def molecules(self, positions: Tensor, photon_q: Tensor) -> Tensor:
@@ -117,11 +119,29 @@ class Surface:
         finally:
             self._last = None
 
-    def has_stock_cavity(self) -> bool:
-        return self.cavity is not None and is_stock(self.cavity, FabryPerotCavity, UniformCavity)
+    def in_field(self, positions: Tensor, field: Tensor) -> Tensor:
+        """The forces on the shard's atoms from an electric field [box, 3] at all boxes."""
+        own = self.shard.part(field[None, None])
+        if is_stock(self.dipole, PointChargeDipole):
+            return self.dipole.forces(own)
+        differentiable = self.differentiable(positions, own)
+        with torch.enable_grad():
+            place = _variable(positions, differentiable)
+            dipoles = _shaped("dipole", self.dipole(place), (*positions.shape[:3], 3))
+        if not dipoles.requires_grad:
+            raise InputError("dipole must be differentiable by torch in its inputs")
+        if differentiable and self.shard.split:
+            self._expect_registered((dipoles,), place)
+        weights = own.expand_as(dipoles)
+        return torch.autograd.grad(dipoles, place, weights, create_graph=differentiable)[0]
+
+    def find_hidden(self, positions: Tensor) -> None:
+        """Notes whether the dipole hides a tensor that needs a gradient."""
+        if not self._free and not is_stock(self.dipole, PointChargeDipole):
+            self._free = self.dipole(positions.detach()).requires_grad
 
     def field(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
-        """In a stock cavity: all dipoles → the field at the shard's boxes, and photons' forces."""
+        """If the cavity `has_modes`: all dipoles → the shard's field, and the photons' forces."""
         cavity: Any = self.cavity
         field, on_photons = cavity.forces(dipoles, photon_q)
         return self.shard.part(field), on_photons
@@ -156,7 +176,7 @@ class Surface:
         dipole = self.dipole
         if self.cavity is None:
             return None, torch.zeros_like(photon_q), Known()
-        if self.has_stock_cavity():
+        if has_modes(self.cavity):
             if is_stock(dipole, PointChargeDipole):
                 dipoles = dipole.forward(positions)
                 field, on_photons = self.field(self.shard.whole(dipoles), photon_q)
@@ -207,6 +227,14 @@ class Surface:
                 "with sharded boxes, a force field or dipole must hold each tensor that needs a "
                 "gradient as its parameter or buffer"
             )
+
+
+@derived
+def surface_of(
+    force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None, shard: Shard
+) -> Surface:
+    """The one that a rollout and its observers share."""
+    return Surface(force_field, dipole, cavity, shard)
 
 
 def _weighted(potential: nn.Module, positions: Tensor, pair_weight: float) -> Tensor:

@@ -27,6 +27,7 @@ from torchcav.io.ipi_files import Beads, read_beads
 from torchcav.io.loading import MOST_ATOMS, build
 from torchcav.io.models import Models
 from torchcav.io.schema import validate
+from torchcav.io.setup import Setup
 from torchcav.runs.plan import Plan
 from torchcav.simulation import Simulation
 from torchcav.structures.atoms import to_atoms
@@ -79,8 +80,9 @@ def import_files(
     force_field = toml_text(converted.content)
     settings = validate(Config, config, f"the config from {ipi or lammps}")
     try:  # whatever is written must load
-        Plan.of(settings)
-        simulation = build(settings, Models(force_field, {}), with_start=False)
+        setup = Setup(settings, Models(force_field, {}))
+        Plan.of(setup)
+        simulation = build(setup, with_start=False)
         start = simulation.fitted(replace(start, labels=simulation.elements))
     except InputError as error:
         raise InputError(f"the system of {lammps} cannot be run: {error}") from None

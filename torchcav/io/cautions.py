@@ -15,6 +15,7 @@ _LARGEST_RING_PHASE = 2.0
 # Radians in the interval of the slow forces. They resonate with a vibration at π, and through
 # its anharmonicity already at 2π/3.
 _LARGEST_SLOW_PHASE = 1.8
+_PULSE_REACH = 1.5  # in fwhm, where the intensity has fallen to 0.2 %
 
 
 def _fastest_ring_mode(dynamics: Dynamics) -> float:
@@ -53,6 +54,21 @@ def cautions(config: Config, force_field_source: str) -> list[str]:
             f"the free ions ({', '.join(ions)}) are left out of the dipole, where their share "
             "would depend on the origin. They do not couple to the cavity or show in a spectrum."
         )
+    return found
+
+
+def cut_off_drives(config: Config) -> list[str]:
+    found, end = [], config.dynamics.duration
+    for name, drive in (config.drives or {}).items():
+        reach = _PULSE_REACH * (drive.fwhm or math.inf)
+        peak = drive.peak or 0.0
+        if max(drive.start, peak - reach) >= min(end, drive.stop or end, peak + reach):
+            found.append(f"the drive '{name}' is off during the whole of a trajectory")
+        elif drive.fwhm and not drive.start and peak < reach:
+            found.append(
+                f"the pulse '{name}' has begun before a trajectory does, so it is cut off and has "
+                f"a wider spectrum. Put its peak at {_PULSE_REACH:g} times its fwhm or later."
+            )
     return found
 
 

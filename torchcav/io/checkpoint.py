@@ -18,7 +18,7 @@ class Checkpoint(NamedTuple):
 
     Attributes:
         step: counted from the start of the equilibration.
-        unkicked: the state just before the last kick, from which the next trajectories descend.
+        unexcited: the state before the last kick or drive, from which later trajectories descend.
         finished: the number of trajectories that had ended by then.
         fork: where all replicas stood when the last round left some out. More trajectories go on
             from there.
@@ -26,15 +26,15 @@ class Checkpoint(NamedTuple):
 
     state: State
     step: int
-    unkicked: State | None = None
+    unexcited: State | None = None
     finished: int = 0
     fork: "Checkpoint | None" = None
 
     def map(self, function: Callable[..., State]) -> "Checkpoint":
         """With `function` applied to each of its states."""
-        state, unkicked = function(self.state), self.unkicked and function(self.unkicked)
+        state, unexcited = function(self.state), self.unexcited and function(self.unexcited)
         fork = self.fork and self.fork.map(function)
-        return self._replace(state=state, unkicked=unkicked, fork=fork)
+        return self._replace(state=state, unexcited=unexcited, fork=fork)
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -52,17 +52,17 @@ def _put(group: h5py.Group, checkpoint: Checkpoint) -> None:
     hdf5.put(group, "step", checkpoint.step, "number")
     hdf5.put(group, "finished", checkpoint.finished, "number")
     put_state(group, checkpoint.state)
-    if checkpoint.unkicked:
-        put_state(group.create_group("unkicked"), checkpoint.unkicked)
+    if checkpoint.unexcited:
+        put_state(group.create_group("unexcited"), checkpoint.unexcited)
     if checkpoint.fork:
         _put(group.create_group("fork"), checkpoint.fork)
 
 
 def _get(group: h5py.Group) -> Checkpoint:
-    unkicked = get_state(group["unkicked"]) if "unkicked" in group else None
+    unexcited = get_state(group["unexcited"]) if "unexcited" in group else None
     fork = _get(group["fork"]) if "fork" in group else None
     step, finished = (int(group[name][()]) for name in ("step", "finished"))
-    return Checkpoint(get_state(group), step, unkicked, finished, fork)
+    return Checkpoint(get_state(group), step, unexcited, finished, fork)
 
 
 def put_state(group: h5py.Group, state: State) -> None:

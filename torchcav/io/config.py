@@ -1,28 +1,23 @@
-"""The schema of a config. Quantities are in atomic units once they are read."""
+"""The schema of a config. Quantities are in atomic units once they are read.
 
-import math
+The docstrings of the tables, and the texts of their keys, make the config reference of the docs.
+"""
+
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from torch import nn
 
 from torchcav import units
-from torchcav.cavity.modes import mode_number
 from torchcav.errors import InputError
+from torchcav.io.cavity_config import Cavity
+from torchcav.io.drive_config import DriveTable, Kick
 from torchcav.io.schema import Section, WithUnit, parse_quantity
+from torchcav.io.values import Count, Time, TimeOrZero, key
 from torchcav.units import Quantity
 
 CONFIG_FORMAT = 1
-
-Count = Annotated[int, Field(ge=1, le=10**7)]
-Fraction = Annotated[float, Field(ge=0, le=1)]
-Time = Annotated[Quantity, WithUnit(units.TIME)]
-TimeOrZero = Annotated[Quantity, WithUnit(units.TIME, "zero or positive")]
-Point = Annotated[list[Fraction], Field(min_length=2, max_length=2)]
-
-
-def default(text: str) -> Any:
-    """A default as a user would write it. It is parsed on use, so importing does not load Pint."""
-    return Field(text)
 
 
 def _read_cell(value: Any) -> tuple[Quantity, ...]:
@@ -39,16 +34,6 @@ def _write_cell(edges: tuple[Quantity, ...]) -> str | list[str]:
 Cell = Annotated[tuple[Any, ...], PlainValidator(_read_cell), PlainSerializer(_write_cell)]
 
 
-def _read_lifetime(value: Any) -> Quantity | tuple[Quantity, ...]:
-    if isinstance(value, list | tuple):
-        return tuple(parse_quantity(each, units.TIME, "positive") for each in value)
-    return parse_quantity(value, units.TIME, "positive")
-
-
-def _write_lifetime(value: Quantity | tuple[Quantity, ...]) -> str | list[str]:
-    return [each.text for each in value] if isinstance(value, tuple) else value.text
-
-
 def _read_count(value: Any) -> int | dict[str, int]:
     numbers = list(value.values()) if isinstance(value, dict) else [value]
     if not all(type(number) is int and number >= 0 for number in numbers) or not sum(numbers):
@@ -58,25 +43,38 @@ def _read_count(value: Any) -> int | dict[str, int]:
     return value
 
 
-def _read_mode(value: Any) -> tuple[int, int]:
-    index = value if isinstance(value, list | tuple) else [value, 1]
-    if len(index) != 2 or not all(type(number) is int and number >= 1 for number in index):
-        raise InputError(f"expected l_x or [l_x, l_y], counted from 1, got {value!r}")
-    return index[0], index[1]
-
-
-ModeIndex = Annotated[Any, PlainValidator(_read_mode), PlainSerializer(list)]
-Lifetime = Annotated[Any, PlainValidator(_read_lifetime), PlainSerializer(_write_lifetime)]
+def check_drive_name(name: object) -> None:
+    """It becomes that of a torch module, and of a group in the run's file."""
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][\w-]{0,63}", name, re.ASCII)):
+        raise InputError(
+            f"a drive's name must be a letter and then letters, digits, _ or -: {name!r}"
+        )
+    if hasattr(nn.ModuleDict(), name):
+        raise InputError(f"torch keeps the name {name!r} for itself, so no drive can have it")
 
 
 class Molecules(Section):
-    model: str
-    count: Annotated[Any, PlainValidator(_read_count)]
-    cell: Cell | None = None
-    density: Annotated[Quantity, WithUnit(units.DENSITY)] | None = None
-    dipole: str = "point-charge"
-    energy: str = "force-field"
-    ewald_error: Annotated[float, Field(ge=1e-14, le=1e-3)] | None = None
+    model: str = key(
+        '`"co2"`, `"water"`, or the path of a [force field](force-fields.md), relative to this file'
+    )
+    count: Annotated[Any, PlainValidator(_read_count)] = key(
+        "molecules in each box; for a mixture, a table by species, as in "
+        "`{ water = 200, sodium = 2, chloride = 2 }`"
+    )
+    cell: Cell | None = key("one edge, or a list of three; or instead:", None)
+    density: Annotated[Quantity, WithUnit(units.DENSITY)] | None = key("that of a cubic box", None)
+    dipole: str = key(
+        'or a [learned surface](surfaces.md): `"co2-dipole"`, `"water-dipole"`, or a path',
+        "point-charge",
+    )
+    energy: str = key(
+        'or a [learned energy](surfaces.md#energies): `"co2-energy"`, or a path', "force-field"
+    )
+    ewald_error: Annotated[float, Field(ge=1e-14, le=1e-3)] | None = key(
+        "the allowed RMS force error, in hartree/bohr. Below 2e-7 it needs double precision.",
+        None,
+        "5e-6; in double precision 1e-7",
+    )
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
@@ -85,84 +83,63 @@ class Molecules(Section):
         return self
 
 
-class Axis(Section):
-    modes: Count
-    spacing: Annotated[Quantity, WithUnit(units.FREQUENCY, "zero or positive")]
-    boxes: Count | None = None
-    positions: Annotated[list[Fraction], Field(min_length=1)] | None = None
-
-    @model_validator(mode="after")
-    def _one_layout(self) -> Self:
-        if self.boxes and self.positions:
-            raise InputError("give only one of boxes and positions")
-        return self
-
-    def sites(self) -> list[float]:
-        """Box positions along this axis, as fractions of the mirror's side."""
-        count = self.boxes or 0
-        return self.positions or [box / (count + 1) for box in range(1, count + 1)]
-
-
-class Cavity(Section):
-    frequency: Annotated[Quantity, WithUnit(units.FREQUENCY)]
-    coupling: Annotated[float, Field(ge=0)]
-    x: Axis | None = None
-    y: Axis | None = None
-    positions: Annotated[list[Point], Field(min_length=1)] | None = None
-    lifetime: Lifetime | None = None
-
-    @model_validator(mode="after")
-    def _one_lifetime_each(self) -> Self:
-        modes = math.prod(self.mode_counts())
-        if isinstance(self.lifetime, tuple) and len(self.lifetime) != modes:
-            raise InputError(f"lifetime lists {len(self.lifetime)} times, for {modes} modes")
-        return self
-
-    @model_validator(mode="after")
-    def _one_layout(self) -> Self:
-        if self.y and not self.x:
-            raise InputError("y needs x: a 1D cavity lies along x")
-        if self.positions and not self.y:
-            raise InputError("positions needs both x and y; in 1D, use x.positions")
-        for name, axis in (("x", self.x), ("y", self.y)):
-            if axis and bool(axis.boxes or axis.positions) == bool(self.positions):
-                raise InputError(
-                    f"give exactly one of {name}.boxes, {name}.positions and, in 2D, positions"
-                )
-        return self
-
-    def mode_counts(self) -> tuple[int, int]:
-        return self.x.modes if self.x else 1, self.y.modes if self.y else 1
-
-    def box_count(self) -> int:
-        if self.positions:
-            return len(self.positions)
-        return math.prod(axis.boxes or len(axis.sites()) for axis in (self.x, self.y) if axis)
-
-    def box_positions(self) -> list[list[float]]:
-        """[box, 2], with x running fastest."""
-        rows, columns = (axis.sites() if axis else [0.0] for axis in (self.y, self.x))
-        return self.positions or [[x, y] for y in rows for x in columns]
-
-
 class Dynamics(Section):
-    temperature: Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
-    timestep: Time
-    slow_every: Annotated[int, Field(ge=1, le=1000)] = 1
-    equilibrate: TimeOrZero = default("20 ps")
-    damping_time: Time = default("100 fs")
-    duration: Time = default("20 ps")
-    trajectories: Count = 40
-    replicas: Count | None = None
-    start: str | None = None
-    relax: bool = False
-    fresh_momenta: bool = True
-    thermostat: bool = False
-    beads: Annotated[int, Field(ge=1, le=4096)] = 1  # the noise has 12 bits for the bead
-    pile_lambda: Annotated[float, Field(ge=0)] = 0.5
-    precision: Literal["mixed", "double"] = "mixed"
-    device: str = "auto"
-    backend: Literal["auto", "torch", "compile"] = "auto"
+    temperature: Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")] = key(
+        "of the thermostat, and of the momenta that start each trajectory"
+    )
+    timestep: Time = key("of velocity Verlet")
+    slow_every: Annotated[int, Field(ge=1, le=1000)] = key(
+        "Lennard-Jones and Coulomb forces act [only every so many steps](method.md#slow-forces)", 1
+    )
+    equilibrate: TimeOrZero = key(
+        'Langevin dynamics before the first trajectory; may be `"0 ps"`', "20 ps"
+    )
+    decorrelate: TimeOrZero = key(
+        "with a kick or a drive: Langevin dynamics of the unexcited liquid between two "
+        "trajectories of a replica",
+        "2 ps",
+    )
+    damping_time: Time = key("the inverse friction of that thermostat", "100 fs")
+    duration: Time = key("of one trajectory; a multiple of `output.every`", "20 ps")
+    trajectories: Count = key("in all", 40)
+    replicas: Count | None = key(
+        "chains that run side by side, each equilibrated on its own. A run "
+        "[chooses](performance.md#replicas) the number from the config alone.",
+        None,
+        "chosen",
+    )
+    start: str | None = key(
+        "a run's folder, or [a file of structures](config.md#starting-from-a-state)",
+        None,
+        "a packing",
+    )
+    relax: bool = key(
+        "whether a run first removes overlaps from the `start`, as from a packing. Photons and "
+        "momenta are then drawn anew.",
+        False,
+    )
+    fresh_momenta: bool = key("whether each trajectory starts from newly drawn momenta", True)
+    thermostat: bool = key(
+        "whether the thermostat stays on in the trajectories. It widens every line.", False
+    )
+    # The noise has 12 bits for the bead.
+    beads: Annotated[int, Field(ge=1, le=4096)] = key(
+        "above 1: [ring polymers](method.md#path-integrals) for atoms and photons", 1
+    )
+    pile_lambda: Annotated[float, Field(ge=0)] = key(
+        "the damping of their internal modes in a trajectory: 0.5 is TRPMD, and 0 is RPMD", 0.5
+    )
+    precision: Literal["mixed", "double"] = key(
+        'float32 pair terms with a float64 state, or `"double"`', "mixed"
+    )
+    device: str = key(
+        "CUDA if there is one, else the CPU; or any torch device with float64", "auto"
+    )
+    backend: Literal["auto", "torch", "compile"] = key(
+        'the fused kernels on a CPU, and plain torch elsewhere; `"torch"` for plain torch '
+        'everywhere; `"compile"` for [`torch.compile`](performance.md#gpus-and-torchcompile)',
+        "auto",
+    )
 
     @model_validator(mode="after")
     def _warm_beads(self) -> Self:
@@ -171,42 +148,49 @@ class Dynamics(Section):
         return self
 
 
-class Kick(Section):
-    mode: ModeIndex
-    polarization: Literal["x", "y"] = "y"
-    displacement: Annotated[Quantity, WithUnit(units.LENGTH, "any")] | None = None
-    quanta: Annotated[float, Field(ge=0)] | None = None
-    decorrelate: TimeOrZero = default("2 ps")
-
-    @model_validator(mode="after")
-    def _one_size(self) -> Self:
-        if (self.displacement is None) == (self.quanta is None):
-            raise InputError("give exactly one of displacement and quanta")
-        return self
-
-
 class Output(Section):
-    every: Time = default("2 fs")
-    atoms_every: Time | None = None
-    checkpoint_every: Time = default("2 ps")
+    every: Time = key("the time between frames; a multiple of the time step", "2 fs")
+    atoms_every: Time | None = key(
+        "the time between records of all positions and momenta, for "
+        "[export](ase.md#torchcav-export); a multiple of `every`",
+        None,
+        "never",
+    )
+    checkpoint_every: Time = key(
+        "the longest simulated time between checkpoints, or one frame if that is longer. One is "
+        "also written every ten minutes.",
+        "2 ps",
+    )
 
 
 class Config(Section):
-    format: Literal[1] = 1
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    format: Literal[1] = key("the version of this format", 1)
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = key(
+        "selects the packing, the momenta and the noise", 1
+    )
     molecules: Molecules
     cavity: Cavity | None = None
     dynamics: Dynamics
     kick: Kick | None = None
+    drives: dict[str, DriveTable] | None = None
     output: Output = Field(default_factory=Output)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _removed_drives(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(drives := data.get("drives"), dict):
+            return data | {"drives": {k: v for k, v in drives.items() if v is not None} or None}
+        return data
+
     @model_validator(mode="after")
-    def _kicked_mode_exists(self) -> Self:
+    def _excitations_fit(self) -> Self:
+        for name in self.drives or ():
+            check_drive_name(name)
         if self.kick and not self.cavity:
             raise InputError("kick needs a cavity")
         if self.kick and self.cavity:
             try:
-                mode_number(self.kick.mode, self.cavity.mode_counts())
+                self.cavity.numbering().number(self.kick.mode)
             except InputError as error:
                 raise InputError(f"kick.mode: {error}") from None
         return self
@@ -222,7 +206,7 @@ class Config(Section):
 
     @property
     def modes(self) -> int:
-        return math.prod(self.cavity.mode_counts()) if self.cavity else 0
+        return self.cavity.numbering().modes if self.cavity else 0
 
     def resolved(self) -> dict[str, Any]:
         """Every key with its value, defaults included: itself a valid config."""

@@ -10,7 +10,8 @@ from torchcav.analysis.spectra import Dispersion, Spectrum
 from torchcav.io.files import write_table
 
 ANALYSIS_FILE = re.compile(
-    r"(spectrum_(dipole(_[xyz]+)?|mode_\d+(_\d+)?)|dispersion(_ly_\d+)?|photon_energy)\.(csv|png)"
+    r"(spectrum_(dipole(_[xyz]+)?|mode(_\d+){1,3})|dispersion(_ly_\d+(_order_\d+)?)?|photon_energy"
+    r"|transport_[xy])\.(csv|png)"
 )
 
 
@@ -30,7 +31,7 @@ def write_dispersion(path: Path, dispersion: Dispersion) -> None:
 
 def write_photon_energy(path: Path, energy: PhotonEnergy, mode_index: np.ndarray) -> None:
     """In units of ħω_⊥. One trajectory gives no columns of errors."""
-    names = ["excited", "others", *(f"mode_{lx}_{ly}" for lx, ly in mode_index)]
+    names = ["excited", "others", *("_".join(map(str, ("mode", *index))) for index in mode_index)]
     parts = energy.excited, energy.others, energy.modes
     columns = [energy.time_ps, *(part.mean for part in parts)]
     columns += [part.error for part in parts if part.error is not None]

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
-from torchcav.cavity.modes import MOST_COUPLINGS, FabryPerotCavity, UniformCavity, mode_number
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.ring_polymer import RingPolymerVerlet
@@ -23,8 +23,10 @@ from torchcav.errors import AccuracyWarning, InputError
 from torchcav.io.cautions import cautions, expect_no_resonance
 from torchcav.io.config import Config, Dynamics, Molecules
 from torchcav.io.force_field_file import ForceFieldFile
+from torchcav.io.light import build_cavity, build_drive, build_edges
 from torchcav.io.models import Models
-from torchcav.io.sources import ConfigSource, read_config
+from torchcav.io.setup import Setup
+from torchcav.io.sources import ConfigSource
 from torchcav.io.start_file import read_start
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import JoinedPotential, LearnedSurface
@@ -40,7 +42,6 @@ from torchcav.units import GRAM_PER_CM3
 
 MOST_ATOMS = 10_000  # in one box: every pair is visited
 _MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
-_MOST_BOXES = 2 * 10**6
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
 _MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
 _MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
@@ -51,6 +52,8 @@ def load(
     overrides: Mapping[str, Any] | None = None,
     *,
     calculator: Calculator | None = None,
+    cavity: Cavity | None = None,
+    drives: Mapping[str, Drive] | None = None,
     sharded: bool = False,
 ) -> Simulation:
     """The simulation that a preset's name, a TOML file or a dict with its content describes.
@@ -59,37 +62,48 @@ def load(
         overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
             a key: `{"cavity": None}` gives the bare liquid.
         calculator: replaces the force field, the dipole or both.
+        cavity: replaces the config's, and sets the numbers of boxes and modes.
+        drives: by name. They add to the config's.
         sharded: share the boxes out among the ranks of `torch.distributed`. All of them must then
             make the same calls.
     """
-    settings = read_config(config, overrides)
-    models = Models.read(settings.molecules)
-    simulation = build(settings, models, calculator)
+    setup = Setup.read(config, overrides, calculator, cavity, drives)
+    simulation = build(setup)
+    if cavity is not None:  # itself, so that gradients reach its parameters
+        simulation.cavity = cavity.to(simulation.masses.device)
     if sharded:
-        simulation.shard = Shard.of(settings.boxes, *join())
-    for caution in cautions(settings, models.force_field):
+        simulation.shard = Shard.of(setup.config.boxes, *join())
+    for caution in cautions(setup.config, setup.models.force_field):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     return simulation
 
 
-def build(
-    config: Config, models: Models, calculator: Calculator | None = None, with_start: bool = True
-) -> Simulation:
-    """The simulation for a checked config and the models that it names."""
-    device = _device(config.dynamics.device)
+def build(setup: Setup, with_start: bool = True) -> Simulation:
+    config, device = setup.config, _device(setup.config.dynamics.device)
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
-        simulation = _assemble(config, models, calculator)
+        cavity = build_cavity(config, setup.resonator)
+        simulation = _assemble(config, setup.models, setup.calculator, cavity)
+        simulation.edges = build_edges(config, cavity)
+        for name, table in (config.drives or {}).items():
+            try:
+                simulation.drives[name] = build_drive(table)
+            except InputError as error:
+                raise InputError(f"drives.{name}: {error}") from None
+        simulation.drives.update(setup.drives)
         if with_start and (path := config.dynamics.start):
             try:
                 size = len(simulation.masses), config.modes, simulation.beads
                 simulation.start = simulation.fitted(read_start(Path(path), *size))
             except InputError as error:
                 raise InputError(f"dynamics.start = {path}: {error}") from None
-        return simulation.to(device)
+        simulation.to(device).drive_tables(0)  # which refuses a drive that does not fit
+        return simulation
 
 
-def _assemble(config: Config, models: Models, calculator: Calculator | None) -> Simulation:
+def _assemble(
+    config: Config, models: Models, calculator: Calculator | None, cavity: Cavity | None
+) -> Simulation:
     molecules, dynamics = config.molecules, config.dynamics
     file = ForceFieldFile.parse(models.force_field, molecules.model)
     counts = file.counts(molecules.count)
@@ -102,7 +116,6 @@ def _assemble(config: Config, models: Models, calculator: Calculator | None) -> 
             f"molecules.count, the boxes, dynamics.beads and dynamics.replicas give {total:.3g} "
             f"atoms at once; the limit is {_MOST_IN_BATCH:.0e}"
         )
-    cavity = _cavity(config)
     topology = file.topology(counts)
     masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
     cell = _cell(molecules, masses, file.cutoff)
@@ -197,7 +210,7 @@ def _kick(config: Config) -> Kick | None:
     kick = config.kick
     if kick is None or config.cavity is None:
         return None
-    mode = mode_number(kick.mode, config.cavity.mode_counts())
+    mode = config.cavity.numbering().number(kick.mode)
     return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta)
 
 
@@ -219,25 +232,6 @@ def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[fl
             "closer than in diamond. Check it and molecules.count."
         )
     return cell
-
-
-def _cavity(config: Config) -> Cavity | None:
-    cavity = config.cavity
-    if cavity is None:
-        return None
-    if cavity.x is None:
-        return UniformCavity(cavity.frequency, cavity.coupling, cavity.lifetime)
-    resolved = all(axis.modes <= (axis.boxes or 0) for axis in (cavity.x, cavity.y) if axis)
-    if config.boxes > _MOST_BOXES:
-        raise InputError(f"cavity has {config.boxes} boxes; the limit is {_MOST_BOXES:.0e}")
-    if config.boxes * config.modes > MOST_COUPLINGS and not resolved:
-        raise InputError(
-            f"cavity has {config.boxes} boxes and {config.modes} modes; the limit of their product "
-            f"is {MOST_COUPLINGS:.0e}, unless each axis has an even grid with a box for each mode"
-        )
-    spacing = cavity.x.spacing, cavity.y.spacing if cavity.y else 0.0
-    layout = cavity.mode_counts(), spacing, cavity.box_positions()
-    return FabryPerotCavity(cavity.frequency, cavity.coupling, *layout, cavity.lifetime)
 
 
 def _device(name: str) -> torch.device:

@@ -6,16 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from torchcav.analysis.energies import drift
 from torchcav.analysis.photon_energy import PhotonEnergy
 from torchcav.analysis.spectra import RESOLUTION_CM, Dispersion, Spectrum, power_spectra
-from torchcav.cavity.modes import Mode, mode_number
+from torchcav.analysis.transport import SpaceTime, field_intensities
+from torchcav.cavity.energy import Cavity
+from torchcav.cavity.numbering import Mode, Numbering
 from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import load_checkpoint
-from torchcav.io.run_file import RUN_FILE
+from torchcav.io.light import build_cavity
+from torchcav.io.run_file import RUN_FILE, stored_drives, stored_setup
 from torchcav.io.sources import Source
 from torchcav.io.stored_array import StoredArray
 from torchcav.state import State
@@ -37,14 +41,16 @@ class Run:
         photon_q, photon_p: [trajectory, time, mode, 2].
         dipole: [trajectory, time, box, 3].
         energies: the parts that `Simulation.energies` names, each [trajectory, time].
-        heat: [trajectory, time], what the baths gave since the frame before.
+        heat, work: [trajectory, time], what the baths, and the drives, gave since the frame before.
+        box_energy: [trajectory, time, box], potential and kinetic.
+        drives: by name, the complex signal at each step of a trajectory, and the pattern.
         quantum_kinetic: with beads, the centroid-virial kinetic energy of the `atoms` and of the
             `photons`, each [trajectory, time]. Everything else is a mean over the beads.
         positions, momenta: [trajectory, atom_time, box, atom, 3]; None unless they were stored.
         atom_time: the times of those.
         timestep: that of the dynamics.
         elements, masses, cell: of one box; [atom], [atom] and its three edges.
-        mode_index: [mode, 2], l_x and l_y.
+        mode_index: [mode, 2 or 3], l_x, l_y and, with `cavity.z`, the order.
         mode_frequency: [mode], in the empty cavity.
     """
 
@@ -66,6 +72,9 @@ class Run:
             self.dipole = StoredArray(path, file["dipole"], *size)
             self.energies = {k: StoredArray(path, v, *size) for k, v in file["energy"].items()}
             self.heat = StoredArray(path, file["heat"], *size)
+            self.work = StoredArray(path, file["work"], *size)
+            self.box_energy = StoredArray(path, file["box_energy"], *size)
+            self.drives = stored_drives(file)
             kinetic = file.get("quantum_kinetic", {})
             self.quantum_kinetic = {k: StoredArray(path, v, *size) for k, v in kinetic.items()}
             self.elements: list[str] = file["elements"][()].decode().split()
@@ -79,11 +88,12 @@ class Run:
                 else None
                 for name in ("atoms/positions", "atoms/momenta")
             )
-            self._temperature = float(file["temperature"][()])
+            self.thermal_energy = float(file["temperature"][()])
             self._atoms = len(self.masses) * self.dipole.shape[2]
             self._cavity = {name: data[()] for name, data in file.get("cavity", {}).items()}
         self.mode_index = self._cavity.get("mode_index", np.zeros((0, 2), np.int64))
         self.mode_frequency = self._cavity.get("mode_frequency", np.zeros(0))
+        self.in_plane_frequency = self._cavity.get("in_plane_frequency", np.zeros((0, 2)))
 
     def __repr__(self) -> str:
         trajectories, frames = self.dipole.shape[:2]
@@ -102,9 +112,10 @@ class Run:
         return kinetic / (1.5 * self._atoms * self.config["dynamics"]["beads"] * KELVIN)
 
     def energy_drift(self) -> NDArray[np.float64]:
-        """The fitted change of the energy less the heat, in hartree per atom, [trajectory]."""
+        """The fitted change of the energy less heat and work, in hartree per atom, [trajectory]."""
         totals = (np.sum(parts, axis=0) for parts in zip(*self.energies.values(), strict=True))
-        kept = (total - heat.cumsum() for total, heat in zip(totals, self.heat, strict=True))
+        given = zip(totals, self.heat, self.work, strict=True)
+        kept = (total - (heat + work).cumsum() for total, heat, work in given)
         return np.array([drift(energy) for energy in kept]) / self._atoms
 
     def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM, axes: str = "xyz") -> Spectrum:
@@ -123,17 +134,19 @@ class Run:
         return Spectrum.of(totals, self._interval(), resolution_cm)
 
     def photon_spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
-        """The spectrum of mode l_x or (l_x, l_y), counted from 1.
+        """The spectrum of mode l_x, (l_x, l_y) or (l_x, l_y, order), counted from 1.
 
         A polarization that couples to no box in any mode, as x in a 1D cavity, is left out.
         """
-        number = self._number(mode)
+        number = self.numbering.number(mode)
         return Spectrum.of(self._photon_signals(number), self._interval(), resolution_cm)
 
-    def dispersion(self, ly: int = 1, resolution_cm: float = RESOLUTION_CM) -> Dispersion:
-        """The spectra of all modes with this l_y."""
-        first = self._number((1, ly))
-        stop = first + int(self.mode_index[:, 0].max())
+    def dispersion(
+        self, ly: int = 1, order: int | None = None, *, resolution_cm: float = RESOLUTION_CM
+    ) -> Dispersion:
+        """The spectra of all modes with this l_y and this order, by default the first."""
+        row = self.numbering.row((1, ly) if order is None else (1, ly, order))
+        first, stop = row.start, row.stop
         groups = (
             slice(n, min(n + _MODES_AT_ONCE, stop)) for n in range(first, stop, _MODES_AT_ONCE)
         )
@@ -142,21 +155,27 @@ class Run:
             for modes in groups
         ]
         return Dispersion(
-            self._cavity["in_plane_frequency"][first:stop, 0] / WAVENUMBER,
+            self.in_plane_frequency[first:stop, 0] / WAVENUMBER,
             self.mode_frequency[first:stop] / WAVENUMBER,
             blocks[0][0],
             np.concatenate([intensity for _, intensity in blocks]),
         )
 
     def photon_energy(self, mode: Mode | None = None) -> PhotonEnergy:
-        """The energy of each mode over time, summed over the coupled or kicked polarizations.
+        """The energy of each mode over time, summed over the coupled or excited polarizations.
 
         Args:
-            mode: the one to set apart as `excited`; by default the kicked one, or else the first.
+            mode: the one to set apart as `excited`; by default the kicked or the most strongly
+                driven one, or else the first.
         """
         kick = self.config.get("kick", {})
-        excited = self._number(kick.get("mode", 1) if mode is None else mode)
+        excited = self.numbering.number(kick.get("mode", 1) if mode is None else mode)
         counted = self._coupled() | [axis == kick.get("polarization") for axis in "xy"]
+        driven = [pattern for _, pattern in self.drives.values() if pattern.shape[1] == 2]
+        strength = sum((np.abs(pattern) for pattern in driven), np.zeros((len(self.mode_index), 2)))
+        counted |= strength.any(0)
+        if driven and not kick and mode is None:
+            excited = int(strength.sum(1).argmax())
         self._expect_frames()
 
         def energies(trajectory: int) -> NDArray[np.float64]:
@@ -164,15 +183,46 @@ class Run:
             for axis in np.flatnonzero(counted):
                 twice += np.square(self.photon_q[trajectory, :, :, axis] * self.mode_frequency)
                 twice += np.square(self.photon_p[trajectory, :, :, axis], dtype=np.float64)
-            return (twice / 2 - counted.sum() * self._temperature) / self._cavity["frequency"]
+            return (twice / 2 - counted.sum() * self.thermal_energy) / self._cavity["frequency"]
 
         axes = self.time / PICOSECOND, self.mode_frequency / WAVENUMBER
         return PhotonEnergy.of(map(energies, range(len(self.photon_q))), *axes, excited)
 
-    def _number(self, mode: Mode) -> int:
+    def field_intensity(self, axis: str = "x", *, coherent: bool = False) -> SpaceTime:
+        """`Simulation.field_intensity` along "x" or "y", in units of ħω_⊥.
+
+        Args:
+            coherent: that of the mean field of all trajectories, in which thermal light cancels.
+        """
+        cavity = self.cavity()
+        values = field_intensities(cavity, self.photon_q, self.photon_p, coherent)
+        return self._space_time(cavity, values, axis)
+
+    def vibrational_energy(self, axis: str = "x") -> SpaceTime:
+        """What a box's molecules have gained since the first frame, in units of ħω_⊥."""
+        gains = (energy - energy[0] for energy in self.box_energy)
+        return self._space_time(self.cavity(), sum(gains) / max(1, len(self.box_energy)), axis)
+
+    def _space_time(self, cavity: Cavity, values: Any, axis: str) -> SpaceTime:
+        self._expect_frames()
+        return SpaceTime.of(cavity, self.time, values / self._cavity["frequency"], axis)
+
+    def cavity(self) -> Cavity:
+        """That of the run, as a module on the CPU."""
+        setup = stored_setup(self.folder)
+        with torch.device("cpu"), torch.inference_mode(False):
+            cavity = build_cavity(setup.config, setup.resonator)
+        if cavity is None:
+            raise InputError("this run has no cavity")
+        return cavity
+
+    @property
+    def numbering(self) -> Numbering:
         if not len(self.mode_index):
             raise InputError("this run has no cavity, so it has only a dipole spectrum")
-        return mode_number(mode, tuple(self.mode_index.max(0)))
+        orders = np.unique(self.mode_index[:, 2:]).tolist() or [1]
+        along_x, along_y = self.mode_index[-1, :2].tolist()
+        return Numbering(along_x, along_y, tuple(orders))
 
     def _coupled(self) -> NDArray[np.bool_]:
         coupled = self._cavity["coupled_polarizations"]

@@ -6,6 +6,7 @@ after the data that it counts.
 """
 
 import math
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,10 @@ from torchcav.io import hdf5
 from torchcav.io.config import Config
 from torchcav.io.files import write_error
 from torchcav.io.models import Models
+from torchcav.io.resonator_file import content_of, parse_arrays
+from torchcav.io.schema import validate
+from torchcav.io.setup import Setup
+from torchcav.io.surface_file import parse_surface
 from torchcav.simulation import Simulation
 from torchcav.state import State
 
@@ -31,6 +36,7 @@ _BYTES_COPIED_AT_ONCE = 2**26
 
 # Positions and momenta, by their number among all frames and among those of the atoms.
 AtomFrames = dict[tuple[int, int], tuple[Tensor, Tensor]]
+DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # as `Simulation.drive_tables` gives them
 
 
 class Frames(NamedTuple):
@@ -77,18 +83,27 @@ def _allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: np.dtyp
 
 def create_run(
     folder: Path,
-    config: Config,
-    models: Models,
+    setup: Setup,
     simulation: Simulation,
     example: Mapping[str, Tensor],
     frames: int,
 ) -> None:
     """An empty run, with room for `frames` frames like `example` in every trajectory."""
+    config, models = setup.config, setup.models
     with hdf5.create(folder / RUN_FILE, "run", large=True) as file:
         file["config"] = tomli_w.dumps(config.resolved())
         file["force_field"] = models.force_field
         for role, surface in models.surfaces.items():
             hdf5.put(file, f"surfaces/{role}", np.frombuffer(surface.content, np.uint8), "number")
+        if setup.resonator:
+            hdf5.put(
+                file, "resonator", np.frombuffer(content_of(setup.resonator), np.uint8), "number"
+            )
+        steps = round(config.dynamics.duration / config.dynamics.timestep)
+        for name, (signal, pattern) in simulation.drive_tables(steps).items():
+            quantity = "field" if pattern.shape[1] == 3 else "photon_force"
+            hdf5.put(file, f"drives/{name}/signal", signal.cpu().numpy(), quantity)
+            hdf5.put(file, f"drives/{name}/pattern", pattern.cpu().numpy(), "number")
         if description := simulation.calculator_description():
             file["calculator"] = description
         file["elements"] = " ".join(simulation.elements)
@@ -107,6 +122,24 @@ def create_run(
             hdf5.put(file, "atoms/time", np.arange(file[_ATOMS[0]].shape[1]) * every, "time")
 
 
+def stored_setup(folder: Path) -> Setup:
+    """What a run was made from, but for any calculator, and drives that were given in Python."""
+    path = folder / RUN_FILE
+    with hdf5.existing(path, "run") as file:
+        data, force_field = tomllib.loads(file["config"][()].decode()), file["force_field"][()]
+        contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
+        modes = file["resonator"][()].tobytes() if "resonator" in file else None
+    surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
+    resonator = parse_arrays(modes, str(path)) if modes else None
+    return Setup(
+        validate(Config, data, str(path)), Models(force_field.decode(), surfaces), resonator
+    )
+
+
+def stored_drives(file: h5py.File) -> DriveTables:
+    return {k: (x["signal"][()], x["pattern"][()]) for k, x in file.get("drives", {}).items()}
+
+
 def extend_run(folder: Path, config: Config, finished: int) -> None:
     """Copies the run into one with room for the trajectories of `config`.
 
@@ -123,7 +156,7 @@ def extend_run(folder: Path, config: Config, finished: int) -> None:
         for name in names:
             if isinstance(source := old[name], h5py.Group) or name in new:
                 continue
-            if source.ndim < 2 or name.startswith("cavity/"):
+            if source.ndim < 2 or name.startswith(("cavity/", "drives/")):
                 old.copy(source, new, name)
                 continue
             target = _allocate(new, name, (count, *source.shape[1:]), source.dtype)
@@ -134,9 +167,10 @@ def extend_run(folder: Path, config: Config, finished: int) -> None:
 
 
 def _describe_cavity(group: h5py.Group, cavity: Cavity) -> None:
-    index, in_plane = torch.ones(1, 2, dtype=torch.int64), torch.zeros(1, 2, dtype=torch.float64)
+    index = torch.tensor(cavity.numbering().indices())
+    in_plane = torch.zeros(len(index), 2, dtype=torch.float64)
     if isinstance(cavity, FabryPerotCavity):
-        index, in_plane = cavity.mode_index, cavity.mode_index * cavity.spacing
+        in_plane = cavity.mode_index * cavity.spacing
         hdf5.put(group, "box_positions", cavity.positions.cpu().numpy(), "number")
     hdf5.put(group, "frequency", cavity.frequency.item(), "frequency")
     hdf5.put(group, "mode_index", index.cpu().numpy(), "number")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchcav.errors import InputError
-from torchcav.io.config import Cavity, Config, Molecules
+from torchcav.io.cavity_config import Cavity
+from torchcav.io.config import Config, Molecules
 from torchcav.io.schema import validate
 
 _LARGEST_FACTOR = 10**4
@@ -22,6 +23,11 @@ def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
                 f"got {factor!r}"
             )
     boxes, modes, cavity = int(boxes), int(modes), config.cavity
+    fixed = [f"cavity.{key}" for key in ("z", "weights", "resonator") if getattr(cavity, key, None)]
+    if fixed or config.drives:
+        raise InputError(
+            f"no rule enlarges {(*fixed, 'drives')[0]}. Enlarge the config without it."
+        )
     data = config.model_dump(exclude_unset=True, exclude_none=True)
     molecules = brightness = float(boxes)  # the factors on the molecules and on Σ f²
     if cavity and cavity.x:
@@ -37,7 +43,7 @@ def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
         data["cavity"]["coupling"] /= math.sqrt(brightness)
     if kick := config.kick:
         # The same in-plane frequency, and the same energy for each molecule.
-        lx, ly = kick.mode
+        lx, ly = kick.mode[:2]
         data["kick"]["mode"] = [lx * modes, ly * modes if cavity and cavity.y else ly]
         if kick.displacement is None:
             data["kick"]["quanta"] *= molecules
@@ -67,7 +73,7 @@ def _larger_grid(cavity: Cavity, boxes: int, modes: int) -> dict[str, Any]:
     if cavity.positions:
         changes["positions"] = np.repeat(cavity.positions, boxes**2, axis=0).tolist()
     if isinstance(cavity.lifetime, tuple):
-        times = np.reshape([each.text for each in cavity.lifetime], cavity.mode_counts()[::-1])
+        times = np.reshape([each.text for each in cavity.lifetime], cavity.numbering()[1::-1])
         times = times.repeat(modes, axis=1).repeat(modes if cavity.y else 1, axis=0)
         changes["lifetime"] = times.ravel().tolist()
     return changes

@@ -11,7 +11,8 @@ import torch
 
 from torchcav.errors import InputError, suggestion
 from torchcav.io.config import CONFIG_FORMAT, Config
-from torchcav.io.files import read_text
+from torchcav.io.files import read_bytes, read_text
+from torchcav.io.resonator_file import parse_arrays
 from torchcav.io.scaling import enlarged
 from torchcav.io.schema import check_format, parse_toml, validate
 from torchcav.learned.description import Output
@@ -28,16 +29,26 @@ SURFACE_SUFFIX = ".safetensors"
 # The values of these keys of [molecules] that name no trained surface.
 BUILT_IN: dict[Output, str] = {"dipole": "point-charge", "energy": "force-field"}
 MODEL_KEYS = tuple(f"molecules.{key}" for key in ("model", *BUILT_IN))
-_PATH_KEYS = *MODEL_KEYS, "dynamics.start"
+RESONATOR_KEY = "cavity.resonator.file"
+_PATH_KEYS = *MODEL_KEYS, "dynamics.start", RESONATOR_KEY
 
 _SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")
 
+_HEIGHTS = "boxes", "positions", "heights"
 # An override of one of these keys removes the others.
 _ALTERNATIVES = {
     "molecules.cell": ["molecules.density"],
     "molecules.density": ["molecules.cell"],
     "kick.displacement": ["kick.quanta"],
     "kick.quanta": ["kick.displacement"],
+    RESONATOR_KEY: [
+        *(f"cavity.{name}" for name in ("x", "y", "z", "positions")),
+        *(f"cavity.resonator.{name}" for name in ("boxes", "modes")),
+    ],
+    **{
+        f"cavity.z.{key}": [f"cavity.z.{other}" for other in _HEIGHTS if other != key]
+        for key in _HEIGHTS
+    },
     "cavity.positions": [f"cavity.{axis}.{key}" for axis in "xy" for key in ("boxes", "positions")],
     **{f"cavity.{axis}.boxes": [f"cavity.{axis}.positions", "cavity.positions"] for axis in "xy"},
     **{f"cavity.{axis}.positions": [f"cavity.{axis}.boxes", "cavity.positions"] for axis in "xy"},
@@ -79,7 +90,19 @@ def read_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
             _table_of(data, other, create=False).pop(other.rpartition(".")[2], None)
     override(data, overrides)
     _anchor_models(data, Path.cwd())
+    _fill_in_sizes(_table_of(data, RESONATOR_KEY, create=False))
     return validate(Config, data, origin)
+
+
+def _fill_in_sizes(resonator: dict[str, Any]) -> None:
+    """So that the config alone tells the size of the system."""
+    if isinstance(path := resonator.get("file"), str):
+        shape = parse_arrays(read_bytes(Path(path)), path)["functions"].shape
+        for name, size in (("boxes", shape[-2]), ("modes", shape[0])):
+            if resonator.setdefault(name, size) != size:
+                raise InputError(
+                    f"cavity.resonator.{name} is {resonator[name]!r}, but {path} has {size}"
+                )
 
 
 def override(data: dict[str, Any], values: Mapping[str, Any]) -> None:
@@ -129,7 +152,11 @@ def _read(source: ConfigSource, origin: str) -> dict[str, Any]:
 def anchor(key: str, value: Any, base: Path) -> Any:
     """Makes a config's path absolute, unless it is a shipped name, so that it works anywhere."""
     surfaces = *shipped_surfaces(), *BUILT_IN.values()
-    names = {"molecules.model": (*_shipped(MODELS), *surfaces), "dynamics.start": ()}
+    names = {
+        "molecules.model": (*_shipped(MODELS), *surfaces),
+        "dynamics.start": (),
+        RESONATOR_KEY: (),
+    }
     if isinstance(value, str) and value not in names.get(key, surfaces):
         return str((base / Path(value).expanduser()).absolute())
     return value

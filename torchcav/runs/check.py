@@ -8,17 +8,18 @@ import torch
 
 from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.response import LinearResponse, linear_response
-from torchcav.cavity.modes import Mode, mode_number
-from torchcav.cavity.symmetry import SymmetryError, asymmetry, symmetry_errors
+from torchcav.cavity.drives import Drive
+from torchcav.cavity.energy import Cavity
+from torchcav.cavity.numbering import Mode
+from torchcav.cavity.symmetry import SymmetryError, symmetry_errors
 from torchcav.errors import InputError
-from torchcav.io.cautions import cautions, repeated_start
 from torchcav.io.loading import build
-from torchcav.io.models import Models
-from torchcav.io.sources import ConfigSource, read_config
+from torchcav.io.setup import Setup
+from torchcav.io.sources import ConfigSource
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate
 from torchcav.runs.feasibility import expect_resolved
-from torchcav.runs.folder import with_replicas
+from torchcav.runs.health import opening_warnings
 from torchcav.runs.plan import Plan
 from torchcav.units import WAVENUMBER
 
@@ -44,40 +45,38 @@ def check(
     *,
     mode: Mode | None = None,
     thermal: bool = True,
+    cavity: Cavity | None = None,
+    drives: Mapping[str, Drive] | None = None,
 ) -> Check:
     """The symmetry error, predicted spectrum, cost and warnings of a config, as `load` takes it.
 
     Args:
         mode: the photon mode whose spectrum is predicted; by default the first.
         thermal: as for `vibrational_bands`.
+        cavity, drives: as for `load`.
     """
-    settings = read_config(config, overrides)
-    models = Models.read(settings.molecules)
-    simulation, plan = build(settings, models), Plan.of(settings, models)
+    setup = Setup.read(config, overrides, cavity=cavity, drives=drives)
+    settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
     excursions: list[str] = []
     simulation.on_excursion = excursions.append
-    cavity = simulation.cavity
-    if cavity is None and mode is not None:
+    if settings.cavity is None and mode is not None:
         raise InputError("this config has no cavity, so it has no photon mode")
     mode = 1 if mode is None else mode
     if settings.cavity:
-        mode_number(mode, settings.cavity.mode_counts())  # a mistake should not wait for the rest
+        settings.cavity.numbering().number(mode)  # a mistake should not wait for the rest
     with torch.no_grad(), fixed_parameters():
         state = simulation.opening_state(1)
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)
-        response = None if cavity is None else linear_response(simulation, bands)
-    problems = (
-        *cautions(settings, models.force_field),
-        *excursions,
-        asymmetry(cavity),
-        repeated_start(with_replicas(settings, plan.replicas), simulation),
-    )
+        response = linear_response(simulation, bands) if settings.cavity else None
     columns = bands.frequency / WAVENUMBER, bands.shift / WAVENUMBER, bands.strength
     summary = {
-        "symmetry_error": _worst(symmetry_errors(cavity)),
-        "warnings": list(filter(None, problems)),
+        "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
+        "warnings": [
+            *opening_warnings(setup.with_replicas(plan.replicas), simulation),
+            *excursions,
+        ],
         "bands": [
             {"frequency_cm": frequency, "thermal_shift_cm": shift, "strength_au": strength}
             for frequency, shift, strength in torch.stack(columns, 1).tolist()

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-from torchcav.cavity.modes import FabryPerotCavity
+from torchcav.cavity.energy import Cavity
 from torchcav.io.config import Config
 from torchcav.io.run_file import stored_bytes
 from torchcav.runs.plan import Plan
@@ -39,14 +39,16 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
     state_bytes = plan.replicas * sum(x.nbytes for x in start.tensors())
     frames_held = plan.block(plan.replicas * start.positions.numel() // 3) // plan.stride
     cavity = simulation.cavity
-    resolved = isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes()
+    resolved = isinstance(cavity, Cavity) and cavity.resolves_its_modes()
     memory = (
         _LIBRARY_BYTES
         + _STATE_COPIES * state_bytes
         + _MODE_TABLE_COPIES * 16 * config.boxes * config.modes * (not resolved)
         + 2 * frames_held * plan.replicas * sum(x.nbytes for x in frame.values())
     )
-    disk = stored_bytes(config, frame, start, plan.frames) + state_bytes * (2 if config.kick else 1)
+    disk = stored_bytes(config, frame, start, plan.frames) + state_bytes * (
+        2 if config.kick or simulation.drives else 1
+    )
     return Cost(seconds / copies, round(memory), disk)
 
 

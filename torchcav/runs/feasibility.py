@@ -17,12 +17,20 @@ from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 # Radians of the fastest vibration in one step. Verlet shifts it by 5 % there, and fails at 2.
 _LARGEST_PHASE = 1.0
+_LONGEST_FRAME = math.pi / 1.1  # likewise, with a margin for line widths and the Verlet shift
 _HEADROOM = 2**20
 
 
 def expect_resolved(config: Config, simulation: Simulation, state: State) -> None:
     """The time step and the frames must be able to follow the fastest vibration or mode."""
     highest = highest_frequency(simulation.forces, state, simulation.masses, simulation.shard)
+    simulation.drive_tables(round(config.dynamics.duration / config.dynamics.timestep))
+    for name, drive in (config.drives or {}).items():
+        if drive.frequency * max(simulation.timestep, config.output.every / _LONGEST_FRAME) > 1:
+            raise InputError(
+                f'drives.{name}.frequency = "{drive.frequency.text}" is too high for '
+                "dynamics.timestep or output.every"
+            )
     if not highest * simulation.timestep <= _LARGEST_PHASE:
         raise InputError(
             f'dynamics.timestep = "{config.dynamics.timestep.text}" is too long for the vibration '
@@ -32,12 +40,11 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
             * bool(simulation.start)
         )
     expect_no_resonance(config.dynamics, highest)
-    longest = math.pi / 1.1  # with a margin for line widths and the Verlet shift
-    if highest * config.output.every > longest:
+    if highest * config.output.every > _LONGEST_FRAME:
         raise InputError(
             f'output.every = "{config.output.every.text}" would alias the vibration at about '
             f"{highest / WAVENUMBER:.0f} cm^-1 into false peaks. It must be below "
-            f"{longest / highest / FEMTOSECOND:.2g} fs."
+            f"{_LONGEST_FRAME / highest / FEMTOSECOND:.2g} fs."
         )
 
 

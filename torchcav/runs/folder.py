@@ -4,19 +4,20 @@ import json
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import CHECKPOINT_FILE
-from torchcav.io.config import Config
 from torchcav.io.csv_files import ANALYSIS_FILE
-from torchcav.io.models import Models
-from torchcav.io.run_file import RUN_FILE
-from torchcav.io.schema import differences, flat, validate
-from torchcav.io.sources import MODEL_KEYS
+from torchcav.io.run_file import RUN_FILE, DriveTables, stored_drives, stored_setup
+from torchcav.io.schema import differences, flat
+from torchcav.io.setup import Setup
+from torchcav.io.sources import MODEL_KEYS, RESONATOR_KEY
 from torchcav.runs.log import LOG_FILE
 from torchcav.simulation import Simulation
 
@@ -26,6 +27,7 @@ _FREE_ON_RESUME = {
     "dynamics.device",
     "dynamics.backend",
     "output.checkpoint_every",
+    RESONATOR_KEY,
     *MODEL_KEYS,
 }
 
@@ -69,38 +71,53 @@ def clear(folder: Path) -> None:
             path.unlink()
 
 
-def with_replicas(config: Config, replicas: int | None) -> Config:
-    dynamics = config.dynamics.model_copy(update={"replicas": replicas})
-    return config.model_copy(update={"dynamics": dynamics})
-
-
-def resumable(
-    folder: Path, config: Config, models: Models, simulation: Simulation
-) -> tuple[Config, Config]:
-    """The config with the stored run's replicas, and the stored one, if both are the same run."""
+def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup, Setup]:
+    """The setup with the stored run's replicas, and the stored one, if both are the same run."""
+    stored = stored_setup(folder)
     with hdf5.existing(folder / RUN_FILE, "run") as file:
-        data, model = (tomllib.loads(file[name][()].decode()) for name in ("config", "force_field"))
-        surfaces = {name: data[()].tobytes() for name, data in file.get("surfaces", {}).items()}
         calculator = json.loads(file["calculator"][()]) if "calculator" in file else {}
-    stored = validate(Config, data, str(folder / RUN_FILE))
-    config = with_replicas(config, config.dynamics.replicas or stored.dynamics.replicas)
+        drives = stored_drives(file)
+    setup = setup.with_replicas(setup.config.dynamics.replicas or stored.config.dynamics.replicas)
     old, new = (
         {key: value for key, value in flat(each.resolved()).items() if key not in _FREE_ON_RESUME}
-        for each in (stored, config)
+        for each in (stored.config, setup.config)
     )
-    if config.dynamics.trajectories > stored.dynamics.trajectories:
+    if setup.config.dynamics.trajectories > stored.config.dynamics.trajectories:
         new["dynamics.trajectories"] = old["dynamics.trajectories"]
     old |= flat(calculator, "calculator.")
     new |= flat(json.loads(simulation.calculator_description() or "{}"), "calculator.")
-    changed = differences(old, new)
-    if model != tomllib.loads(models.force_field):
+    changed = differences(old, new) or _changed_drives(drives, simulation)
+    if tomllib.loads(stored.models.force_field) != tomllib.loads(setup.models.force_field):
         changed.append("the force field in molecules.model has changed")
-    contents: dict[str, bytes] = {name: each.content for name, each in models.surfaces.items()}
+    before, now = ({k: v.content for k, v in x.models.surfaces.items()} for x in (stored, setup))
     changed += [
         f"the {name} surface in molecules has changed"
-        for name in surfaces | contents
-        if surfaces.get(name) != contents.get(name)
+        for name in before | now
+        if before.get(name) != now.get(name)
+    ]
+    modes = stored.resonator or {}, setup.resonator or {}
+    changed += [
+        f"the resonator's {name} has changed"
+        for name in modes[0] | modes[1]
+        if not _alike(*(each.get(name, np.zeros(0)) for each in modes))
     ]
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
-    return config, stored
+    return setup, replace(stored, drives=setup.drives)
+
+
+def _changed_drives(stored: DriveTables, simulation: Simulation) -> list[str]:
+    """A callable is compared by its values."""
+    steps = max((len(signal) - 1 for signal, _ in stored.values()), default=0)
+    now = {k: [x.cpu().numpy() for x in v] for k, v in simulation.drive_tables(steps).items()}
+    return [
+        f"the drive '{name}' has changed"
+        for name in {**stored, **now}
+        if not (name in stored and name in now and all(map(_alike, stored[name], now[name])))
+    ]
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """But for the rounding of another machine."""
+    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-10 * scale)

@@ -100,17 +100,20 @@ class March:
 
     def _block(self, now: Checkpoint, most: int) -> tuple[Checkpoint, bool]:
         """Up to `most` steps, and whether they end a stage."""
-        simulation, plan, (state, step, unkicked, finished, fork) = self.simulation, self.plan, now
+        simulation, plan, (state, step, unexcited, finished, fork) = self.simulation, self.plan, now
         trajectory, replicas, within = plan.locate(step)
-        if within <= 0 and unkicked:  # so the energy of one kick never reaches the next trajectory
-            state, unkicked = unkicked.replace(time=state.time), None
+        if within <= 0 and unexcited:  # so the energy of a kick or drive never reaches the next one
+            state, unexcited = unexcited.replace(time=state.time), None
         own = self.division.own_replicas(replicas)  # none, for a rank that sits out the last round
         if replicas < plan.replicas and fork is None:
             state, fork = state.map(lambda x: x[:own]), Checkpoint(state, step, None, finished)
         if within == 0 and self.dynamics.fresh_momenta and own:
             state = simulation.resample_momenta(state)
-        if within == 0 and simulation.kicked_polarizations:
-            state, unkicked = simulation.kick(state) if own else state, state
+        if within == 0 and (simulation.kicked_polarizations or simulation.drives):
+            unexcited = state
+        if within == 0 and simulation.kicked_polarizations and own:
+            state = simulation.kick(state)
+        state = state.replace(onset=state.time - within * simulation.timestep)
         count = min(most, -within if within < 0 else plan.duration - within)
         first = within // plan.stride + (within > 0)
         state, frames, failure = self._run(state, count, first) if own else (state, None, None)
@@ -122,7 +125,7 @@ class March:
             raise failure or BlowUpError(next(filter(None, failures)))
         finished += replicas * (within + count == plan.duration)
         ended = within + count in (0, plan.duration)
-        return Checkpoint(state, step + count, unkicked, finished, fork), ended
+        return Checkpoint(state, step + count, unexcited, finished, fork), ended
 
     def _run(
         self, state: State, count: int, first: int
@@ -138,7 +141,7 @@ class March:
             parts = [{name: x[None] for name, x in observe(state).items()}] if first == 0 else []
             try:
                 state, seen = rollout(
-                    state, count, observe, stride, thermostat=self.dynamics.thermostat
+                    state, count, observe, stride, thermostat=self.dynamics.thermostat, drive=True
                 )
                 failure = None
             except BlowUpError as error:

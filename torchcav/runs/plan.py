@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torchcav.errors import InputError
 from torchcav.io.config import Config
 from torchcav.io.models import Models
+from torchcav.io.setup import Setup
 from torchcav.units import Quantity
 
 _MOST_FRAMES = 10**8
@@ -20,8 +21,8 @@ _BLOCK_STEPS = 2000
 class Plan:
     """Each replica is equilibrated, and then runs one trajectory in each round.
 
-    Trajectory n belongs to replica n % replicas. With a kick, a `gap` of thermostatted dynamics
-    lies between two rounds. All lengths are in steps.
+    Trajectory n belongs to replica n % replicas. With a kick or a drive, a `gap` of
+    thermostatted dynamics lies between two rounds. All lengths are in steps.
     """
 
     equilibration: int
@@ -34,7 +35,8 @@ class Plan:
     atom_frames: int  # frames between two records of the atoms, or 0 for none
 
     @classmethod
-    def of(cls, config: Config, models: Models | None = None, calculator: bool = False) -> "Plan":
+    def of(cls, setup: Setup) -> "Plan":
+        config, models = setup.config, setup.models
         dynamics, output = config.dynamics, config.output
         step = "dynamics.timestep", dynamics.timestep
         equilibration = _multiple("dynamics.equilibrate", dynamics.equilibrate, *step)
@@ -51,9 +53,9 @@ class Plan:
                 f"dynamics.duration gives {frames:.3g} frames; the limit is {_MOST_FRAMES:.0e}"
             )
         trajectories, duration = dynamics.trajectories, frames * stride
-        gap = slow * round(config.kick.decorrelate / dynamics.timestep / slow) if config.kick else 0
+        gap = slow * round(dynamics.decorrelate / dynamics.timestep / slow) * setup.excited
         # A calculator gains nothing from a batch, and copies of one start would be no new samples.
-        single = calculator or (dynamics.start is not None and not equilibration)
+        single = setup.calculator or (dynamics.start is not None and not equilibration)
         replicas = dynamics.replicas or (
             1
             if single
@@ -115,7 +117,7 @@ def _multiple(key: str, length: Quantity, unit_key: str, unit: Quantity) -> int:
     return round(ratio)
 
 
-def _best_replicas(config: Config, models: Models | None, equilibration: float) -> int:
+def _best_replicas(config: Config, models: Models, equilibration: float) -> int:
     """The cheapest count: a batch shares the fixed cost, but each replica is equilibrated.
 
     `equilibration` is in trajectories. The machine plays no part, so one seed gives one result.
@@ -123,7 +125,7 @@ def _best_replicas(config: Config, models: Models | None, equilibration: float) 
     trajectories, boxes = config.dynamics.trajectories, config.boxes * config.dynamics.beads
     networks = sum(
         surface.description.architecture.size == "environment"
-        for output, surface in (models.surfaces if models else {}).items()
+        for output, surface in models.surfaces.items()
         if output == "energy" or config.cavity  # else it is not needed at every step
     )
 

@@ -1,4 +1,4 @@
-"""Observes the frames of a run, with the heat that the baths gave between them."""
+"""Observes the frames of a run, with the heat of the baths and the work of the drives."""
 
 from typing import Any, Self
 
@@ -10,12 +10,13 @@ from torchcav.simulation import Simulation
 from torchcav.state import State
 
 Notes = dict[str, Tensor]
+_KINDS = "heat", "work"
 
 
 class Recorder:
     """State → notes, which need no other rank. `frames` then completes many of them at once.
 
-    Within its `with` block it adds up the heat, so that drift can be told.
+    Within its `with` block it adds up heat and work, so that drift can be told.
 
     Args:
         first: the number of the first frame that it will see.
@@ -26,14 +27,14 @@ class Recorder:
         self._simulation, self._number, self._atom_frames = simulation, first, atom_frames
         self._ledger = simulation.ledger()
         self.atoms: AtomFrames = {}
-        self._heat: Notes = {}
+        self._gains: Notes = {}
 
     def __enter__(self) -> Self:
-        self._hook = self._simulation.thermostat.register_forward_hook(self._add_heat)
+        self._simulation.listener = self._add
         return self
 
     def __exit__(self, *_: Any) -> None:
-        self._hook.remove()
+        self._simulation.listener = None
 
     def __call__(self, state: State) -> Notes:
         """Each as [replica, bead, ...]. Those named "own" have only this rank's boxes."""
@@ -41,15 +42,16 @@ class Recorder:
             index = self._number, self._number // self._atom_frames
             self.atoms[index] = state.positions, state.momenta
         self._number += 1
-        heat, self._heat, shape = self._heat, {}, state.positions.shape
+        gains, self._gains, shape = self._gains, {}, state.positions.shape
         notes = {
             "photon_q": state.photon_q,
             "photon_p": state.photon_p,
             "own_dipoles": self._ledger.surface.own_dipoles(state.positions, state.photon_q),
             "own_energies": self._ledger.by_box(state),
         }
-        for name, size in (("photon_heat", shape[:2]), ("own_heat", shape[:3])):
-            notes[name] = heat[name] if name in heat else state.photon_q.new_zeros(size)
+        for kind in _KINDS:
+            for name, size in ((f"photon_{kind}", shape[:2]), (f"own_{kind}", shape[:3])):
+                notes[name] = gains[name] if name in gains else state.photon_q.new_zeros(size)
         if shape[1] > 1:
             notes["own_virial"], notes["photon_virial"] = self._ledger.quantum_kinetic(state)
         return notes
@@ -70,24 +72,28 @@ class Recorder:
         for name in energies[0]:
             frames[f"energy/{name}"] = torch.stack([each[name] for each in energies])
         if "own_virial" in notes:
-            frames["quantum_kinetic/atoms"] = _over_boxes(notes["own_virial"])
+            frames["quantum_kinetic/atoms"] = _over_last(notes["own_virial"])
             frames["quantum_kinetic/photons"] = notes["photon_virial"]
-        return frames | {"heat": notes["photon_heat"] + _over_boxes(notes["own_heat"])}
+        frames["box_energy"] = _over_last(notes["own_energies"])
+        for kind in _KINDS:
+            frames[kind] = notes[f"photon_{kind}"] + _over_last(notes[f"own_{kind}"])
+        return frames
 
     def example(self, state: State) -> dict[str, Tensor]:
         """The frame of one state, with no axis for the time."""
         frames = self.frames({name: x[None] for name, x in self(state).items()})
         return {name: x[0] for name, x in frames.items()}
 
-    def _add_heat(self, _: Any, inputs: tuple[Any, ...], after: State) -> None:
-        before: State = inputs[0]
-        twice = (after.photon_p.square() - before.photon_p.square()).sum((-2, -1))
-        gains = {"photon_heat": twice / 2}
+    def _add(self, kind: str, before: State, after: State) -> None:
+        gains = {}
+        if after.photon_p is not before.photon_p:
+            twice = (after.photon_p.square() - before.photon_p.square()).sum((-2, -1))
+            gains[f"photon_{kind}"] = twice / 2
         if after.momenta is not before.momenta:
             kinetic = self._simulation.integrator.kinetic
-            gains["own_heat"] = kinetic(after.momenta) - kinetic(before.momenta)
-        self._heat = {name: self._heat.get(name, 0) + gain for name, gain in gains.items()}
+            gains[f"own_{kind}"] = kinetic(after.momenta) - kinetic(before.momenta)
+        self._gains |= {name: self._gains.get(name, 0) + gain for name, gain in gains.items()}
 
 
-def _over_boxes(values: Tensor) -> Tensor:
+def _over_last(values: Tensor) -> Tensor:
     return torch.stack([frame.sum(-1) for frame in values])

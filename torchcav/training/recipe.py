@@ -8,10 +8,11 @@ from pydantic import AfterValidator, Field, model_validator
 
 from torchcav import units
 from torchcav.errors import InputError
-from torchcav.io.config import Cell, Count, default
+from torchcav.io.config import Cell
 from torchcav.io.files import read_text
 from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
 from torchcav.io.sources import ConfigSource, anchor, override, plain
+from torchcav.io.values import Count, default
 from torchcav.learned.description import (
     LONGEST_CUTOFF,
     Blocks,

@@ -1,0 +1,136 @@
+"""Energy over position and time, and the wave packet in it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcav.analysis.spectra import Doubles
+from torchcav.cavity.energy import Cavity
+from torchcav.errors import InputError
+from torchcav.parameters import fixed_parameters
+from torchcav.units import MICROMETRE, PICOSECOND
+
+_VALUES_AT_ONCE = 2**20
+_LEAST_FRAMES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Packet:
+    """The tallest hump of each frame. Each is [time], and NaN where it has no half height.
+
+    Attributes:
+        centre_um: the centroid of what lies above half height.
+        fwhm_um: the full width there.
+    """
+
+    time_ps: Doubles
+    centre_um: Doubles
+    fwhm_um: Doubles
+    height: Doubles
+
+    def velocity(self, start_ps: float, stop_ps: float) -> float:
+        """In µm/ps: the slope of a line through the centres between two times."""
+        slack = 1e-9 * self.time_ps[-1]
+        inside = (self.time_ps >= start_ps - slack) & (self.time_ps <= stop_ps + slack)
+        if not (
+            start_ps >= 0 and stop_ps <= self.time_ps[-1] + slack and inside.sum() >= _LEAST_FRAMES
+        ):
+            raise InputError(
+                f"the window from {start_ps:g} to {stop_ps:g} ps must hold {_LEAST_FRAMES} frames, "
+                f"and lie between 0 and {self.time_ps[-1]:g} ps"
+            )
+        time, centre, width = self.time_ps[inside], self.centre_um[inside], self.fwhm_um[inside]
+        if np.isnan(centre).any():
+            raise InputError(
+                f"at {time[np.isnan(centre)][0]:g} ps there is no packet, or it touches the rim. "
+                "Choose another window."
+            )
+        slope, offset = np.polyfit(time, centre, 1)
+        if (stray := np.abs(centre - slope * time - offset).max()) > np.median(width) / 2:
+            raise InputError(
+                f"the centre strays {stray:.3g} µm from a straight line, which is more than half "
+                "the width: this is no single packet in free flight. Choose another window, or "
+                "take more trajectories."
+            )
+        return float(slope)
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceTime:
+    """A quantity along one axis. Boxes at the same position along it are averaged.
+
+    Attributes:
+        time_ps: [time].
+        position_um: [position], rising.
+        values: [time, position].
+        by_box: [time, box].
+    """
+
+    time_ps: Doubles
+    position_um: Doubles
+    values: Doubles
+    by_box: Doubles
+
+    @classmethod
+    def of(cls, cavity: Cavity, time: Doubles, by_box: Doubles, axis: str) -> "SpaceTime":
+        """From times [time] in atomic units, and values [time, box]."""
+        if axis not in ("x", "y"):
+            raise InputError(f'the axis must be "x" or "y", got {axis!r}')
+        places = cavity.box_places()
+        along = (
+            np.zeros(1) if places is None else places[:, "xy".index(axis)].detach().cpu().numpy()
+        )
+        positions, group, counts = np.unique(along, return_inverse=True, return_counts=True)
+        if len(positions) < 2:
+            raise InputError(
+                f"the boxes have no extent along {axis}. Transport needs a spacing and boxes on "
+                "that axis, or a resonator with places."
+            )
+        sums = np.add.reduceat(by_box[:, group.argsort()], counts.cumsum() - counts, axis=1)
+        return cls(time / PICOSECOND, positions / MICROMETRE, sums / counts, by_box)
+
+    def packet(self) -> Packet:
+        centres, widths = np.array([_hump(self.position_um, frame) for frame in self.values]).T
+        return Packet(self.time_ps, centres, widths, self.values.max(1))
+
+
+def _hump(position: Doubles, values: Doubles) -> tuple[float, float]:
+    """Its centre and its width."""
+    top = values.argmax()
+    excess = values - values[top] / 2
+    below = np.flatnonzero(excess <= 0)
+    left, right = below[below < top], below[below > top]
+    if not (values[top] > 0 and len(left) and len(right)):
+        return np.nan, np.nan
+    first, last = left[-1], right[0]
+    low = np.interp(0, excess[[first, first + 1]], position[[first, first + 1]])
+    high = np.interp(0, excess[[last, last - 1]], position[[last, last - 1]])
+    x, y = np.r_[low, position[first + 1 : last], high], np.r_[0, excess[first + 1 : last], 0]
+    return np.trapezoid(x * y, x) / np.trapezoid(y, x), high - low
+
+
+@torch.no_grad()
+def field_intensities(
+    cavity: Cavity, photon_q: Iterable[Any], photon_p: Iterable[Any], coherent: bool
+) -> Doubles:
+    """[time, box], from trajectories [time, mode, 2] of which one at a time is held in memory."""
+
+    def intensity(q: Doubles, p: Doubles) -> Doubles:
+        frames = max(1, _VALUES_AT_ONCE // max(cavity.sizes()))
+        parts = zip(*(torch.from_numpy(x).double().split(frames) for x in (q, p)), strict=True)
+        return torch.cat([cavity.amplitudes(*x).abs().square().sum(-1) for x in parts]).numpy()
+
+    totals: Any = 0.0
+    count = 0
+    with fixed_parameters():
+        for pair in zip(photon_q, photon_p, strict=True):
+            totals, count = (
+                totals + (np.array(pair, float) if coherent else intensity(*pair)),
+                count + 1,
+            )
+        if not count:
+            raise InputError("the run has recorded no trajectory yet")
+        return intensity(*totals / count) if coherent else totals / count

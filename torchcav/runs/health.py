@@ -1,0 +1,33 @@
+"""The warnings of a run: those that are known at its start, and that of its drift."""
+
+import numpy as np
+
+from torchcav.cavity.symmetry import asymmetry
+from torchcav.io.cautions import cautions, cut_off_drives, repeated_start
+from torchcav.io.run import Run
+from torchcav.io.setup import Setup
+from torchcav.simulation import Simulation
+
+LARGEST_DRIFT = 0.05  # kT per atom and bead in one trajectory
+
+
+def opening_warnings(setup: Setup, simulation: Simulation) -> list[str]:
+    found = (
+        *cautions(setup.config, setup.models.force_field),
+        *cut_off_drives(setup.config),
+        asymmetry(simulation.cavity),
+        repeated_start(setup.config, simulation),
+    )
+    return list(filter(None, found))
+
+
+def drifting(run: Run) -> str | None:
+    dynamics = run.config["dynamics"]
+    drift, thermal = np.abs(run.energy_drift()).max(), run.thermal_energy * dynamics["beads"]
+    if not drift > LARGEST_DRIFT * thermal > 0:
+        return None
+    return (
+        f"the energy drifts by {drift / thermal:.2g} kT per atom in a trajectory, so the results "
+        "are doubtful. Shorten dynamics.timestep"
+        + (", or lower dynamics.slow_every." if dynamics["slow_every"] > 1 else ".")
+    )
