@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark paper learned validation-page studies
+.PHONY: demo test lint benchmark paper learned validation-page studies driven config-reference
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -18,10 +18,10 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+BENCHMARKS := cavity1_speed large_box kernel_limit scaling ranks slow_forces gradient_cost network_cost
 benchmark: .venv/installed-dev
-	$(BIN)/python benchmarks/cavity1_speed.py
-	$(BIN)/python benchmarks/gradient_cost.py
-	$(BIN)/python benchmarks/network_cost.py
+	@failed=0; for name in $(BENCHMARKS); do \
+		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || failed=1; done; exit $$failed
 
 # Every result of the paper, in out/paper. With FULL=1 it has the paper's statistics.
 EXPERIMENTS := table_2 $(sort $(basename $(notdir $(wildcard experiments/figure_*.py)))) water
@@ -40,6 +40,14 @@ learned: .venv/installed
 studies: .venv/installed
 	@set -e; for script in experiments/design/study_*.py experiments/design/estimator_errors.py; do \
 		$(BIN)/python $$script; done
+
+# Wave packets, a shaped pulse and a pumped polariton, in out/driven.
+driven: .venv/installed
+	@set -e; for name in wave_packet shaped_pulse pumping; do \
+		$(BIN)/python experiments/driven/$$name.py; done
+
+config-reference: .venv/installed
+	$(BIN)/python docs/config_reference.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "torchcav needs Python 3.11 or newer: make PYTHON=python3.11 ...")'

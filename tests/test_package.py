@@ -1,15 +1,20 @@
 """What an installation holds, and whether the docs' examples run."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
+import typer
 
 import torchcav as tc
 from helpers import ROOT, SHORT, SMALL, merged
+from torchcav.cli.main import app
+from torchcav.io.schema import flat
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -52,26 +57,48 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(f"docs/{name}.md" for name in ("python", "linear-response", "gradients", "design")),
-        "docs/surfaces.md",
-        "docs/ase.md",
-    ],
-)
+PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tc.run(
         "cavity1", "out/demo", merged(SMALL, SHORT, {"cavity.x.modes": 12, "cavity.x.boxes": 12})
     )
-    examples, names = blocks(page, "python"), {}
-    assert examples
-    for example in examples:
+    names = {}
+    for example in blocks(page, "python"):
         exec(example, names)
 
 
-def test_the_config_page_is_a_valid_config(tmp_path):
-    (tmp_path / "c.toml").write_text(blocks("docs/config.md", "toml")[0], "utf-8")
-    assert tc.load(tmp_path / "c.toml").cavity.coupling == 5e-5
+@pytest.mark.parametrize("page", ["config", "drives", "transport", "resonators"])
+def test_config_examples_load(page):
+    for example in blocks(f"docs/{page}.md", "toml"):
+        sim = tc.load("cavity1", flat(data := tomllib.loads(example)))
+        assert list(sim.drives) == list(data.get("drives", ()))
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_docs_use_only_commands_and_flags_that_exist(page):
+    commands = typer.main.get_command(app).commands
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    for name, rest in re.findall(r"(?m)\btorchcav (\w+)([^#\n]*)", lines):
+        known = {flag for parameter in commands[name].params for flag in parameter.opts}
+        assert set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", rest)) <= known
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    text = (ROOT / page).read_text("utf-8")
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = (ROOT / page).parent / file if file else ROOT / page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+
+
+def test_the_config_reference_is_that_of_the_schema():
+    made = runpy.run_path(str(ROOT / "docs" / "config_reference.py"))["page"]()
+    assert (ROOT / "docs" / "config-reference.md").read_text("utf-8") == made
+    assert "| None |" not in made

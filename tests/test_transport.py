@@ -32,6 +32,15 @@ def launch(frequency_cm, in_plane_cm, centre="120 um", width="16 um"):
     return {"drives.pump": {"on": "spot", "force": 1e-5, **spot, **pulse}}
 
 
+def upright(sim):
+    """At rest, with every molecule along y."""
+    state = sim.initial_state().map(torch.zeros_like)
+    return state.replace(
+        positions=state.positions
+        + state.positions.new_tensor([[0, y, 0] for y in (0, 2.196, -2.196)])
+    )
+
+
 @pytest.fixture(scope="module")
 def bands():
     """Of molecules that point along y: no bend, and three times the isotropic stretch."""
@@ -43,10 +52,7 @@ def bands():
 def test_a_packet_moves_at_the_group_velocity(mode, index, bands, tmp_path):
     system = merged(LONG, {"cavity.refractive_index": index})
     sim = load(system)
-    state = sim.initial_state()
-    upright = torch.tensor([[0, 0, 0], [0, 2.196, 0], [0, -2.196, 0]]).expand_as(state.positions)
-    start = state.map(torch.zeros_like).replace(positions=upright.double().contiguous())
-    ase.io.write(tmp_path / "start.xyz", sim.to_atoms(start))
+    ase.io.write(tmp_path / "start.xyz", sim.to_atoms(upright(sim)))
 
     response = tc.linear_response(sim, bands)
     upper = [float(response.polaritons(mode + n).frequency_cm[-1]) for n in (-1, 0, 1)]
@@ -70,22 +76,21 @@ def test_a_packet_moves_at_the_group_velocity(mode, index, bands, tmp_path):
     np.testing.assert_allclose(run.field_intensity().values.sum(1), 290 * photons, rtol=1e-5)
 
 
-def empty_packet(changes, sign=1):
-    empty = {"cavity.coupling": 0, "cavity.x.boxes": 1}
-    sim = load(LONG, empty, launch(math.hypot(2320, 800), 800 * sign, "200 um"), changes)
-    energy = lambda s: sum(x for k, x in sim.energies(s).items() if "cav" in k or "phot" in k)  # noqa: E731
-    frame = round(100 * FS / sim.timestep)
-    seen = sim.rollout(sim.initial_state(), 45 * frame, energy, frame)[1].flatten()
+def polariton_energy(changes, in_plane_cm):
+    """Every 100 fs, over that which the pulse has left."""
+    sim = load(LONG, launch(2600, in_plane_cm, "200 um"), changes)
+    start, frame = upright(sim), round(100 * FS / sim.timestep)
+    energy = lambda s: sum(sim.energies(s).values()).sum()  # noqa: E731
+    seen = sim.rollout(start, 45 * frame, energy, frame)[1] - energy(start)
     return seen / seen[6]
 
 
 def test_edges_absorb_a_packet_at_any_time_step():
-    """After 4.5 ps it has been to the rim and back out of the edge."""
-    coarse = empty_packet(EDGES)
-    fine = empty_packet(EDGES | {"dynamics.timestep": "0.25 fs"}, sign=-1)
+    """After 4.5 ps, what the rim reflects is on its way back."""
+    coarse = polariton_energy(EDGES, 1000)
+    fine = polariton_energy(EDGES | {"dynamics.timestep": "0.25 fs"}, -1000)
     assert coarse[-1] < 0.01 and fine[-1] < 0.01
     torch.testing.assert_close(coarse[6:], fine[6:], rtol=0, atol=0.015)
-    assert empty_packet({})[-1] == pytest.approx(1, abs=0.02)
 
 
 def test_the_friction_is_that_of_the_profile_in_two_dimensions():

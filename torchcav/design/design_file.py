@@ -177,6 +177,15 @@ class DesignFile(Section):
             axis = entry.key.split(".")[1] if entry.key.count(".") == 2 else None
             if axis and not getattr(config.cavity, axis, None):
                 raise InputError(f"{entry.key} cannot be free: the config has no cavity.{axis}")
+            if (
+                config.cavity
+                and config.cavity.resonator
+                and entry.key in _CAVITY_KEYS
+                and entry.key != "cavity.coupling"
+            ):
+                raise InputError(f"{entry.key} cannot be free: the resonator's file sets its modes")
+            if config.cavity and config.cavity.z and entry.key.endswith("positions"):
+                raise InputError(f"{entry.key} cannot be free in a config with cavity.z")
         return [entry.variable() for entry in self.free]
 
     def score(self, seen: Any) -> Tensor:

@@ -140,11 +140,11 @@ def _advice(schema: type[BaseModel], place: tuple[Any, ...]) -> str:
     table = schema
     for part in place[:-1]:
         if part in table.model_fields:
-            table = _table_in(table.model_fields[part].annotation) or table
+            table = table_in(table.model_fields[part].annotation) or table
     if get_close_matches(str(place[-1]), table.model_fields, cutoff=0.85):
         return suggestion(str(place[-1]), table.model_fields)
     for name, field in schema.model_fields.items():
-        other = _table_in(field.annotation)
+        other = table_in(field.annotation)
         if other and place[-1] in other.model_fields:
             return f"Did you mean '{name}.{place[-1]}'?"
     if place[-1] in schema.model_fields:
@@ -152,8 +152,8 @@ def _advice(schema: type[BaseModel], place: tuple[Any, ...]) -> str:
     return suggestion(str(place[-1]), table.model_fields)
 
 
-def _table_in(annotation: Any) -> type[BaseModel] | None:
+def table_in(annotation: Any) -> type[BaseModel] | None:
     """The section inside an annotation such as `Axis | None` or `list[Bond]`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_table_in, get_args(annotation))), None)
+    return next(filter(None, map(table_in, get_args(annotation))), None)

@@ -57,8 +57,8 @@ def check(
     """
     setup = Setup.read(config, overrides, cavity=cavity, drives=drives)
     settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
-    excursions: list[str] = []
-    simulation.on_excursion = excursions.append
+    problems: list[str] = []
+    simulation.on_excursion = problems.append
     if settings.cavity is None and mode is not None:
         raise InputError("this config has no cavity, so it has no photon mode")
     mode = 1 if mode is None else mode
@@ -70,12 +70,14 @@ def check(
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)
         response = linear_response(simulation, bands) if settings.cavity else None
+    if simulation.edges:
+        problems.append("the predicted line widths leave out the absorbing edges")
     columns = bands.frequency / WAVENUMBER, bands.shift / WAVENUMBER, bands.strength
     summary = {
         "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
         "warnings": [
             *opening_warnings(setup.with_replicas(plan.replicas), simulation),
-            *excursions,
+            *problems,
         ],
         "bands": [
             {"frequency_cm": frequency, "thermal_shift_cm": shift, "strength_au": strength}
