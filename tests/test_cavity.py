@@ -61,18 +61,21 @@ def test_a_grid_projects_as_the_dense_table_does(axes, replicas, largest_matrix,
     dipoles = torch.randn(2, 3, len(cavity.positions), 3, generator=random).double()
     q = torch.randn(2, 3, len(cavity.mode_index), 2, generator=random).double()
     monkeypatch.setattr("torchcav.cavity.projection._LARGEST_MATRIX", largest_matrix)
-    for largest, kind in ((10**6, Dense), (0, Separable)):
+    for largest, tiny, kind in ((10**6, 0, Dense), (0, 0, Separable), (10**6, 10**6, Vectorial)):
+        monkeypatch.setattr("torchcav.cavity.modes._LARGEST_VECTORIAL", tiny)
         monkeypatch.setattr("torchcav.cavity.modes._LARGEST_DENSE", largest)
         assert type(cavity.projection(cavity.coupling)) is kind
         inputs = dipoles.requires_grad_(), q.requires_grad_(), cavity.coupling.requires_grad_()
         forces = cavity.forces(dipoles, q)
         slopes = torch.autograd.grad(sum(x.square().sum() for x in forces), inputs)
         found.append((cavity(dipoles, q), *forces, *slopes))
-    torch.testing.assert_close(*found, rtol=1e-9, atol=1e-17)
+    for other in found[1:]:
+        torch.testing.assert_close(other, found[0], rtol=1e-9, atol=1e-17)
 
 
 def test_scattered_moving_or_redefined_boxes_keep_the_dense_table(monkeypatch):
     monkeypatch.setattr("torchcav.cavity.modes._LARGEST_DENSE", 0)
+    monkeypatch.setattr("torchcav.cavity.modes._LARGEST_VECTORIAL", 0)
     scattered = load(two_d(positions=[[0.1, 0.7], [0.4, 0.7], [0.1, 0.2], [0.5, 0.2]])).cavity
     moving, redefined = load(SMALL).cavity.requires_grad_(), load(SMALL).cavity
     redefined.mode_functions = lambda: torch.ones(3, 2, 3, 3).double()

@@ -95,8 +95,9 @@ def test_the_energy_gained_is_the_recorded_work(names, tmp_path):
 
 
 def test_work_and_heat_are_told_apart(tmp_path):
+    cold = {"dynamics.temperature": "0 K"}
     lossy = {"cavity.lifetime": "20 fs", "dynamics.thermostat": True, "dynamics.duration": "200 fs"}
-    run = tc.run("cavity1", tmp_path, merged(SMALL, SHORT, lossy, driven("modes")))
+    run = tc.run("cavity1", tmp_path, merged(SMALL, SHORT, lossy, driven("modes"), cold))
     work, heat = run.work[:].sum(1), run.heat[:].sum(1)
     assert (heat < -0.8 * work).all() and not run.work[:, 60:].any()
     assert (np.abs(run.energy_drift()) * 36 < 0.02 * work).all()

@@ -220,6 +220,13 @@ def test_a_compiled_step_is_one_graph_that_is_never_stale(traced_only):
     assert sim.rollout(start, 2)[0].photon_q.requires_grad
 
 
+def test_a_hidden_tensor_s_gradient_keeps_a_step_from_being_compiled():
+    sim, hidden = load(SMALL, backend="compile"), torch.ones((), requires_grad=True)
+    sim.dipole.register_forward_hook(lambda _, __, dipole: hidden * dipole)
+    sim.rollout(load(SMALL).initial_state(), 2)[0].photon_p.square().sum().backward()
+    assert hidden.grad.abs() > 0
+
+
 def test_a_step_that_would_wait_for_the_device_is_not_compiled(traced_only):
     sim = load(SMALL, backend="compile")
     start = load(SMALL).initial_state()

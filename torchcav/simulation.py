@@ -1,6 +1,5 @@
 """Joins molecules, cavity and dynamics into one module."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
@@ -20,12 +19,12 @@ from torchcav.dynamics.propagator import Propagator
 from torchcav.dynamics.rollout import check_lengths, rollout
 from torchcav.dynamics.surface import Surface, surface_of
 from torchcav.dynamics.surroundings import Listener, Noise
+from torchcav.dynamics.thermal import Thermal
 from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
-from torchcav.noise import Purpose, normal
 from torchcav.parameters import Slots, fixed_parameters, parameters_are_fixed
 from torchcav.sharding import Shard
 from torchcav.state import State, check_state
@@ -153,9 +152,13 @@ class Simulation(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), self._scope():
             device = self.masses.device
             if self.start:
-                return self._completed(self.start.filling(replicas, self.shard, self._modes))
+                return self._thermal().completed(
+                    self.start.filling(replicas, self.shard, self._modes)
+                )
             positions = self._packer(self.force_field, replicas, self.shard, self.seed, device)
-            return self._completed(Start((), None, positions.repeat_interleave(self.beads, 1)))
+            return self._thermal().completed(
+                Start((), None, positions.repeat_interleave(self.beads, 1))
+            )
 
     def relaxed(self, state: State) -> State:
         """With overlaps removed as in a packing, beads in one place, and all else drawn anew."""
@@ -163,7 +166,7 @@ class Simulation(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), self._scope():
             positions = self._packer.relax(self.force_field, state.positions.mean(1, keepdim=True))
             beads = positions.repeat_interleave(self.beads, 1)
-            return self._completed(Start((), None, beads, time=state.time))
+            return self._thermal().completed(Start((), None, beads, time=state.time))
 
     def opening_state(self, replicas: int) -> State:
         """That with which runs and analyses begin: the initial one, after any `dynamics.relax`."""
@@ -191,7 +194,9 @@ class Simulation(nn.Module):
         if stored % boxes and stored > boxes:
             raise InputError(f"{stored} structures do not fill replicas of {boxes} boxes")
         with torch.no_grad(), self._scope():
-            return self._completed(start.filling(max(1, stored // boxes), self.shard, self._modes))
+            return self._thermal().completed(
+                start.filling(max(1, stored // boxes), self.shard, self._modes)
+            )
 
     def fitted(self, start: Start) -> Start:
         """With whole molecules and the simulation's beads, if it holds boxes of this kind."""
@@ -202,29 +207,11 @@ class Simulation(nn.Module):
         found = (module for module in self.modules() if isinstance(module, Calculated))
         return next((module.evaluations.description for module in found), None)
 
-    def _completed(self, start: Start) -> State:
-        """With thermal values for whatever it lacks."""
-
-        def given(stored: Tensor | None, otherwise: Callable[[], Tensor]) -> Tensor:
-            return otherwise() if stored is None else stored.to(self.masses.device)
-
-        positions = start.positions.to(self.masses.device)
-        thermal = partial(self._thermal_photons, positions[:, :1].contiguous())
-        photon_q = given(start.photon_q, lambda: thermal().repeat_interleave(self.beads, 1))
-        still = State(positions, 0 * positions, photon_q, 0 * photon_q, start.time)
-        drawn = self.resample_momenta(still)
-        return drawn.replace(
-            momenta=given(start.momenta, lambda: drawn.momenta),
-            photon_p=given(start.photon_p, lambda: drawn.photon_p),
-        )
-
     def resample_momenta(self, state: State) -> State:
         """The state with fresh Maxwell-Boltzmann momenta, which its time and the seed select."""
         self._check(state, moving=True)
-        atoms = self._noise().for_atoms(Purpose.ATOM_MOMENTA, state)
-        photons = self._noise().for_photons(Purpose.PHOTON_MOMENTA, state)
         with self._summing():
-            return self.thermostat(state, (atoms, photons), math.inf)
+            return self._thermal().momenta(state)
 
     def kick(self, state: State) -> State:
         """The state just after the config's `[kick]`."""
@@ -383,20 +370,8 @@ class Simulation(nn.Module):
     def _noise(self, copies: int = 1) -> Noise:
         return Noise(self.seed, self.timestep, self.shard, self._backend == "auto", copies)
 
-    def _thermal_photons(self, positions: Tensor) -> Tensor:
-        """Boltzmann-distributed coordinates in each mode's parabola, which two forces define."""
-        shape = (len(positions), 1, self._modes, 2)
-        at_zero = self._surface().forces(positions, positions.new_zeros(shape))[1]
-        stiffness = at_zero - self._surface().forces(positions, positions.new_ones(shape))[1]
-        noise = normal(
-            self.seed,
-            Purpose.PHOTON_COORDINATES,
-            0,
-            shape,
-            positions.device,
-            (self.shard.first_replica, 0),
-        )
-        return at_zero / stiffness + noise * (self.thermostat.temperature / stiffness).sqrt()
+    def _thermal(self) -> Thermal:
+        return Thermal(self._surface(), self.thermostat, self._noise(), self._modes)
 
     @contextmanager
     def _scope(self) -> Iterator[None]:

@@ -92,7 +92,7 @@ class Trajectories:
         photon_q, photon_p: [time, replica, mode, 2].
         dipole: [time, replica, 3], of all boxes together.
         mode_frequency: [replica, mode] in the empty cavity, or None for a user's own.
-        polarizations: those that count, since they couple or were kicked.
+        polarizations: those that count, since they couple, or are kicked or driven.
     """
 
     time_ps: Tensor
@@ -119,7 +119,9 @@ class Trajectories:
             frequencies = cavity.mode_frequencies().expand(len(state.positions), -1)
             counts, interval = cavity.numbering(), min(interval, 2 / frequencies.max().item())
             coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or counted
-            counted = sorted({*coupled, *simulation.kicked_polarizations})
+            shapes = [x for _, x in simulation.drive_tables(0).values() if x.shape[1] == 2]
+            driven = [axis for axis in range(2) if any(x[:, axis].any() for x in shapes)]
+            counted = sorted({*coupled, *simulation.kicked_polarizations, *driven})
         stride = max(1, math.floor(interval / simulation.timestep + 1e-9))
         frames = round(duration / (stride * simulation.timestep))
         if frames < LEAST_FRAMES:

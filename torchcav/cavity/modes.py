@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from torchcav.cavity.energy import Block, Cavity
 from torchcav.cavity.numbering import Numbering
-from torchcav.cavity.projection import Axis, Dense, Projection, Separable
+from torchcav.cavity.projection import Axis, Dense, Projection, Separable, Vectorial
 from torchcav.errors import InputError
 from torchcav.parameters import frozen
 from torchcav.units import SPEED_OF_LIGHT
 
 MOST_COUPLINGS = 10**8  # boxes times modes, in a dense table
 _LARGEST_DENSE = 2**16  # up to here, the one product with that table is the fastest
+_LARGEST_VECTORIAL = 2**11  # up to here, multiplying zeros costs less than leaving them out
 
 
 class Layers(NamedTuple):
@@ -85,7 +86,10 @@ class PlanarCavity(Cavity):
     def projection(self, scale: Tensor) -> Projection:
         if self.redefined():
             return super().projection(scale)
-        return Dense(scale[..., None, None, None] * self.planar_table())
+        table = self.planar_table()
+        if table.dim() == 3 and table[0].numel() <= _LARGEST_VECTORIAL:
+            return Vectorial(self.mode_functions(), scale)
+        return Dense(scale[..., None, None, None] * table)
 
     def blocks(self) -> list[Block]:
         if self.redefined():

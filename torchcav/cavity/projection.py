@@ -30,13 +30,19 @@ class Vectorial:
 
     def __init__(self, table: Tensor, scale: Tensor) -> None:
         self._matrix, self.sizes = table.flatten(2).flatten(0, 1), (table.shape[2], len(table))
-        self._scale = scale[:, None, None, None] if scale.dim() else scale
+        self._by_replica = scale[:, None, None, None] if scale.dim() else None
+        self._matrix = self._matrix if scale.dim() else scale * self._matrix
+        self._transpose = self._matrix.T
 
     def onto_modes(self, values: Tensor) -> Tensor:
-        return self._scale * (values.flatten(-2) @ self._matrix.T).unflatten(-1, (-1, 2))
+        return self._apply(values, self._transpose, 2)
 
     def onto_boxes(self, values: Tensor) -> Tensor:
-        return self._scale * (values.flatten(-2) @ self._matrix).unflatten(-1, (-1, 3))
+        return self._apply(values, self._matrix, 3)
+
+    def _apply(self, values: Tensor, matrix: Tensor, axes: int) -> Tensor:
+        sums = values.reshape(-1, len(matrix)).mm(matrix).view(*values.shape[:-2], -1, axes)
+        return sums if self._by_replica is None else self._by_replica * sums
 
 
 class Dense:

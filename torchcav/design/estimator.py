@@ -206,7 +206,10 @@ class Estimator:
         points = values.repeat(1 + 2 * count, 1)
         points[1 : 1 + count].diagonal().copy_(above)
         points[1 + count :].diagonal().copy_(below)
-        replicas, boxes = len(state.positions), state.positions.shape[:3].numel()
+        replicas, boxes = (
+            len(state.positions),
+            state.positions.shape[:2].numel() * self.simulation.shard.boxes,
+        )
         batches = points.split(max(1, _MOST_BOXES // boxes) if variables.by_replica else 1)
         ends, scores = [], []
         for batch in batches:

@@ -201,6 +201,7 @@ def _definition(estimator: Estimator) -> dict[str, Any]:
     return {
         "the simulation's parameters": digest(simulation.state_dict().values()),
         "the dynamics": [simulation.timestep, simulation.thermostat.temperature, simulation.beads],
+        "slow_every": simulation.integrator.slow_every,
         "seed": simulation.seed,
         "the free parameters": variables.names(),
         "their bounds or steps": digest((variables.low, variables.high, variables.step)),

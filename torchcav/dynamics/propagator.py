@@ -83,7 +83,12 @@ class Propagator:
             self.langevin.masses,
             *(self.edges.parameters() if self.edges else ()),
         )
-        return self._surface().differentiable(*state.tensors(), *others)
+        surface = self._surface()
+        if surface.differentiable(*state.tensors(), *others):
+            return True
+        if torch.is_grad_enabled() and not isinstance(self._fast(), FusedMarch):
+            surface.find_hidden(state, self.integrator.pair_weight(state.time), bool(driving))
+        return surface.differentiable()
 
     def march(self, state: State, marks: Sequence[int]) -> Iterator[State]:
         """A `March`."""
@@ -98,11 +103,6 @@ class Propagator:
         """None if no gradient is wanted, or under `torch.func`, which keeps its own graph."""
         if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
             return None
-        if not isinstance(self._fast(), FusedMarch):  # a user's module may hide a tensor
-            surface = self._surface()
-            surface.forces(state.positions, state.photon_q, self.integrator.pair_weight(state.time))
-            if self.signals is not None:
-                surface.find_hidden(state.positions)
         if not self._needs_graph(state):
             return None
         slots = Slots(owner, buffers=True)

@@ -135,10 +135,12 @@ class Surface:
         weights = own.expand_as(dipoles)
         return torch.autograd.grad(dipoles, place, weights, create_graph=differentiable)[0]
 
-    def find_hidden(self, positions: Tensor) -> None:
-        """Notes whether the dipole hides a tensor that needs a gradient."""
-        if not self._free and not is_stock(self.dipole, PointChargeDipole):
-            self._free = self.dipole(positions.detach()).requires_grad
+    def find_hidden(self, state: State, pair_weight: float, driven: bool) -> None:
+        """Notes whether a user's module reaches a tensor of its own that needs a gradient."""
+        if not self._searched:
+            self.forces(state.positions, state.photon_q, pair_weight)
+        if driven and self.cavity is None and not is_stock(self.dipole, PointChargeDipole):
+            self._free |= self.dipole(state.positions.detach()).requires_grad
 
     def field(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
         """If the cavity `has_modes`: all dipoles → the shard's field, and the photons' forces."""
