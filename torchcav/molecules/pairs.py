@@ -115,6 +115,9 @@ class PeriodicPairs(nn.Module):
         count = self.internal
         images = arms.detach()[..., :count, None, :] + sign[..., :count, None, :] * shifts
         gaps = images - self.internal_arms(positions.detach())[..., None, :]
-        outside = squared >= self.cutoff**2  # false for a NaN, which so reaches the energy
-        outside[..., :count, :] |= gaps.square().sum(-1) < self.shortest_edge**2 / 4
+        apart = nn.functional.pad(
+            gaps.square().sum(-1), (0, 0, 0, len(self.first) - count), value=torch.inf
+        )
+        # False for a NaN, which so reaches the energy.
+        outside = (squared >= self.cutoff**2) | (apart < self.shortest_edge**2 / 4)
         return Distances(torch.where(outside, self.cutoff**2, squared), ~outside)
