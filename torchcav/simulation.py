@@ -341,7 +341,8 @@ class Simulation(nn.Module):
             )
             move = self.timestep * self.integrator.inverse_masses()
             health = partial(fault, move_per_momentum=move, shard=self.shard)
-            start, adjoint = state.replace(onset=onset), partial(propagator.adjoint, self)
+            start = state if onset == state.onset else state.replace(onset=onset)
+            adjoint = partial(propagator.adjoint, self)
             return rollout(
                 propagator.march, health, self._watch, start, steps, observe, stride, adjoint
             )

@@ -15,7 +15,7 @@ import torchcav as tc
 from torchcav.units import FEMTOSECOND, MICROMETRE, PICOSECOND, WAVENUMBER
 
 DURATION_PS, STEPS, TARGET = 1.2, 2400, slice(21, 23)  # the boxes at 59.5 and 62.2 µm
-ENERGY, ITERATIONS, FRESH = 1e-4, 14, 16
+ENERGY, ITERATIONS, FRESH = 2e-3, 14, 16
 TIMES = torch.linspace(0, DURATION_PS * PICOSECOND, STEPS + 1, dtype=torch.float64)
 COMB = 2100 * WAVENUMBER + 2 * math.pi / TIMES[-1] * torch.arange(28)
 QUANTUM = 2320 * WAVENUMBER
