@@ -240,12 +240,12 @@ def test_labels_set_the_masses_as_in_ipi(tmp_path):
             '<!DOCTYPE s [<!ENTITY e SYSTEM "in.lmp">]><simulation ',
             "never expanded",
         ),
-        (SOCKET, SINGLE.format(""), "photon_params.json, line 7: add_pulse = true is not"),
+        (SOCKET, SINGLE.format(""), "photon_params.json, line 7: update_charge = true is not"),
     ],
 )
 def test_what_would_change_the_physics_is_refused_by_place(old, new, message, tmp_path):
     (tmp_path / "photon_params.json").write_text(
-        json.dumps(PARAMETERS | {"add_pulse": True}, indent=1)
+        json.dumps(PARAMETERS | {"update_charge": True}, indent=1)
     )
     with pytest.raises(tc.InputError, match=message):
         imported(tmp_path, (old, new))

@@ -72,6 +72,12 @@ def atoms_of(
     return atoms
 
 
+def has_ions(data: DataFile, atoms: Sequence[Atom]) -> bool:
+    """Whether a molecule has a net charge, in the force field or in the dipole."""
+    charges = np.array([(atom.charge, atom.dipole_charge or 0.0) for atom in atoms])
+    return any(np.abs(charges[own].sum(0)).max() > 1e-6 for own in molecules_of(data))
+
+
 def _element_with(mass: float) -> str:
     masses = np.array([*_HYDROGENS.values(), *atomic_masses[1:93]])
     nearest = int(np.abs(masses - mass).argmin())

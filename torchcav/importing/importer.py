@@ -14,9 +14,10 @@ import torch
 
 from torchcav import units
 from torchcav.errors import InputError
-from torchcav.importing.atoms import Atom, atoms_of
+from torchcav.importing.atoms import Atom, atoms_of, has_ions
 from torchcav.importing.coefficients import quantity
 from torchcav.importing.force_field import Converted, convert
+from torchcav.importing.ipi_drives import check_fields
 from torchcav.importing.ipi_input import IpiInput, read_ipi
 from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem, Units, read_lammps
@@ -73,6 +74,8 @@ def import_files(
     beads = run.structure if run else read_beads(structure) if structure else None
     start = _start(data, own_units, beads, run)
     atoms = atoms_of(system, data, beads, run is not None, _dipole_charges(system, data, run))
+    if run and run.light.waves:
+        check_fields(run.light.waves, len(atoms), has_ions(data, atoms))
     converted = convert(system, data, own_units, atoms)
     start = _in_our_order(start, converted, atoms, system.notes, data if beads is None else None)
     config, comments = _config(system, own_units, run, start, converted, paths)
@@ -162,8 +165,9 @@ def _dipole_charges(
     if light.charges is None:
         system.notes.append(
             "there is no charge_array, so the dipole comes from the force field's charges. "
-            "cavity-md-ipi falls back on -0.8472, 0.4236 and 0.4236 e for every three atoms, which "
-            "for q-TIP4P/F couples 3.4 % more strongly. dipole_charge in [types] sets them."
+            "cavity-md-ipi falls back on a water's charges for every three atoms, and prints them. "
+            "Its -0.8472, 0.4236 and 0.4236 e couple 3.4 % more strongly than q-TIP4P/F; a later "
+            "version has -0.8192 and 0.4096 e, which agree. dipole_charge in [types] sets them."
         )
         return None
     if light.charges not in (light.charges[:count] * light.boxes, light.charges[:count]) or (
@@ -231,5 +235,6 @@ def _config(
         config["cavity"] = run.light.cavity
     elif run and run.light.boxes > 1:
         dynamics |= dict.fromkeys(("trajectories", "replicas"), run.light.boxes)
+    drives = {"drives": run.drives} if run and run.drives else {}
     output = {"every": quantity(stride * step, "fs")}
-    return config | {"dynamics": dynamics, "output": output}, comments
+    return config | {"dynamics": dynamics} | drives | {"output": output}, comments

@@ -1,7 +1,7 @@
-"""The socket of an i-PI input, as a config's [cavity]."""
+"""The socket of an i-PI input, as a config's [cavity] and the waves that drive it."""
 
-import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,16 +10,23 @@ import numpy as np
 
 from torchcav import units
 from torchcav.importing.coefficients import quantity
-from torchcav.io.files import read_text
+from torchcav.importing.ipi_drives import Wave
+from torchcav.importing.photon_params import PhotonParams, read_waves
 from torchcav.io.ipi_files import numbers
 from torchcav.io.text import Place
 from torchcav.io.xml_tree import Node
-from torchcav.units import WAVENUMBER
+from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 SOCKETS = "ffsocket", "ffcavphsocket", "ffcavphfpsocket", "ffgencavsocket"
 PARAMETER_FILE = "photon_params.json"
 _TRANSPORT = "address port slots timeout latency exit_on_disconnect mode name pbc matching threaded"
-_IDLE_KEYS = "nuclei_force_use_pbc", "dt", "t0", "transition_photon_dipole", "update_charge_method"
+# The socket's own femtosecond and wavenumber, over the true ones.
+_FREQUENCY_RATIO = 41.341374575751 / 219474.63 / (FEMTOSECOND * WAVENUMBER)
+_DROPPED_PULSE = (
+    "your run in cavity-md-ipi had NO Gaussian pulse, unless you patched it: it reads "
+    "<excite_ph_gaussian> and never applies it. This config has the pulse. To repeat that run, "
+    "remove its [drives] tables."
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class Light:
     modes: int = 0
     photons: int = 0
     charges: list[float] | None = None
+    waves: Sequence[Wave] = ()
 
 
 def scalar(node: Node, kind: units.Kind | None = None) -> float:
@@ -46,12 +54,12 @@ def scalar(node: Node, kind: units.Kind | None = None) -> float:
     return float(values[0])
 
 
-def read_light(socket: Node, folder: Path) -> Light:
+def read_light(socket: Node, folder: Path, notes: list[str]) -> Light:
     socket.ignore(*_TRANSPORT.split())
     if socket.tag == "ffsocket":
         return Light(socket.place)
     if socket.tag == "ffcavphsocket" and not socket.children:
-        return _from_json(socket.place.file(PARAMETER_FILE, folder))
+        return _from_json(socket.place.file(PARAMETER_FILE, folder), notes)
     applied, array = socket.find("apply_photon"), socket.find("charge_array")
     charges = numbers(array).tolist() or None if array else None
     baths = socket.find("n_independent_bath") if socket.tag != "ffcavphsocket" else None
@@ -88,7 +96,8 @@ def read_light(socket: Node, folder: Path) -> Light:
     flat = (y["modes"], y_step, y.get("positions")) == (1, 0, [0])
     cavity |= {"x": x} if flat else {"x": x, "y": y}
     modes = x["modes"] * y["modes"]
-    return Light(socket.place, cavity, boxes, modes, copies * modes, charges)
+    waves = _excitations(socket, x["modes"], modes, notes) if socket.tag == "ffgencavsocket" else []
+    return Light(socket.place, cavity, boxes, modes, copies * modes, charges, waves)
 
 
 def _wavenumber(socket: Node, tag: str, needed: bool) -> float:
@@ -108,32 +117,38 @@ def _axis(socket: Node, name: str) -> tuple[dict[str, Any], int, float]:
     return table | ({"boxes": len(grid)} if even else {"positions": grid.tolist()}), len(grid), step
 
 
-def _from_json(path: Path) -> Light:
-    text, top = read_text(path), Place(path, 1)
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        Place(path, getattr(error, "lineno", 1)).fail(f"this is not JSON: {error}")
-    if not isinstance(data, dict) or not isinstance(data.get("apply_photon"), bool):
-        top.fail("apply_photon must be true or false")
+def _excitations(socket: Node, along_x: int, modes: int, notes: list[str]) -> list[Wave]:
+    """Each pushes both polarizations of one mode with −Q E sin(ωt), times any envelope."""
+    waves: list[Wave] = []
+    for tag, count in (("excite_ph_cw", 7), ("excite_ph_gaussian", 9)):
+        if (node := socket.find(tag)) is None:
+            continue
+        if len(values := numbers(node).tolist()) != count:
+            node.place.fail(f"<{tag}> must hold {count} numbers, got {len(values)}")
+        index, charge, field, frequency, *envelope, tick, start, end = values
+        if charge == 0:  # this is how it is switched off
+            continue
+        if waves:
+            advice = "cavity-md-ipi applies only the latter."
+            node.place.refuse(f"<{tag}> together with <excite_ph_cw>", advice)
+        row, column = divmod(node.place.whole(f"{index:.12g}", 0, modes - 1), along_x)
+        shared: dict[str, Any] = {"window": (start, end), "closed": True, "clock": (0.0, tick)}
+        shared["mode"] = column + 1 if modes == along_x else [column + 1, row + 1]
+        if envelope:  # exp(−(t − t0)²/τ²)
+            shared |= {"peak": envelope[0], "fwhm": envelope[1] * math.sqrt(2 * math.log(2))}
+            notes.append(_DROPPED_PULSE)
+        signal = node.place, charge * field, frequency * _FREQUENCY_RATIO, math.pi / 2
+        waves += [Wave(f"{tag}_{axis}", *signal, polarization=axis, **shared) for axis in "xy"]
+    return waves
 
-    def at(key: str) -> Place:
-        return Place(path, 1 + text[: max(0, text.find(f'"{key}"'))].count("\n"))
 
-    def number(key: str) -> float:
-        return at(key).number(str(data.pop(key))) if key in data else top.fail(f"{key} is missing")
-
-    listed = data.pop("charge_array", None)
-    if not isinstance(listed, list | None):
-        at("charge_array").fail("charge_array must be a list")
-    charges = listed and [at("charge_array").number(str(charge)) for charge in listed]
-    light = Light(top, charges=charges or None)
-    if data.pop("apply_photon"):
-        cavity = {"frequency": quantity(number("freqs_cm"), "cm^-1"), "coupling": number("E0")}
-        light = Light(top, cavity, 1, 1, 2, light.charges)
-    for key, value in data.items():
-        drive = any(word in key for word in ("pulse", "cw")) and not key.startswith("add_")
-        idle = drive or key in _IDLE_KEYS or key.endswith("_direction") or key in ("E0", "freqs_cm")
-        if not (idle or value is False or (key in ("eff_mass", "n_modes") and value == 1)):
-            at(key).refuse(f"{key} = {json.dumps(value)[:40]}")
+def _from_json(path: Path, notes: list[str]) -> Light:
+    params = PhotonParams(path)
+    light = Light(params.top, charges=params.numbers("charge_array") or None)
+    waves = read_waves(params, notes)
+    if params.is_on("apply_photon"):
+        frequency = quantity(params.number("freqs_cm"), "cm^-1")
+        cavity = {"frequency": frequency, "coupling": params.number("E0")}
+        light = Light(params.top, cavity, 1, 1, 2, light.charges, waves)
+    params.refuse_unread()
     return light

@@ -9,6 +9,7 @@ import numpy as np
 from torchcav import units
 from torchcav.importing.coefficients import quantity
 from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light, scalar
+from torchcav.importing.ipi_drives import drive_tables
 from torchcav.io.ipi_files import Beads, beads_of, edges_of, numbers, read_beads, size_of
 from torchcav.io.xml_tree import Node, read_xml
 from torchcav.units import FEMTOSECOND, KELVIN
@@ -28,6 +29,7 @@ class IpiInput:
     light: Light
     structure: Beads
     dynamics: dict[str, Any]
+    drives: dict[str, dict[str, Any]]
     timestep: float
     steps: int
     seed: int | None
@@ -45,7 +47,7 @@ def read_ipi(path: Path) -> IpiInput:
     for child in root.children:
         if child.tag.startswith("ff") and child.tag not in SOCKETS:
             child.place.refuse(f"<{child.tag}>", f"It must be one of {', '.join(SOCKETS)}.")
-    light, system = read_light(root.need(*SOCKETS), path.parent), root.need("system")
+    light, system = read_light(root.need(*SOCKETS), path.parent, notes), root.need("system")
     system.ignore("prefix")
     _check_forces(system.need("forces"))
 
@@ -75,7 +77,8 @@ def read_ipi(path: Path) -> IpiInput:
         place.refuse(what)
     dynamics |= ({"beads": beads} if beads > 1 else {}) | baths
     seed = None if seed == -1 else seed
-    return IpiInput(light, structure, dynamics, timestep, left if left > 0 else steps, seed, notes)
+    drives, steps = drive_tables(light.waves, timestep, beads, notes), left if left > 0 else steps
+    return IpiInput(light, structure, dynamics, drives, timestep, steps, seed, notes)
 
 
 def _expect(parent: Node, tag: str, *harmless: list[float]) -> None:

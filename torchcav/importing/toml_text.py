@@ -11,7 +11,7 @@ def toml_text(content: Mapping[str, Any], comments: Mapping[str, str] | None = N
     """`comments` go beside the values with these dotted keys."""
     blocks = [_pairs({k: v for k, v in content.items() if not _is_table(v)}, "", comments or {})]
     for name, value in content.items():
-        if name == "species":
+        if name in ("species", "drives"):
             blocks += [f"[{name}.{_key(k)}]\n{_pairs(v, '', {})}" for k, v in value.items()]
         elif isinstance(value, dict):
             blocks.append(f"[{name}]\n{_pairs(value, f'{name}.', comments or {})}")

@@ -1,0 +1,110 @@
+"""The pulses and waves of cavity-md-ipi, as a config's [drives]. Times are in fs here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchcav.importing.coefficients import quantity
+from torchcav.io.text import Place
+from torchcav.units import FEMTOSECOND, WAVENUMBER
+
+
+@dataclass(frozen=True)
+class Wave:
+    """A exp(−2 ln 2 (t − peak)²/fwhm²) cos(ωt + φ), where t is the time on their own clock.
+
+    Attributes:
+        amplitude: A, in atomic units: a force on `mode`, or with no mode a field on `atoms`.
+        frequency: ω, in cm⁻¹.
+        window: it acts between these times, and with `closed` also at them.
+        clock: what the clock shows at the first force call, and what each call adds.
+        atoms: the line that lists those in the field, and their numbers from 0, or None for all.
+    """
+
+    name: str
+    place: Place
+    amplitude: float
+    frequency: float
+    phase: float
+    window: tuple[float, float]
+    clock: tuple[float, float]
+    polarization: str
+    closed: bool = False
+    peak: float = 0.0
+    fwhm: float | None = None
+    mode: int | list[int] | None = None
+    atoms: tuple[Place, list[int]] | None = None
+
+
+def drive_tables(
+    waves: Sequence[Wave], timestep: float, beads: int, notes: list[str]
+) -> dict[str, dict[str, Any]]:
+    """By name. Each gives the force of its wave at every step."""
+    tables = {}
+    for wave in waves:
+        _check(wave, timestep, beads)
+        first, last = _steps(wave, timestep)
+        if first <= last:
+            tables[wave.name] = _table(wave, first, last, timestep)
+        else:
+            notes.append(f"{wave.name} is left out: no step lies between its start and its end.")
+    return tables
+
+
+def check_fields(waves: Sequence[Wave], atoms: int, ions: bool) -> None:
+    """A field here acts on the dipole of a whole box of this many atoms, which leaves out ions."""
+    for wave in waves:
+        if wave.atoms and set(wave.atoms[1]) != set(range(atoms)):
+            wave.atoms[0].refuse(
+                f"a field on other atoms than all {atoms} of the box",
+                "[-1] means all, and a missing list the first three.",
+            )
+        if wave.mode is None and ions:
+            wave.place.refuse("a field on a box with ions", "Here no ion would feel it.")
+
+
+def _check(wave: Wave, timestep: float, beads: int) -> None:
+    if wave.frequency < 0 or (wave.fwhm is not None and wave.fwhm <= 0):
+        wave.place.fail("a frequency cannot be negative, and a width must be positive")
+    if beads > 1:
+        wave.place.refuse(
+            "a drive with several beads",
+            "cavity-md-ipi advances the drive's clock at each bead's force, so the beads did not "
+            "reliably feel one field. Import without it, and write a [drives] table.",
+        )
+    if not math.isclose(wave.clock[1], timestep, rel_tol=1e-6):
+        wave.place.fail(
+            f"the drive's dt is {wave.clock[1]:g} fs, but the time step is {timestep:g} fs. So in "
+            f"cavity-md-ipi its clock, and its frequency, were {wave.clock[1] / timestep:g} times "
+            "as fast as stated. Make the two equal."
+        )
+
+
+def _steps(wave: Wave, timestep: float) -> tuple[int, int]:
+    """The first and the last at which it acts."""
+    start, end = (round((time - wave.clock[0]) / timestep, 6) for time in wave.window)
+    if wave.closed:
+        return max(math.ceil(start), 0), math.floor(end)
+    return max(math.floor(start) + 1, 0), math.ceil(end) - 1
+
+
+def _table(wave: Wave, first: int, last: int, timestep: float) -> dict[str, Any]:
+    table: dict[str, Any]
+    if wave.mode is None:
+        table = {"on": "dipoles", "field": quantity(wave.amplitude, "au")}
+    else:
+        table = {"on": "modes", "modes": [wave.mode], "force": float(f"{wave.amplitude:.12g}")}
+    # Our phase is that at the peak, which for a continuous wave is the start of the trajectory.
+    reference = wave.clock[0] if wave.fwhm is None else wave.peak
+    phase = wave.phase + wave.frequency * WAVENUMBER * reference * FEMTOSECOND
+    table["polarization"] = wave.polarization
+    table["frequency"] = quantity(wave.frequency, "cm^-1")
+    table["phase"] = quantity(phase % math.tau, "rad")
+    if wave.fwhm is not None:
+        table["fwhm"] = quantity(wave.fwhm, "fs")
+        table["peak"] = quantity(wave.peak - wave.clock[0], "fs")
+    # Halfway between two steps, rounding cannot move an edge across one.
+    table["start"] = quantity(max(first - 0.5, 0) * timestep, "fs")
+    table["stop"] = quantity((last + 0.5) * timestep, "fs")
+    return table
