@@ -68,7 +68,9 @@ DIPOLE = Kind("a dipole", "1 e*bohr", ("e*bohr",))
 FORCE = Kind("a force", "1 hartree/bohr", ("hartree/bohr", "hartree*N_A/bohr"))
 ANGLE = Kind("an angle", "107.4 deg", ("radian",))
 
-_NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.DOTALL)
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"  # a pattern
+_NUMBER_AND_UNIT = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+\b)")
 # A product of names with small integer powers. Pint would also evaluate arithmetic.
 _UNIT = re.compile(r"(?:1?/)?(?:(?:[^\W\d]|°)+(?:\^-?\d{1,2})?[*/ ]*|[()*/ ])++")
 _CAPITALS = {unit.lower(): unit for unit in ("K", "eV", "THz", "kJ", "Å")}
@@ -89,7 +91,7 @@ class Quantity(float):
         match = _NUMBER_AND_UNIT.fullmatch(str(text).strip().replace("−", "-"))
         if not isinstance(text, str) or not match or not match[2]:
             raise InputError(f"{expected}, got {text!r}")
-        value = _convert(_number(match[1]), match[2], kind)
+        value = _convert(float(e_exponents(match[1])), match[2], kind)
         if value is None:
             raise InputError(f"{expected}, but {match[2]!r} in {text!r} is no such unit")
         if not math.isfinite(value):
@@ -105,7 +107,7 @@ class Quantity(float):
     @staticmethod
     def scaled_text(text: str, factor: float) -> str:
         number, unit = _NUMBER_AND_UNIT.findall(text.strip().replace("−", "-"))[0]
-        return f"{_number(number) * factor:.12g} {unit}"
+        return f"{float(e_exponents(number)) * factor:.12g} {unit}"
 
 
 def unit_size(unit: object, kind: Kind) -> float:
@@ -117,8 +119,9 @@ def unit_size(unit: object, kind: Kind) -> float:
     return size
 
 
-def _number(text: str) -> float:
-    return float(re.sub("[dD]", "e", text))
+def e_exponents(text: str) -> str:
+    """With each exponent of Fortran's, as in 1d-3, written as in 1e-3."""
+    return _FORTRAN_EXPONENT.sub("e", text)
 
 
 @cache

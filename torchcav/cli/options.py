@@ -9,7 +9,7 @@ import typer
 
 from torchcav.errors import InputError
 from torchcav.io.sources import ConfigSource, enlarge
-from torchcav.units import Kind, Quantity
+from torchcav.units import NUMBER, Kind, Quantity, e_exponents
 
 ConfigArgument = Annotated[
     str,
@@ -77,7 +77,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         raise InputError(f"--set takes KEY=VALUE, got {text!r}")
     if value.casefold() == "none":
         return key, None
-    value = re.sub(r"^([-+]?[\d.]+)[dD]([-+]?\d+)$", r"\1e\2", value)  # Fortran's exponent
+    value = e_exponents(value) if re.fullmatch(NUMBER, value) else value
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError as error:

@@ -13,8 +13,8 @@ from ase.io.extxyz import key_val_str_to_dict, parse_properties
 
 from torchcav.errors import InputError
 from torchcav.io.files import decode, read_bytes
+from torchcav.units import e_exponents
 
-FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+\b)")
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 _GEOMETRY_KEYS = {key.casefold(): key for key in ("Lattice", "Properties", "pbc")}
 
@@ -60,13 +60,12 @@ def _other(path: Path, file_format: str | None) -> list[Record]:
     if not path.is_file():
         read_bytes(path)  # names the cause
     database = file_format in ("db", "json") or path.suffix in (".db", ".json")
-    options = {"add_additional_information": True} if database else {}
     try:
         if database:
             from ase.db import connect
 
             rows = connect(path.absolute(), file_format or "extract_from_name").select()
-            found = [row.toatoms(**options) for row in rows]
+            found = [row.toatoms(add_additional_information=True) for row in rows]
             for atoms in found:
                 atoms.info |= atoms.info.pop("key_value_pairs", {})
         else:
@@ -106,7 +105,7 @@ def _xyz(text: str, origin: str, columns: str | None) -> Iterator[Record]:
 def _frame(lines: list[str], first: int, columns: str | None) -> tuple[Atoms, dict[str, Any]]:
     # ASE gets the geometry's keys alone: it fails on a label that it knows in a form it does not.
     comment = re.sub(r"(?i)\b(lattice|properties|pbc)(?=\s*=)", _spelled, lines[1])
-    comment = re.sub(r'Lattice\s*=\s*"[^"]*"', lambda x: FORTRAN_EXPONENT.sub("e", x[0]), comment)
+    comment = re.sub(r'Lattice\s*=\s*"[^"]*"', lambda x: e_exponents(x[0]), comment)
     header = key_val_str_to_dict(comment) if "=" in comment else {}
     geometry = {key: header.pop(key) for key in _GEOMETRY_KEYS.values() if key in header}
     if columns and geometry.get("Properties", columns) != columns:
@@ -122,7 +121,7 @@ def _frame(lines: list[str], first: int, columns: str | None) -> tuple[Atoms, di
                 f"{len(converters)}. If the file does not name its columns, state them, as in "
                 f'columns = "{_PLAIN_COLUMNS}:born:R:9".'
             )
-    body = FORTRAN_EXPONENT.sub("e", "\n".join((lines[0], "-", *lines[2:], "")))
+    body = e_exponents("\n".join((lines[0], "-", *lines[2:], "")))
     atoms = ase.io.read(io.StringIO(body), 0, "extxyz", properties_parser=lambda _: geometry)
     return atoms, header | _values(atoms)
 

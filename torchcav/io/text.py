@@ -7,8 +7,9 @@ from typing import NamedTuple, NoReturn
 
 from torchcav.errors import InputError
 from torchcav.io.files import read_text
+from torchcav.units import NUMBER, e_exponents
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
+_NUMBER = re.compile(NUMBER, re.ASCII)
 _LARGEST_FILE = 2**31
 
 
@@ -29,7 +30,7 @@ class Place(NamedTuple):
     def number(self, word: str) -> float:
         """Also with Fortran's D for the exponent."""
         text = word.strip().replace("−", "-")
-        value = float(re.sub("[dD]", "e", text)) if _NUMBER.fullmatch(text) else math.nan
+        value = float(e_exponents(text)) if _NUMBER.fullmatch(text) else math.nan
         if not abs(value) < 1e30:
             comma = " Write a decimal point." if re.fullmatch(r"[-+]?\d+,\d+", text) else ""
             self.fail(f"expected a number, got {word[:40]!r}.{comma}")

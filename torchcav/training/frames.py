@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torchcav import units
 from torchcav.errors import InputError
-from torchcav.io.ase_files import FORTRAN_EXPONENT, Record, read_records
+from torchcav.io.ase_files import Record, read_records
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.structure import Structure
 from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
-from torchcav.units import ANGSTROM, unit_size
+from torchcav.units import ANGSTROM, e_exponents, unit_size
 
 _CHARGE_KEYS = "charge", "total_charge", "net_charge"
 
@@ -116,7 +116,7 @@ def _numbers(value: Any, key: str, shape: tuple[int, ...]) -> np.ndarray:
     """Text may hold them as a tuple or a list, as in "(0.1, 0.2, 0.3)"."""
     try:
         if isinstance(value, str):
-            text = FORTRAN_EXPONENT.sub("e", value)
+            text = e_exponents(value)
             value = [float(word) for word in re.findall(r"[^\s,()\[\]]+", text)]
         numbers = np.asarray(value)
         if numbers.dtype.kind not in "iuf":
