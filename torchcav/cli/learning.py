@@ -10,42 +10,21 @@ from typing import Annotated, Any
 
 import typer
 
+from torchcav.cli.data_flags import given, with_data_flags
 from torchcav.cli.options import parse_override
 from torchcav.errors import InputError
 from torchcav.io.sources import ConfigSource
 from torchcav.training import api
 from torchcav.training.error_text import error_text
-from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
+from torchcav.training.recipe import KINDS, OUTPUT_OF
 
 _SECONDS_BETWEEN_LINES = 5
 
-Key = Annotated[str | None, typer.Option(metavar="KEY", help="The label's name in the file.")]
-Unit = Annotated[str | None, typer.Option(metavar="UNIT", help="Its unit there.")]
-BornOrder = Annotated[
-    str | None,
-    typer.Option(metavar="ORDER", help="Of the two indices: dipole-first or position-first."),
-]
-LengthUnit = Annotated[
-    str | None, typer.Option(metavar="UNIT", help="Of positions and lattices. [default: angstrom]")
-]
-CellOption = Annotated[
-    str | None,
-    typer.Option(metavar="LENGTH", help="The edge of a cube, for files with no lattice."),
-]
-Columns = Annotated[
-    str | None,
-    typer.Option(
-        metavar="PROPERTIES", help="For XYZ that names none: species:S:1:pos:R:3:born:R:9"
-    ),
-]
-FileFormat = Annotated[
-    str | None, typer.Option(metavar="NAME", help="ASE's name for it, if the file's name hides it.")
-]
 Json = Annotated[bool, typer.Option("--json", help="Print the errors as JSON.")]
 
 
+@with_data_flags
 def train(
-    context: typer.Context,
     files: Annotated[
         list[Path],
         typer.Argument(metavar="RECIPE.toml | DATA...", help="A recipe, or data files and flags."),
@@ -53,19 +32,6 @@ def train(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the model.")
     ],
-    dipole_key: Key = None,
-    dipole_unit: Unit = None,
-    born_key: Key = None,
-    born_unit: Unit = None,
-    born_order: BornOrder = None,
-    energy_key: Key = None,
-    energy_unit: Unit = None,
-    forces_key: Key = None,
-    forces_unit: Unit = None,
-    length_unit: LengthUnit = None,
-    cell: CellOption = None,
-    columns: Columns = None,
-    file_format: FileFormat = None,
     changes: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in training.epochs=50."),
@@ -77,9 +43,10 @@ def train(
         bool, typer.Option("--overwrite", help="Replace the model that DIR holds.")
     ] = False,
     as_json: Json = False,
+    **flags: str | None,
 ) -> None:
     """Learn a dipole or an energy surface from quantum-chemistry data."""
-    keys = _data_keys(context)
+    keys = given(flags)
     recipe: ConfigSource = {"data": [keys | {"path": str(path)} for path in files]}
     if any(path.suffix.casefold() == ".toml" for path in files):
         if keys or len(files) > 1:
@@ -108,29 +75,17 @@ def train(
     )
 
 
+@with_data_flags
 def evaluate(
-    context: typer.Context,
     model: Annotated[
         str, typer.Argument(metavar="MODEL", help="A shipped surface, a file, or train's folder.")
     ],
     data: Annotated[Path, typer.Argument(metavar="DATA", help="Any file that ASE reads.")],
-    dipole_key: Key = None,
-    dipole_unit: Unit = None,
-    born_key: Key = None,
-    born_unit: Unit = None,
-    born_order: BornOrder = None,
-    energy_key: Key = None,
-    energy_unit: Unit = None,
-    forces_key: Key = None,
-    forces_unit: Unit = None,
-    length_unit: LengthUnit = None,
-    cell: CellOption = None,
-    columns: Columns = None,
-    file_format: FileFormat = None,
     as_json: Json = False,
+    **flags: str | None,
 ) -> None:
     """Print a surface's errors on some data, beside those of the best fixed charges."""
-    found = api.evaluate(model, data, **_data_keys(context))
+    found = api.evaluate(model, data, **given(flags))
     if as_json:
         print(json.dumps(found))
         return
@@ -138,11 +93,6 @@ def evaluate(
     print(_table(found))
     for phrase in found["outside_training_range"]:
         print(f"Outside the model's training range: {phrase}.")
-
-
-def _data_keys(context: typer.Context) -> dict[str, Any]:
-    """The flags that were given and that describe a data file."""
-    return {k: v for k, v in context.params.items() if k in Data.model_fields and v is not None}
 
 
 def _table(errors: dict[str, Any]) -> str:
