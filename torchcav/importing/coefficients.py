@@ -4,13 +4,10 @@ import math
 from typing import Any
 
 from torchcav.importing.lammps_system import LammpsSystem, Units, style_of
+from torchcav.importing.toml_text import quantity
 from torchcav.io.text import Place
 
 Entry = dict[str, Any]
-
-
-def quantity(value: float, unit: str) -> str:
-    return f"{value:.12g} {unit}"
 
 
 def stored(system: LammpsSystem, place: Place, *key: Any) -> list[float]:

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from torchcav.importing.atoms import Atom, molecules_of, unique_names
-from torchcav.importing.coefficients import Entry, bonded_entry, pair_values, quantity, tip4p_share
+from torchcav.importing.coefficients import Entry, bonded_entry, pair_values, tip4p_share
 from torchcav.importing.lammps_data import TERMS, DataFile, Term
 from torchcav.importing.lammps_system import LammpsSystem, Units
+from torchcav.importing.toml_text import quantity
 from torchcav.io.force_field_file import MOST_ATOMS_IN_MOLECULE
 from torchcav.learned.structure import Structure
 

@@ -6,25 +6,25 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import ase.io
 import numpy as np
 import torch
 
-from torchcav import units
 from torchcav.errors import InputError
-from torchcav.importing.atoms import Atom, atoms_of, has_ions
-from torchcav.importing.coefficients import quantity
-from torchcav.importing.force_field import Converted, convert
+from torchcav.importing.atoms import atoms_of, has_ions
+from torchcav.importing.config import config_of
+from torchcav.importing.force_field import convert
 from torchcav.importing.ipi_drives import check_fields
 from torchcav.importing.ipi_input import IpiInput, read_ipi
+from torchcav.importing.lammps_commands import read_lammps
 from torchcav.importing.lammps_data import DataFile
-from torchcav.importing.lammps_system import LammpsSystem, Units, read_lammps
+from torchcav.importing.lammps_system import LammpsSystem
+from torchcav.importing.start import in_our_order, start_of
 from torchcav.importing.toml_text import toml_text
 from torchcav.io.config import Config
 from torchcav.io.files import expect_absent, write_whole
-from torchcav.io.ipi_files import Beads, read_beads
+from torchcav.io.ipi_files import read_beads
 from torchcav.io.loading import MOST_ATOMS, build
 from torchcav.io.models import Models
 from torchcav.io.schema import validate
@@ -33,9 +33,7 @@ from torchcav.runs.plan import Plan
 from torchcav.simulation import Simulation
 from torchcav.structures.atoms import to_atoms
 from torchcav.structures.start import Start
-from torchcav.units import DALTON, FEMTOSECOND, unit_size
 
-_FRAME_FS, _USUAL_STEP_FS, _USUAL_TEMPERATURE = 2.0, 0.5, "300 K"
 _LARGEST_FORCE = 0.5  # hartree/bohr; a hot liquid stays below 0.2
 _CAVITY_TO_FILL_IN = """
 # For a cavity, fill in this section and remove its # signs. `torchcav check` prints the bands of
@@ -72,13 +70,13 @@ def import_files(
     if len(data.ids) > MOST_ATOMS:
         data.place.fail(f"there are {len(data.ids)} atoms; the limit for a box is {MOST_ATOMS}")
     beads = run.structure if run else read_beads(structure) if structure else None
-    start = _start(data, own_units, beads, run)
+    start = start_of(data, own_units, beads, run)
     atoms = atoms_of(system, data, beads, run is not None, _dipole_charges(system, data, run))
     if run and run.light.waves:
         check_fields(run.light.waves, len(atoms), has_ions(data, atoms))
     converted = convert(system, data, own_units, atoms)
-    start = _in_our_order(start, converted, atoms, system.notes, data if beads is None else None)
-    config, comments = _config(system, own_units, run, start, converted, paths)
+    start = in_our_order(start, converted, atoms, system.notes, data if beads is None else None)
+    config, comments = config_of(system, own_units, run, start, converted, paths)
 
     force_field = toml_text(converted.content)
     settings = validate(Config, config, f"the config from {ipi or lammps}")
@@ -122,39 +120,6 @@ def _overlaps(simulation: Simulation, start: Start) -> bool:
     return not slope.abs().max() < _LARGEST_FORCE
 
 
-def _start(data: DataFile, own_units: Units, beads: Beads | None, run: IpiInput | None) -> Start:
-    """In LAMMPS's order. From a data file, its momenta are still velocities."""
-    length = unit_size(own_units.length, units.LENGTH)
-    cell, atoms = (length * data.cell).tolist(), len(data.ids)
-    if beads is None:
-        speed = length / unit_size(own_units.time, units.TIME)
-        moving = data.velocities is not None and data.velocities.any()
-        positions = torch.from_numpy(length * data.positions)[None, None, None]
-        velocities = speed * torch.tensor(data.velocities).view_as(positions) if moving else None
-        return Start([], cell, positions, velocities)
-    if run is None:
-        if len(beads.positions) > 1 and beads.momenta is None:
-            beads.place.fail(f"there are {len(beads.positions)} frames, but a start has one")
-        start = beads.start(atoms, 1 if beads.photons() == 2 else 0)
-        return replace(start, cell=start.cell or cell)
-    light, photons = run.light, beads.photons()
-    if photons not in ((light.photons,) if light.photons else (light.modes, 2 * light.modes)):
-        light.place.fail(
-            f"this needs {light.photons or light.modes} photons, named L, but {beads.place.path} "
-            f"has {photons}"
-        )
-    if len(beads.labels) - photons != light.boxes * atoms:
-        beads.place.fail(
-            f"there are {len(beads.labels) - photons} atoms besides the photons, but the input has "
-            f"{light.boxes} × the {atoms} of {data.place.path}"
-        )
-    if beads.masses is not None:
-        masses = beads.masses[: light.boxes * atoms].reshape(light.boxes, atoms)
-        if not np.allclose(masses, masses[0]) or not np.allclose(beads.masses[masses.size :], 1):
-            beads.place.refuse("a mass that differs between boxes, or a photon's other than 1,")
-    return beads.start(atoms, light.modes)
-
-
 def _dipole_charges(
     system: LammpsSystem, data: DataFile, run: IpiInput | None
 ) -> list[float] | None:
@@ -178,63 +143,3 @@ def _dipole_charges(
         return None
     system.notes.append("the dipole has the charges of charge_array, as dipole_charge in [types].")
     return light.charges[:count]
-
-
-def _in_our_order(
-    start: Start, converted: Converted, atoms: list[Atom], notes: list[str], data: DataFile | None
-) -> Start:
-    """With `data`, the start came from it."""
-    order, momenta = converted.order, start.momenta
-    if order != sorted(order):
-        notes.append("atoms are regrouped by molecule and species. The start has their lammps_id.")
-    if data and momenta is not None:
-        momenta = momenta * momenta.new_tensor([[DALTON * atom.mass] for atom in atoms])
-    momenta = None if momenta is None else momenta[..., order, :]
-    return replace(start, positions=start.positions[..., order, :], momenta=momenta)
-
-
-def _config(
-    system: LammpsSystem,
-    own_units: Units,
-    run: IpiInput | None,
-    start: Start,
-    converted: Converted,
-    paths: tuple[Path, ...],
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """Its keys, and comments on those that the inputs left open."""
-    unit = own_units.length if run is None else "bohr"
-    edges = [f"{x / unit_size(unit, units.LENGTH):.10g} {unit}" for x in start.cell or ()]
-    counts, comments = converted.counts, {}
-    molecules = {
-        "model": paths[1].name,
-        "count": counts if len(counts) > 1 else sum(counts.values()),
-        "cell": edges if len(set(edges)) > 1 else edges[0],
-    }
-    if run:
-        step, dynamics = run.timestep, dict(run.dynamics)
-    else:
-        scale = unit_size(own_units.time, units.TIME) / FEMTOSECOND
-        step = float(f"{scale * (system.timestep or own_units.timestep):.10g}")
-        if system.driven or step <= 0:
-            step = _USUAL_STEP_FS
-            comments["dynamics.timestep"] = "check the time step: the script leaves it to i-PI."
-        kelvin = system.temperature
-        dynamics = {"temperature": _USUAL_TEMPERATURE if kelvin is None else quantity(kelvin, "K")}
-        if kelvin is None:
-            comments["dynamics.temperature"] = "check the temperature: the script states none."
-    steps = max(run.steps, 1) if run else round(20_000 / step / 4) * 4 or 4
-    stride = max(n for n in range(1, 1001) if n == 1 or (steps % n == 0 and n * step <= _FRAME_FS))
-    dynamics |= {"timestep": quantity(step, "fs"), "start": paths[2].name}
-    dynamics |= {"equilibrate": quantity(0 if run else steps * step, "fs")}
-    dynamics |= {"duration": quantity(steps * step, "fs"), "trajectories": 1 if run else 40}
-    if run:
-        dynamics["fresh_momenta"] = start.momenta is None
-    config: dict[str, Any] = {"format": 1, "seed": run.seed if run and run.seed is not None else 1}
-    config["molecules"] = molecules
-    if run and run.light.cavity:
-        config["cavity"] = run.light.cavity
-    elif run and run.light.boxes > 1:
-        dynamics |= dict.fromkeys(("trajectories", "replicas"), run.light.boxes)
-    drives = {"drives": run.drives} if run and run.drives else {}
-    output = {"every": quantity(stride * step, "fs")}
-    return config | {"dynamics": dynamics} | drives | {"output": output}, comments

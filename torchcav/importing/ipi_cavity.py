@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from torchcav import units
-from torchcav.importing.coefficients import quantity
 from torchcav.importing.ipi_drives import Wave
 from torchcav.importing.photon_params import PhotonParams, read_waves
-from torchcav.io.ipi_files import numbers
+from torchcav.importing.toml_text import quantity
+from torchcav.io.ipi_files import numbers, scalar
 from torchcav.io.text import Place
 from torchcav.io.xml_tree import Node
 from torchcav.units import FEMTOSECOND, WAVENUMBER
@@ -45,13 +45,6 @@ class Light:
     photons: int = 0
     charges: list[float] | None = None
     waves: Sequence[Wave] = ()
-
-
-def scalar(node: Node, kind: units.Kind | None = None) -> float:
-    values = numbers(node, kind)
-    if len(values) != 1:
-        node.place.fail(f"<{node.tag}> must hold one number")
-    return float(values[0])
 
 
 def read_light(socket: Node, folder: Path, notes: list[str]) -> Light:

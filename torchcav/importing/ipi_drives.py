@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torchcav.importing.coefficients import quantity
+from torchcav.importing.toml_text import quantity
 from torchcav.io.text import Place
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 

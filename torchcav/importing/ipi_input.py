@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchcav import units
-from torchcav.importing.coefficients import quantity
-from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light, scalar
+from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light
 from torchcav.importing.ipi_drives import drive_tables
-from torchcav.io.ipi_files import Beads, beads_of, edges_of, numbers, read_beads, size_of
+from torchcav.importing.toml_text import quantity
+from torchcav.io.ipi_files import Beads, beads_of, edges_of, numbers, read_beads, scalar, size_of
 from torchcav.io.xml_tree import Node, read_xml
 from torchcav.units import FEMTOSECOND, KELVIN
 

@@ -7,6 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 
+def quantity(value: float, unit: str) -> str:
+    return f"{value:.12g} {unit}"
+
+
 def toml_text(content: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
     """`comments` go beside the values with these dotted keys."""
     blocks = [_pairs({k: v for k, v in content.items() if not _is_table(v)}, "", comments or {})]

@@ -92,6 +92,13 @@ def numbers(node: Node, kind: Kind | None = None) -> np.ndarray:
     return size * np.array([node.place.number(word) for word in node.words()])
 
 
+def scalar(node: Node, kind: units.Kind | None = None) -> float:
+    values = numbers(node, kind)
+    if len(values) != 1:
+        node.place.fail(f"<{node.tag}> must hold one number")
+    return float(values[0])
+
+
 def edges_of(values: Sequence[float], place: Place) -> list[float]:
     """From a matrix, from three lengths and three angles in degrees, or from three lengths."""
     if len(values) not in (3, 6, 9):
