@@ -10,7 +10,7 @@ import torch
 from torchcav.errors import InputError
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.learned.structure import Structure
-from torchcav.training.frames import Frame
+from torchcav.training.frames import Frame, errors_at
 
 _EWALD_ERROR = 1e-7  # hartree/bohr
 
@@ -19,11 +19,9 @@ def less_force_field(frames: Sequence[Frame], force_field: str) -> list[Frame]:
     file = ForceFieldFile.parse(force_field, "model.force_field")
     result = []
     for frame in frames:
-        try:
+        with errors_at(frame.place):
             wanted = frame.labels.keys() & {"energy", "forces"}
             parts = _evaluate(frame, file) if wanted else {}
-        except InputError as error:
-            raise InputError(f"{frame.place}: {error}") from None
         changed = {label: frame.labels[label] - parts[label] for label in wanted}
         result.append(replace(frame, labels=frame.labels | changed))
     return result

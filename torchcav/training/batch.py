@@ -9,8 +9,7 @@ from torch import Tensor
 from torchcav.learned.description import Architecture, Description
 from torchcav.learned.graph import Graph
 from torchcav.learned.network import Network
-from torchcav.training.frames import Frame
-from torchcav.training.plausibility import compositions
+from torchcav.training.frames import Frame, compositions
 
 ATOMS_IN_BATCH = 800
 

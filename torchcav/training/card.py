@@ -21,9 +21,7 @@ def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]
     title = f"# {' and '.join(shape.outputs).capitalize()} of {_molecules(problem.description)}"
     files = (
         f"- `{Path(data.path).name}`, {_USES.get(data.use, 'for the test')}: "
-        + ", ".join(
-            f"{k} from `{v}` in {getattr(data, f'{k}_unit')}" for k, v in data.labels().items()
-        )
+        + ", ".join(f"{k} from `{v}` in {data.unit(k)}" for k, v in data.labels().items())
         for data in recipe.data
     )
     method = (

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchcav.errors import InputError, warn_of_accuracy
@@ -11,9 +10,9 @@ from torchcav.learned.domain import excursions, measure, merged
 from torchcav.learned.surface import Trained
 from torchcav.training.baseline import less_force_field
 from torchcav.training.batch import predictions
-from torchcav.training.fixed_charges import best_charges, elements_of, least_squares
-from torchcav.training.frames import Frame
-from torchcav.training.plausibility import compositions, rms, scale_doubt
+from torchcav.training.fixed_charges import best_charges, least_squares
+from torchcav.training.frames import Frame, compositions, elements_of, errors_at, joined_labels
+from torchcav.training.plausibility import rms, scale_doubt
 from torchcav.training.problem import labelled
 from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
 from torchcav.units import unit_size
@@ -38,10 +37,8 @@ class Comparison(NamedTuple):
 def compare(trained: Trained, frames: Sequence[Frame]) -> dict[str, Comparison]:
     description, learned = trained.description, frames
     for frame in frames:
-        try:
+        with errors_at(frame.place):
             trained.admit(frame.structure)
-        except InputError as error:
-            raise InputError(f"{frame.place}: {error}") from None
         for label in frame.labels:
             trained.require(OUTPUT_OF[label])
     if description.force_field and description.architecture.size == "environment":
@@ -49,8 +46,8 @@ def compare(trained: Trained, frames: Sequence[Frame]) -> dict[str, Comparison]:
     result = {}
     for label, predicted in predictions(trained.network(), description, learned).items():
         own = [frame for frame in frames if label in frame.labels]
-        given, elements = torch.cat([frame.labels[label] for frame in own]), elements_of(own)
-        errors = predicted - torch.cat([f.labels[label] for f in learned if label in f.labels])
+        given, elements = joined_labels(own, label), elements_of(own)
+        errors = predicted - joined_labels(learned, label)
         if label == "energy":
             counts = compositions(own, elements)
             given = given - counts @ least_squares(counts, given)
@@ -100,5 +97,5 @@ def evaluate_file(trained: Trained, data: Data) -> dict[str, Any]:
         "frames_seen_in_training": sum(frame.checksum() in seen for frame in frames),
         "dipole_jumps": jumps,
         "outside_training_range": list(excursions(domain, trained.description.domain).values()),
-        **figures(comparisons, {label: getattr(data, f"{label}_unit") for label in comparisons}),
+        **figures(comparisons, {label: data.unit(label) for label in comparisons}),
     }

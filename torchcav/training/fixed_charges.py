@@ -8,16 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcav.learned.graph import centred
-from torchcav.training.frames import Frame
+from torchcav.training.frames import Frame, elements_of, joined_labels
 
 # Errors of a fit, in polarization quanta. Jumps are sought if one exceeds the first, and are
 # believed if removing them leaves an RMS error below the second.
 _SUSPECT, _CONVINCING = 0.3, 0.1
 _STARTS, _ROUNDS = 200, 8
-
-
-def elements_of(frames: Sequence[Frame]) -> list[str]:
-    return sorted({symbol for frame in frames for symbol in frame.structure.symbols})
 
 
 def unit_charges(frame: Frame, elements: Sequence[str]) -> Tensor:
@@ -40,7 +36,7 @@ def best_charges(
 ) -> tuple[Tensor, Tensor]:
     """One charge for each element, and what they give for `label` in all frames, joined."""
     matrix = torch.cat([response(frame, label, elements) for frame in frames])
-    labels = torch.cat([frame.labels[label] for frame in frames])
+    labels = joined_labels(frames, label)
     charges = least_squares(matrix.flatten(0, -2), labels.flatten())
     return charges, matrix @ charges
 
@@ -62,7 +58,7 @@ def without_jumps(frames: Sequence[Frame]) -> tuple[list[Frame], int]:
     elements = elements_of(chosen)
     reciprocal = torch.stack([frame.structure.reciprocal for frame in chosen])
     matrix = reciprocal.mT @ torch.cat([response(f, "dipole", elements) for f in chosen])
-    labels = torch.cat([frame.labels["dipole"] for frame in chosen])[:, None] @ reciprocal
+    labels = joined_labels(chosen, "dipole")[:, None] @ reciprocal
     matrix, labels = matrix.flatten(0, 1), labels.reshape(-1, 1)
     errors = labels - matrix @ least_squares(matrix, labels)
     if errors.abs().max() < _SUSPECT:

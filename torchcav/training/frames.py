@@ -3,6 +3,8 @@
 import hashlib
 import math
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,15 +45,37 @@ class Frame:
         return int.from_bytes(digest[:8], "little", signed=True)
 
 
+def elements_of(frames: Sequence[Frame]) -> list[str]:
+    return sorted({symbol for frame in frames for symbol in frame.structure.symbols})
+
+
+def compositions(frames: Sequence[Frame], elements: Sequence[str]) -> Tensor:
+    """[frame, element], how many atoms there are."""
+    counts = [[frame.structure.symbols.count(e) for e in elements] for frame in frames]
+    return torch.tensor(counts, dtype=torch.float64)
+
+
+def joined_labels(frames: Sequence[Frame], label: str) -> Tensor:
+    """Those of all frames that have this label, along their first axis."""
+    return torch.cat([frame.labels[label] for frame in frames if label in frame.labels])
+
+
+@contextmanager
+def errors_at(place: str) -> Iterator[None]:
+    """Puts this before the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def read_frames(data: Data) -> list[Frame]:
     records = read_records(Path(data.path).expanduser(), data.file_format, data.columns)
     sizes = _unit_sizes(data, records[0])
     frames = []
     for record in records:
-        try:
+        with errors_at(record.place):
             frames.append(_frame(record, data, sizes))
-        except InputError as error:
-            raise InputError(f"{record.place}: {error}") from None
     return frames
 
 
@@ -62,17 +86,15 @@ def _found(record: Record) -> str:
 def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
     sizes: dict[str, float] = {}
     for label, kind in KINDS.items():
-        key, unit = getattr(data, f"{label}_key"), getattr(data, f"{label}_unit")
+        key, unit = getattr(data, f"{label}_key"), data.unit(label)
         if bool(key) != bool(unit):
             given, missing = ("key", "unit") if key else ("unit", "key")
             raise InputError(
                 f"{data.path}: {label}_{given} needs {label}_{missing} (--{label}-{missing}), "
                 f"which is never guessed. {_found(example)}"
             )
-        try:
+        with errors_at(f"{label}_unit"):
             sizes |= {label: unit_size(unit, kind)} if key else {}
-        except InputError as error:
-            raise InputError(f"{label}_unit: {error}") from None
     if bool(data.born_key) != bool(data.born_order):
         raise InputError(
             f"{data.path}: born_key and born_order (--born-order) go together. It is dipole-first "

@@ -6,8 +6,8 @@ import torch
 from ase.data import atomic_numbers
 from torch import Tensor
 
-from torchcav.training.fixed_charges import best_charges, elements_of, least_squares, unit_charges
-from torchcav.training.frames import Frame
+from torchcav.training.fixed_charges import best_charges, least_squares, unit_charges
+from torchcav.training.frames import Frame, compositions, elements_of, joined_labels
 from torchcav.training.recipe import KINDS, Data
 from torchcav.units import unit_size
 
@@ -26,7 +26,7 @@ _FAR_OFF = 1.3
 
 def _advice(data: Data, label: str, factors: tuple[float, float]) -> str:
     """Names the common units that would make the labels larger by a factor in this range."""
-    stated = getattr(data, f"{label}_unit")
+    stated = data.unit(label)
     sizes = {unit: unit_size(unit, KINDS[label]) for unit in (stated, *COMMON_UNITS[label])}
     fit = [unit for unit, size in sizes.items() if factors[0] < size / sizes[stated] < factors[1]]
     others = f" They would fit {' or '.join(fit)}." if fit else ""
@@ -47,7 +47,7 @@ def unit_doubts(frames: Sequence[Frame], data: Data) -> Iterator[str]:
 
 
 def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[float, float], str]]:
-    values, elements = torch.cat([frame.labels[label] for frame in frames]), elements_of(frames)
+    values, elements = joined_labels(frames, label), elements_of(frames)
     if label == "forces":
         yield rms(values), _FORCE, "have an RMS of {:.2g} hartree/bohr"
     elif label == "energy":
@@ -65,12 +65,6 @@ def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[f
             yield hydrogen, _WATER_CHARGE, "put {:.2f} e on the hydrogen of water"
         elif len(elements) > 1 and len(values) > 3 * len(elements):
             yield rms(on_atoms), _ANY_CHARGE, "need charges of {:.2g} e"
-
-
-def compositions(frames: Sequence[Frame], elements: Sequence[str]) -> Tensor:
-    """[frame, element], how many atoms there are."""
-    counts = [[frame.structure.symbols.count(e) for e in elements] for frame in frames]
-    return torch.tensor(counts, dtype=torch.float64)
 
 
 def scale_doubt(data: Data, label: str, given: Tensor, predicted: Tensor) -> str | None:

@@ -19,9 +19,16 @@ from torchcav.learned.domain import measure, merged
 from torchcav.learned.network import Network
 from torchcav.training.baseline import less_force_field
 from torchcav.training.batch import ATOMS_IN_BATCH
-from torchcav.training.fixed_charges import best_charges, elements_of, least_squares, without_jumps
-from torchcav.training.frames import Frame, read_frames
-from torchcav.training.plausibility import compositions, rms, unit_doubts
+from torchcav.training.fixed_charges import best_charges, least_squares, without_jumps
+from torchcav.training.frames import (
+    Frame,
+    compositions,
+    elements_of,
+    errors_at,
+    joined_labels,
+    read_frames,
+)
+from torchcav.training.plausibility import rms, unit_doubts
 from torchcav.training.recipe import KINDS, OUTPUT_OF, SPLITS, Data, Recipe
 
 _STEPS, _LARGEST_BATCH = 4000, 32  # unless the recipe says otherwise
@@ -51,10 +58,8 @@ class Problem:
         if recipe.model.force_field:
             if "energy" not in shape.outputs:
                 raise InputError("model.force_field needs labels for energies or forces")
-            try:
+            with errors_at("model.force_field"):
                 partner = force_field_text(recipe.model.force_field)
-            except InputError as error:
-                raise InputError(f"model.force_field: {error}") from None
             ForceFieldFile.parse(partner, recipe.model.force_field)
             if shape.size == "environment":
                 targets = {name: less_force_field(part, partner) for name, part in frames.items()}
@@ -173,7 +178,7 @@ def _baselines(
     scales = {}
     for label in reversed(KINDS):  # so the charges of the dipoles win over those of Born charges
         if own := [frame for frame in frames if label in frame.labels]:
-            left = torch.cat([frame.labels[label] for frame in own])
+            left = joined_labels(own, label)
             size = rms(left)
             if label == "energy":
                 energies = least_squares(counts := compositions(own, elements), left)

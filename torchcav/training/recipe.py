@@ -73,6 +73,10 @@ class Data(Section):
         """The file's key for each label that it holds."""
         return {label: key for label in KINDS if (key := getattr(self, f"{label}_key"))}
 
+    def unit(self, label: str) -> str:
+        """That of this label in the file, or "" if none is stated."""
+        return getattr(self, f"{label}_unit") or ""
+
 
 class Model(Section):
     size: Size | None = None
