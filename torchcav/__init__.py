@@ -24,6 +24,7 @@ from torchcav.io.run import Run
 from torchcav.io.run import open_run as open
 from torchcav.io.sources import enlarge
 from torchcav.io.surface_file import load_surface
+from torchcav.report.api import report
 from torchcav.runs.check import check
 from torchcav.runs.marching import Progress
 from torchcav.runs.protocol import run
@@ -65,6 +66,7 @@ __all__ = [
     "load_surface",
     "open",
     "optimize",
+    "report",
     "run",
     "train",
     "units",

@@ -7,13 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from torchcav.analysis.photon_energy import PhotonEnergy
-from torchcav.cli.options import FilesOption, RunArgument, parse_mode, parse_quantity
-from torchcav.cli.stored import announce, files_for, sampling_of
-from torchcav.errors import InputError
+from torchcav.cli.options import FilesOption, RunArgument, parse_mode
+from torchcav.cli.stored import announce, files_for, parse_window, sampling_of
 from torchcav.io.csv_files import write_photon_energy
 from torchcav.io.files import write_picture
 from torchcav.io.run import Run
-from torchcav.units import PICOSECOND, TIME
 
 
 def energy(
@@ -36,7 +34,7 @@ def energy(
     """Print how the photon energy flows, and write it by mode as a CSV file and a plot."""
     from torchcav.analysis import plots  # loads matplotlib
 
-    spans = list(map(_parse_window, windows or ()))
+    spans = list(map(parse_window, windows or ()))
     run = Run(folder)
     result = run.photon_energy(None if mode is None else parse_mode(mode))
     last = len(result.time_ps) - 1
@@ -70,10 +68,3 @@ def _averages(result: PhotonEnergy, start: float, stop: float) -> dict[str, Any]
 def _shown(row: dict[str, Any], name: str) -> str:
     error = row[f"{name}_error"]
     return f"{row[name]:.2f}" + ("" if error is None else f" ± {error:.2f}")
-
-
-def _parse_window(text: str) -> tuple[float, float]:
-    if text.count(",") != 1:
-        raise InputError(f'--window takes two times, as in "1 ps,3 ps", got {text!r}')
-    start, stop = (parse_quantity("--window", time, TIME) / PICOSECOND for time in text.split(","))
-    return start, stop

@@ -12,8 +12,10 @@ from torchcav.cli.design import design
 from torchcav.cli.energy import energy
 from torchcav.cli.exchange import export, import_
 from torchcav.cli.learning import evaluate, train
+from torchcav.cli.report import report
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
+from torchcav.cli.transport import transport
 from torchcav.errors import BlowUpError, InputError
 
 app = typer.Typer(
@@ -23,7 +25,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (check, run, spectrum, energy, design, train, evaluate, import_, export):
+_ANALYSES = spectrum, energy, transport, report
+for command in (check, run, *_ANALYSES, design, train, evaluate, import_, export):
     app.command(command.__name__.rstrip("_"))(command)
 
 

@@ -1,10 +1,12 @@
-"""What the commands that analyse a stored run say about it and about their files."""
+"""What the commands that analyse a stored run share: windows, and what they say and write."""
 
 import sys
 from pathlib import Path
 
+from torchcav.cli.options import parse_quantity
+from torchcav.errors import InputError
 from torchcav.io.run import Run
-from torchcav.units import PICOSECOND
+from torchcav.units import PICOSECOND, TIME
 
 
 def sampling_of(run: Run) -> str:
@@ -24,3 +26,10 @@ def files_for(name: str, folder: Path, output: Path | None) -> tuple[Path, Path]
 
 def announce(table: Path, picture: Path) -> None:
     print(f"Wrote {picture} and {table}", file=sys.stderr)
+
+
+def parse_window(text: str) -> tuple[float, float]:
+    if text.count(",") != 1:
+        raise InputError(f'--window takes two times, as in "1 ps,3 ps", got {text!r}')
+    start, stop = (parse_quantity("--window", time, TIME) / PICOSECOND for time in text.split(","))
+    return start, stop

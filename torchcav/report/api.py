@@ -1,0 +1,62 @@
+"""`torchcav.report`."""
+
+import re
+from pathlib import Path
+
+from torchcav.errors import InputError
+from torchcav.io.csv_files import REPORT_FILE
+from torchcav.io.files import write_whole
+from torchcav.io.run import Run
+from torchcav.io.run_file import RUN_FILE
+from torchcav.io.sources import Source
+
+_HTML = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype\s+html|html)[\s>]", re.IGNORECASE)
+
+
+def report(run: Run | Source, page: Source | None = None, *, prediction: bool = True) -> Path:
+    """Writes one self-contained HTML page about a run, or its folder, and returns its path.
+
+    Args:
+        page: by default `report.html` beside the run. It replaces no file but an HTML page.
+        prediction: draw linear response over the spectra. With an environment model, that takes
+            minutes.
+    """
+    from torchcav.report.page import render  # loads matplotlib and Jinja
+
+    run = _opened(run)
+    path = run.folder / REPORT_FILE if page is None else Path(page).expanduser()
+    _prepare(path)
+    write_whole(path, render(run, prediction).encode(errors="replace"))
+    return path
+
+
+def _opened(source: Run | Source) -> Run:
+    """The set-up is read from the folder's own run file, so the frames must be from there too."""
+    if isinstance(source, Run):
+        if Run(source.folder).config != source.config:
+            raise InputError(f"{source.folder} now holds another run than this one. Open it again.")
+        return source
+    run, path = Run(source), Path(source).expanduser()
+    if path.is_file() and path.name != RUN_FILE:
+        raise InputError(f"{path} must be called {RUN_FILE}, in a folder of its own")
+    return run
+
+
+def _prepare(path: Path) -> None:
+    """Makes the page's folder, and refuses a name under which something else could be lost."""
+    if path.suffix.casefold() not in (".html", ".htm"):
+        raise InputError(f"the page's name must end in .html, got {str(path)!r}")
+    try:
+        if path.exists() and not _is_page(path):
+            raise InputError(f"{path} exists, and is not an HTML page. Choose another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _is_page(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        opening = file.read(1024)
+    return not opening or bool(_HTML.match(opening))

@@ -1,0 +1,112 @@
+"""Reduces a run of any size to the cells of a picture, a few frames at a time."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcav.analysis.spectra import Doubles
+from torchcav.analysis.transport import SpaceTime
+from torchcav.analysis.transport_plots import MOST_CELLS, coarse
+from torchcav.errors import InputError
+from torchcav.io.run import Run
+
+_VALUES_AT_ONCE = 2**22
+
+
+def excited(run: Run) -> bool:
+    return bool(run.drives) or "kick" in run.config
+
+
+def expect_frames(run: Run, least: int) -> None:
+    if len(run.time) < 2:
+        raise InputError("the run has recorded no trajectory yet")
+    if len(run.time) < least:
+        raise InputError(f"it takes {least} frames, and a trajectory has {len(run.time)}")
+
+
+def excerpt(run: Run, start: int, stop: int) -> Run:
+    """The first frame, from which gains count, and then these, with photons and box energies."""
+    part = copy.copy(run)
+    part.time = np.r_[run.time[0], run.time[start:stop]]
+    for name in ("photon_q", "photon_p", "box_energy"):
+        stored = getattr(run, name)
+        setattr(part, name, np.concatenate((stored[:, :1], stored[:, start:stop]), 1))
+    return part
+
+
+def _excerpts(run: Run) -> Iterator[tuple[int, Run]]:
+    """All frames, with the number of the first of each excerpt."""
+    trajectories, frames, boxes = run.box_energy.shape
+    step = max(1, _VALUES_AT_ONCE // (trajectories * max(boxes, 2 * len(run.mode_index))))
+    for start in range(0, frames, step):
+        yield start, excerpt(run, start, start + step)
+
+
+class _Cells:
+    """Gathers the rows of a map [time, column], to give what `coarse` makes of both axes."""
+
+    def __init__(self, frames: int) -> None:
+        self._cell = np.arange(frames) // -(-frames // MOST_CELLS)
+        self._sums = np.zeros(0)
+
+    def add(self, start: int, rows: Doubles) -> None:
+        rows = coarse(rows, 1)
+        if not start:
+            self._sums = np.zeros((self._cell[-1] + 1, rows.shape[1]))
+        np.add.at(self._sums, self._cell[start : start + len(rows)], rows)
+
+    def means(self) -> Doubles:
+        return self._sums / np.bincount(self._cell)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Photons:
+    """`Run.photon_energy` in brief, in units of ħω_⊥.
+
+    Attributes:
+        excited_mode: the index on the mode axis of the mode that is set apart.
+        by_trajectory: [trajectory, time, 2], that mode and the sum of the others.
+        others: [mode − 1], their indices, by rising frequency.
+        time_average: [mode − 1], in that order.
+        cells: [time cell, mode cell], in that order; None with a single mode.
+    """
+
+    excited_mode: int
+    by_trajectory: Doubles
+    others: np.ndarray
+    time_average: Doubles
+    cells: Doubles | None
+
+
+def excited_mode(run: Run) -> int:
+    """The index of the kicked or the most strongly driven mode, or else 0."""
+    return excerpt(run, 1, 2).photon_energy().excited_mode
+
+
+def photons(run: Run) -> Photons:
+    apart, order = excited_mode(run), run.mode_frequency.argsort(kind="stable")
+    others = order[order != apart]
+    cells, totals, sums = _Cells(len(run.time)), [], np.zeros(len(others))
+    for start, part in _excerpts(run):
+        energy = part.photon_energy()
+        totals.append(energy.by_trajectory[:, 1:])
+        if len(others):
+            rows = energy.modes.mean[1:, others]
+            cells.add(start, rows)
+            sums += rows.sum(0)
+    by_cell = cells.means() if len(others) else None
+    return Photons(apart, np.concatenate(totals, 1), others, sums / len(run.time), by_cell)
+
+
+def space_time(run: Run, axis: str) -> list[SpaceTime]:
+    """The field's intensity and the molecules' gain, as means over cells of time and position."""
+    maps, times = (_Cells(len(run.time)), _Cells(len(run.time))), []
+    for start, part in _excerpts(run):
+        both = part.field_intensity(axis), part.vibrational_energy(axis)
+        for cells, found in zip(maps, both, strict=True):
+            cells.add(start, found.values[1:])
+        times.append(found.time_ps[1:])
+    time, position = coarse(np.concatenate(times)), coarse(found.position_um)
+    return [SpaceTime(time, position, values, values) for values in map(_Cells.means, maps)]

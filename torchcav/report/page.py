@@ -1,0 +1,43 @@
+"""Puts the sections of a report together."""
+
+from importlib.metadata import version
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+
+from torchcav.io.run import Run
+from torchcav.io.run_file import stored_setup
+from torchcav.report.blocks import attempt
+from torchcav.report.dispersion import dispersion
+from torchcav.report.energy_flow import energy_flow
+from torchcav.report.health import health
+from torchcav.report.prediction import Predictor
+from torchcav.report.setup import provenance, set_up
+from torchcav.report.spectra import spectra
+from torchcav.units import PICOSECOND
+
+
+def render(run: Run, prediction: bool) -> str:
+    setup, (made_by, calculator) = stored_setup(run.folder), provenance(run)
+    cavity = run.cavity() if setup.config.cavity else None
+    predictor = Predictor(setup, cavity, wanted=prediction, calculated=bool(calculator))
+    sections = {
+        "Set-up": attempt("set-up", set_up(run, setup, calculator)),
+        "Health": health(run, cavity),
+        "Spectra": attempt("spectra", spectra(run, predictor)),
+        "Dispersion": attempt("dispersion", dispersion(run, cavity, predictor)),
+        "Energy flow": attempt("energy flow", energy_flow(run, cavity)),
+    }
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = files("torchcav.report").joinpath("page.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        name=run.folder.resolve().name,
+        complete=run.complete,
+        sampling=f"{len(run.dipole)} × {run.time[-1] / PICOSECOND:g} ps" if len(run.time) else None,
+        planned=f"{setup.config.dynamics.trajectories} × {setup.config.dynamics.duration.text}",
+        made_by=made_by,
+        version=version("torchcav"),
+        sections={title: list(blocks) for title, blocks in sections.items()},
+    )

@@ -1,0 +1,94 @@
+"""Linear response of the simulation that a run stores, or the reason why there can be none."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import scipy
+import torch
+
+from torchcav.analysis.bands import vibrational_bands
+from torchcav.analysis.response import LinearResponse, linear_response
+from torchcav.cavity.energy import Cavity
+from torchcav.errors import BlowUpError, InputError
+from torchcav.io.loading import build
+from torchcav.io.setup import Setup
+from torchcav.parameters import fixed_parameters
+
+_MOST_COUPLINGS = 4 * 10**6  # boxes, or modes if they are more, times modes
+_MOST_MIXING = 200  # modes that are solved together, at cubic cost
+
+
+class Predictor:
+    """It computes the response once, and only if a picture needs it.
+
+    Args:
+        calculated: whether a calculator made the run.
+    """
+
+    def __init__(self, setup: Setup, cavity: Cavity | None, wanted: bool, calculated: bool) -> None:
+        self._setup, self._cavity = setup, cavity
+        self._wanted, self._calculated = wanted, calculated
+        self._excursions: list[str] = []
+
+    @cached_property
+    def response(self) -> LinearResponse | str:
+        """Or why there is none."""
+        if self._cavity is None:
+            return "the run has no cavity, and so no polaritons"
+        if self._calculated:
+            return "a calculator made this run, so the stored force field is not what ran"
+        if not self._wanted:
+            return "it was left out on request"
+        here = {"device": "cpu", "backend": "auto", "replicas": 1}
+        config = self._setup.config
+        config = config.model_copy(update={"dynamics": config.dynamics.model_copy(update=here)})
+        try:
+            with torch.device("cpu"), torch.no_grad(), fixed_parameters():
+                self._expect_small(self._cavity)
+                simulation = build(replace(self._setup, config=config), with_start=False)
+                simulation.on_excursion = self._excursions.append
+                return linear_response(simulation, vibrational_bands(simulation))
+        except (InputError, BlowUpError) as error:
+            return str(error)
+
+    def _expect_small(self, cavity: Cavity) -> None:
+        config = self._setup.config
+        row = cavity.resolves_its_modes() and config.cavity and not config.cavity.y
+        if row and cavity.weights is None:  # its modes are solved one by one, with no table
+            return
+        if max(config.boxes, config.modes) * config.modes > _MOST_COUPLINGS:
+            raise InputError(
+                f"{config.modes:,} modes over {config.boxes:,} boxes are too many for linear "
+                "response, except on an even 1D grid"
+            )
+        for functions, _ in cavity.blocks():
+            overlaps = (functions.T @ functions).abs_()
+            links = (overlaps > 1e-9 * overlaps.max().clamp(min=1e-9)).numpy()
+            groups = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(links))[1]
+            if (mixing := int(torch.from_numpy(groups).bincount().max())) > _MOST_MIXING:
+                raise InputError(
+                    f"{mixing:,} modes mix with each other, which is too many for linear response "
+                    f"in a report; the limit is {_MOST_MIXING}"
+                )
+
+    def limits(self, excited: bool) -> str:
+        """What the prediction is, and how this run differs from what it assumes."""
+        config, dynamics = self._setup.config, self._setup.config.dynamics
+        sentences = [
+            "The prediction is linear response of the set-up that the run stores, with the shift "
+            "by the time step. Nothing is fitted. It takes every box as the same isotropic liquid, "
+            "with bands of no width, so compare positions, not widths or heights."
+        ]
+        if dynamics.start:
+            sentences.append(
+                "Its bands are those of freshly packed boxes, not of the run's start: if that was "
+                "ordered, the splitting differs."
+            )
+        if not dynamics.temperature:
+            sentences.append("At 0 K the molecules do not turn, so a box is not isotropic.")
+        if excited:
+            sentences.append("It is that of the unexcited liquid.")
+        if config.cavity and config.cavity.edges:
+            sentences.append("It leaves out the absorbing edges.")
+        sentences += [f"In its own dynamics, {text}" for text in self._excursions[:1]]
+        return " ".join(sentences)

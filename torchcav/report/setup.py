@@ -1,0 +1,119 @@
+"""The section on what was simulated."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchcav.io import hdf5
+from torchcav.io.config import Config
+from torchcav.io.force_field_file import ForceFieldFile
+from torchcav.io.run import Run
+from torchcav.io.run_file import RUN_FILE
+from torchcav.io.schema import flat
+from torchcav.io.setup import Setup
+from torchcav.report.blocks import Block, Table, shortened
+from torchcav.units import GRAM_PER_CM3, WAVENUMBER
+
+_MOST_KEYS = 300
+_LONGEST_VALUE = 300
+
+
+def provenance(run: Run) -> tuple[str, str | None]:
+    """The version that began the run, and the description of any calculator."""
+    with hdf5.existing(run.folder / RUN_FILE, "run") as file:
+        calculator = file["calculator"][()].decode() if "calculator" in file else None
+        return str(file.attrs["torchcav_version"]), calculator
+
+
+def set_up(run: Run, setup: Setup, calculator: str | None) -> Iterator[Block]:
+    config = setup.config
+    rows = [
+        ("Folder", str(run.folder)),
+        *_liquid(run, setup, calculator),
+        *_cavity(run, config),
+        ("Dynamics", _dynamics(config)),
+        ("Excitation", "; ".join(_excitations(run, config)) or "none"),
+    ]
+    yield Table("What was simulated", [(name, shortened(text)) for name, text in rows])
+    keys = [
+        (
+            shortened(key, _LONGEST_VALUE),
+            shortened(json.dumps(x, ensure_ascii=False), _LONGEST_VALUE),
+        )
+        for key, x in flat(run.config).items()
+    ]
+    if len(keys) > _MOST_KEYS:
+        keys[_MOST_KEYS:] = [("…", f"{len(keys) - _MOST_KEYS} more keys are in {RUN_FILE}")]
+    yield Table("Every key of the config", keys, folded=True)
+
+
+def _liquid(run: Run, setup: Setup, calculator: str | None) -> Iterator[tuple[str, str]]:
+    molecules = setup.config.molecules
+    file = ForceFieldFile.parse(setup.models.force_field, molecules.model)
+    species = ", ".join(f"{n} × {name}" for name, n in file.counts(molecules.count).items())
+    density = run.masses.sum() / np.prod(run.cell) / GRAM_PER_CM3
+    boxes = f"each of {setup.config.boxes:,} boxes" if setup.config.boxes > 1 else "one box"
+    yield "Liquid", f"{species} in {boxes}, at {density:.4g} g/cm³"
+    yield "Model", ": ".join(filter(None, (molecules.model, file.description)))
+    if calculator:
+        yield "Calculator", f"in place of the model's energy, dipole or both: {calculator}"
+    else:
+        energy = molecules.energy
+        if "energy" in setup.models.surfaces and energy == "force-field":
+            energy = molecules.model
+        yield "Surfaces", f"energy: {energy}; dipole: {molecules.dipole}"
+
+
+def _cavity(run: Run, config: Config) -> Iterator[tuple[str, str]]:
+    if not (cavity := config.cavity):
+        yield "Cavity", "none"
+        return
+    kind = "2D Fabry-Pérot" if cavity.y else "1D Fabry-Pérot" if cavity.x else "uniform"
+    parts = [
+        "a resonator given by its modes" if cavity.resonator else kind,
+        f"frequency {cavity.frequency.text}",
+        f"coupling {cavity.coupling:g} au",
+    ]
+    parts += [f"orders {', '.join(map(str, cavity.z.orders))}"] if cavity.z else []
+    parts += ["weighted boxes"] if cavity.weights else []
+    yield "Cavity", "; ".join(parts)
+    low, high = (f"{x(run.mode_frequency) / WAVENUMBER:.1f}" for x in (np.min, np.max))
+    span = f"at {low}" if low == high else f"from {low} to {high}"
+    yield "Modes", f"{config.modes:,}, {span} cm⁻¹ in the empty cavity"
+    losses = []
+    if isinstance(cavity.lifetime, tuple):
+        losses.append(f"lifetimes from {min(cavity.lifetime).text} to {max(cavity.lifetime).text}")
+    elif cavity.lifetime:
+        losses.append(f"a lifetime of {cavity.lifetime.text}")
+    elif cavity.resonator and run.cavity().lifetime is not None:
+        losses.append("the resonator's own lifetimes")
+    if cavity.edges:
+        losses.append(f"absorbing edges of {cavity.edges.width.text}")
+    yield "Loss", "; ".join(losses) or "none"
+
+
+def _dynamics(config: Config) -> str:
+    dynamics = config.dynamics
+    parts = [
+        dynamics.temperature.text,
+        f"steps of {dynamics.timestep.text}",
+        f"{dynamics.equilibrate.text} of equilibration from {dynamics.start or 'a packing'}",
+        f"thermostat {'on' if dynamics.thermostat else 'off'} in the trajectories",
+        f"{dynamics.beads} beads" if dynamics.beads > 1 else "classical",
+        f"{dynamics.precision} precision",
+    ]
+    return "; ".join(parts)
+
+
+def _excitations(run: Run, config: Config) -> Iterator[str]:
+    if kick := config.kick:
+        size = f"{kick.quanta:g} quanta" if kick.displacement is None else kick.displacement.text
+        yield f"a kick of mode {run.numbering.name(kick.mode)} along {kick.polarization} by {size}"
+    for name in run.drives:
+        if drive := (config.drives or {}).get(name):
+            shape = f"a pulse of {drive.fwhm.text}" if drive.fwhm else "a continuous wave"
+            target = "a spot" if drive.on == "spot" else drive.on
+            yield f"the drive '{name}' on {target}, {shape} at {drive.frequency.text}"
+        else:
+            yield f"the drive '{name}', given in Python"
