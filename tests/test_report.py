@@ -132,7 +132,7 @@ def test_the_page_has_the_run_s_own_numbers_and_prediction(tmp_path, drawn):
         ),
         (
             merged(PLANE, KICK, {"kick.mode": [2, 2], "cavity.lifetime": "50 fs"}),
-            ["heat from the baths", "the excitation heats", "along y, mean"],
+            ["heat from the baths", "since the run was excited", "along y, mean"],
             ["l_y = 1", "l_y = 2", "mode (2, 2)", "against x and time", "against y and time"],
         ),
         ({"cavity.z": {"orders": [1, 2]}, "cavity.frequency": "1160 cm^-1"}, [], ["order = 2"]),
@@ -257,8 +257,9 @@ def test_transport_finds_the_group_velocity_of_an_empty_cavity(command, tmp_path
     assert table["field_centre_um"][48] == pytest.approx(light["centre_um"][0], rel=1e-6)
     values = np.loadtxt("run/transport_x.csv", delimiter=",", skiprows=1)[:, 5:77]
     np.testing.assert_allclose(values, tc.open("run").field_intensity().values, rtol=1e-6)
-    _, printed, errors = command("transport run --window '0.1 ps,1.4 ps' --coherent -o other")
+    _, printed, errors = command("transport run --window '0.1 ps,1.6 ps' --coherent -o other")
     assert "µm/ps" in printed and "a drive is on" in errors and "absorbing edge" in errors
+    assert "between the halves" in errors
     assert (tmp_path / "other" / "transport_x.png").exists()
 
 
@@ -283,12 +284,21 @@ def test_only_one_resolved_hump_is_a_packet():
     )
     flight = Track(moving).flight(0.2, 1.2)
     assert flight.halves_um_per_ps == pytest.approx((45, 45), rel=0.01)
-    assert flight.background == pytest.approx(0.1 / 1.1, rel=0.01)
+    height = (1 + (1.5 * x[1]) ** 2 / 25) ** -0.5  # once it is smoothed
+    assert flight.background == pytest.approx(0.1 / (height + 0.1), rel=0.01)
     assert Track(moving, edge_um=20).free_window(0.1) == pytest.approx((0.25, 1.1))
     for found, reason in ((standing, "a second hump"), (spike, "narrower than two")):
         assert Track(found).free_window(0) is None
         with pytest.raises(tc.InputError, match=reason):
             Track(found).flight(0, 2)
+    for order, reason in ((1, "fills the mirror"), (2, "second hump"), (30, "no hump")):
+        wave = np.square(np.sin(np.pi * order * (x + x[1]) / 81 / x[1])) + 0 * time[:, None]
+        with pytest.raises(tc.InputError, match=reason):
+            Track(SpaceTime(time, x, wave, wave)).flight(0, 2)
+    speckled = hump(30 + 20 * time[:, None], 150) * (1 + 0.6 * np.cos(2.2 * np.arange(80)))
+    flight = Track(SpaceTime(time, x, speckled, speckled)).flight(0, 2)
+    assert flight.velocity_um_per_ps == pytest.approx(20, rel=0.01)
+    assert flight.fwhm_um == pytest.approx([2 * math.sqrt(150 * math.log(2))] * 2, rel=0.02)
     figure = plot_transport(moving, standing, HOSTILE)
     figure.draw_without_rendering()
     assert [len(axes.lines) for axes in figure.axes[:2]] == [1, 0]

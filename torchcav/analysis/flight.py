@@ -1,9 +1,11 @@
 """When a space-time map holds one wave packet in free flight, and how that packet moves."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy  # loads its slow submodules on first use
 from numpy.typing import NDArray
 
 from torchcav.analysis.spectra import Doubles
@@ -14,6 +16,8 @@ from torchcav.units import PICOSECOND
 LEAST_FRAMES = 4  # two for each half of a window
 _SHORTEST_PS = 0.1  # a hump of thermal light can last nearly this long
 _LEAST_SPACINGS = 2  # of the boxes, in a packet's width
+_WIDEST = 0.4  # of the mirror; its lowest standing wave takes half
+_SMOOTHING = 1.5  # σ, in spacings of the boxes
 _REACH = 0.75  # in widths from the centre, where a Gaussian has fallen to a fifth
 _FAINTEST_DRIVE = 0.01  # of its peak amplitude
 
@@ -44,20 +48,25 @@ class Track:
         edge_um: the width of any absorbing edges.
 
     Attributes:
+        packet: that of the smoothed map, with the smoothing taken out of its width.
         resolved: [time], whether the hump spans several boxes.
-        alone: [time], whether all else stays below half of its height.
+        compact: [time], whether it is narrower than the lowest standing wave.
+        alone: [time], whether it is both, and all else stays below half of its height.
         clear: [time], whether it keeps away from the rim and the edges.
     """
 
     def __init__(self, found: SpaceTime, edge_um: float = 0.0) -> None:
-        self.packet: Packet = found.packet()
-        position, centre, width = found.position_um, self.packet.centre_um, self.packet.fwhm_um
+        position, (smooth, blur_um) = found.position_um, _smoothed(found)
+        hump = smooth.packet()
+        centre, width = hump.centre_um, np.sqrt((hump.fwhm_um**2 - blur_um**2).clip(0))
+        self.packet: Packet = replace(hump, fwhm_um=width)
         spacing = np.interp(np.nan_to_num(centre), position, np.gradient(position))
         self.resolved: Flags = width >= _LEAST_SPACINGS * spacing
+        self.compact: Flags = width <= _WIDEST * (position[-1] - position[0])
         self.alone: Flags = np.zeros(len(centre), bool)
         self._background = np.zeros(len(centre))
-        for n in np.flatnonzero(self.resolved):
-            rest = found.values[n, np.abs(position - centre[n]) > width[n]] / self.packet.height[n]
+        for n in np.flatnonzero(self.resolved & self.compact):
+            rest = smooth.values[n, np.abs(position - centre[n]) > hump.fwhm_um[n]] / hump.height[n]
             self.alone[n] = np.abs(rest).max(initial=0) < 0.5
             self._background[n] = np.median(rest) if len(rest) else 0.0
         room = np.minimum(centre - position[0], position[-1] - centre) - edge_um
@@ -110,6 +119,7 @@ class Track:
         for sound, fault in (
             (np.isfinite(centre), "no hump falls to half its height on both sides"),
             (self.resolved[inside], "the tallest hump is narrower than two spacings of the boxes"),
+            (self.compact[inside], "the hump fills the mirror, as a standing wave does"),
             (self.alone[inside], "a second hump, or noise, reaches half the height of the tallest"),
         ):
             if not sound.all():
@@ -126,6 +136,18 @@ class Track:
             (early, late),
             float(self._background[inside].mean()),
         )
+
+
+def _smoothed(found: SpaceTime) -> tuple[SpaceTime, float]:
+    """An even grid's map under a Gaussian, and that Gaussian's full width in µm.
+
+    The disorder of a liquid puts speckles on a packet, and the tallest would pass for the packet.
+    """
+    spacings = np.diff(found.position_um)
+    if np.ptp(spacings) > 1e-3 * spacings[0]:
+        return found, 0.0
+    values = scipy.ndimage.gaussian_filter1d(found.values, _SMOOTHING, axis=1, mode="mirror")
+    return replace(found, values=values), _SMOOTHING * spacings[0] * math.sqrt(8 * math.log(2))
 
 
 def end_of_drives(signals: Iterable[Doubles], timestep: float) -> float:

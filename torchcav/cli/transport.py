@@ -1,6 +1,7 @@
 """`torchcav transport`."""
 
 import json
+import math
 import sys
 from dataclasses import asdict, fields
 from typing import Annotated, Any
@@ -17,6 +18,7 @@ from torchcav.io.run import Run
 from torchcav.units import LENGTH, MICROMETRE, Quantity
 
 Window = tuple[float, float]
+_STEADY = 0.1
 
 
 def transport(
@@ -89,10 +91,16 @@ def _summary(run: Run, tracks: dict[str, Track], span: Window | None) -> dict[st
         found[name] = dict.fromkeys(x.name for x in fields(Flight)) | {"no_packet": refusal}
         if span and not refusal:
             try:
-                found[name] |= asdict(track.flight(*span))
+                flight = track.flight(*span)
             except InputError as error:
                 found[name]["no_packet"] = str(error)
                 continue
+            found[name] |= asdict(flight)
+            if not math.isclose(*flight.halves_um_per_ps, rel_tol=_STEADY):
+                cautions.append(
+                    f"the velocity of the {name} differs by over {_STEADY:.0%} between the halves "
+                    "of the window"
+                )
             if not track.clear[track.frames(*span)].all():
                 cautions.append(
                     f"the packet of the {name} comes near the rim or an absorbing edge, which "

@@ -27,6 +27,7 @@ _MOST_MODES = 150  # of a row; more are thinned evenly
 _MOST_MARKED = 40
 _LEAST_WEIGHT = 0.05
 _FAINTEST = 1e-3
+_IN_RANGE = 0.15  # a weaker line far from the polaritons would squeeze them into a strip
 
 
 def dispersion(run: Run, cavity: Cavity | None, predictor: Predictor) -> Iterator[Block]:
@@ -97,7 +98,7 @@ def _row(
             yield omitted(f"prediction for {name}", error)
 
     # The range holds every mark, so that a prediction that misses is seen to miss.
-    bright = heights.max(0)
+    bright = 1.0 * (heights.max(0) >= _IN_RANGE)
     bright[np.searchsorted(found.frequency_cm, marks[:, 1]).clip(max=len(bright) - 1)] = 1
     shown, axes = visible(found.frequency_cm, bright), new_axes()
     cells = found.in_plane_cm, found.frequency_cm[shown], heights[:, shown].T.clip(_FAINTEST)

@@ -73,7 +73,7 @@ def _temperature(run: Run) -> Row:
     if not target:
         verdict = "not judged at 0 K"
     elif excited(run):
-        verdict = "not judged: the excitation heats the liquid"
+        verdict = "not judged, since the run was excited"
     elif abs(mean / target - 1) <= slack:
         verdict = f"fine: within {slack:.0%}, as this many atoms allow"
     else:
