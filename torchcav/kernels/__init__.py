@@ -1,5 +1,5 @@
 """Fused CPU kernels in Numba, and the autograd operator that stands them in for torch code.
 
-All boxes share one topology, so each SIMD lane holds one box: no gathers, no neighbour lists,
-no horizontal sums. A box's result depends on neither its lane nor its thread.
+Small boxes share one topology, so each SIMD lane holds one box. A large box fills the lanes with
+its own sites. Either way, a box's result depends on neither the other boxes nor the threads.
 """

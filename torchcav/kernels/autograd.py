@@ -5,15 +5,13 @@ Derivatives by parameters, and all of third order, come from the plain torch ter
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcav.kernels.interface import Kernel
 from torchcav.parameters import alias
-
-if TYPE_CHECKING:  # Numba loads only when a kernel is needed
-    from torchcav.kernels.fused import FusedKernel
 
 _PAIRS_IN_CHUNK = 100_000
 
@@ -27,7 +25,7 @@ class Operator(NamedTuple):
         pair_weight: on the forces of Lennard-Jones and Coulomb, in `plain` too.
     """
 
-    kernel: "FusedKernel"
+    kernel: Kernel
     plain: Callable[[Tensor, Sequence[Tensor], Sequence[bool]], Tensor]
     parameters: tuple[Tensor, ...]
     pair_weight: float

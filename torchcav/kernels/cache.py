@@ -17,6 +17,6 @@ def cached_entry(define: Callable[[str], Callable[..., int]]) -> Any:
     sources = sorted(Path(__file__).parent.glob("*.py"))
     entry = define(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest())
     try:
-        return numba.njit(entry, cache=True, nogil=True)
+        return numba.njit(entry, cache=True, nogil=True, no_cfunc_wrapper=True)
     except RuntimeError:  # nowhere to write a cache
-        return numba.njit(entry, nogil=True)
+        return numba.njit(entry, nogil=True, no_cfunc_wrapper=True)

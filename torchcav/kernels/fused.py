@@ -6,9 +6,9 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchcav.kernels.cache import cached_entry
+from torchcav.kernels.interface import Kernel, aligned
 from torchcav.kernels.lane_types import WIDTH
 from torchcav.kernels.lanes import routine, store
 from torchcav.kernels.real_space import IMAGE_ROWS
@@ -16,13 +16,12 @@ from torchcav.kernels.reciprocal_space import scratch_rows
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, Wanted, WaveTable
 from torchcav.kernels.terms import all_terms
 from torchcav.kernels.threads import on_torch_threads, parallel_for_address
-from torchcav.state import check_positions
 
 
 @routine
 def _worker(first: int, stop: int, job: Any) -> None:
     """Works through the groups of WIDTH boxes that belong to tasks `first` to `stop`."""
-    tables, pair_weight, positions, other_forces, energies, forces, doubles, scratch = job
+    tables, pair_weight, positions, energies, forces, doubles, scratch = job
     wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
     boxes, size = positions.shape
     groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
@@ -42,8 +41,7 @@ def _worker(first: int, stop: int, job: Any) -> None:
             if wanted.gradient:
                 result = forces[start + lane]
                 for row in range(size):
-                    other = other_forces[start + lane, row] if len(other_forces) else 0.0
-                    result[row] = other - gradient[row, lane]
+                    result[row] = -gradient[row, lane]
 
 
 @routine
@@ -86,95 +84,33 @@ def _named(parts: Any) -> Tables:
 
 @cached_entry
 def _entry(digest: str) -> Callable[..., int]:
-    def entry(address: int, parts: Any, job: Any) -> int:
+    def entry(work: Any, address: int, parts: Any, job: Any) -> int:
         _ = digest
-        return _spread(address, len(job[-1]), (_named(parts), *job))
+        return _spread(address, len(work[0]), (_named(parts), *job, *work))
 
     return entry
 
 
 @cached_entry
 def _slope_entry(digest: str) -> Callable[..., int]:
-    def entry(address: int, parts: Any, job: Any) -> int:
+    def entry(work: Any, address: int, parts: Any, job: Any) -> int:
         _ = digest
-        return _spread_slopes(address, len(job[-1]), (_named(parts), *job))
+        return _spread_slopes(address, len(work[0]), (_named(parts), *job, *work))
 
     return entry
 
 
-class FusedKernel:
-    """One force field on float64 CPU positions [..., atom, 3]. Nothing here tracks gradients.
-
-    A `pair_weight` multiplies the forces of Lennard-Jones and Coulomb. At 0 they cost nothing.
-    """
+class FusedKernel(Kernel):
+    """For small boxes, with one in each lane."""
 
     def __init__(self, tables: Tables) -> None:
+        super().__init__(int(tables.sites.terms[:, 1].max()) + 1)
         # Numba recognizes the types of plain tuples many times faster than those of named ones.
         self._tables = (*map(tuple, tables[:-1]), tables.constant)
-        self._size = size = 3 * (int(tables.sites.terms[:, 1].max()) + 1)
         sites = len(tables.pairs.types)
-        self._double_rows = 2 * size + 1 + 3 * sites
+        self._double_rows = 2 * self._size + 1 + 3 * sites
         self._rows = 6 * sites + max(IMAGE_ROWS * sites, scratch_rows(tables.waves))
-        self._precision = torch.from_numpy(tables.pairs.cell).dtype
-        self._nothing = np.empty((0, size))
-
-    def energy(self, positions: Tensor) -> Tensor:
-        """[...]."""
-        energy = positions.new_empty(positions.shape[:-2])
-        self._run(positions, None, energy, None)
-        return energy
-
-    def forces(
-        self, positions: Tensor, other_forces: Tensor | None = None, pair_weight: float = 1.0
-    ) -> Tensor:
-        """[..., atom, 3], with `other_forces` of the same shape added on the way out."""
-        forces = positions.new_empty(positions.shape)
-        self._run(positions, other_forces, None, forces, pair_weight)
-        return forces
-
-    def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        results = positions.new_empty(positions.shape[:-2]), positions.new_empty(positions.shape)
-        self._run(positions, None, *results)
-        return results
-
-    def force_slope(self, positions: Tensor, direction: Tensor, pair_weight: float = 1.0) -> Tensor:
-        """The derivative of the forces along `direction`: minus the Hessian times it."""
-        check_positions(direction, self._size // 3)
-        result = positions.new_empty(positions.shape)
-        doubles, scratch = self._workspace(positions, 2 * WIDTH)
-        duals = (x.view(x.dtype.to_complex()).numpy() for x in (doubles, scratch))
-        arrays = map(self._by_box, (positions, direction.expand_as(positions), result))
-        self._call(_slope_entry, (float(pair_weight), *arrays, doubles.numpy(), *duals))
-        return result
-
-    def _workspace(self, positions: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        """Rows for each task. Torch aligns its memory to cache lines, which NumPy does not."""
-        check_positions(positions, self._size // 3)
-        tasks = min(torch.get_num_threads(), -(-positions.numel() // (self._size * WIDTH)))
-        doubles = positions.new_empty(tasks, self._double_rows, width)
-        return doubles, positions.new_empty(tasks, self._rows, width, dtype=self._precision)
-
-    def _call(self, entry: Any, job: tuple[Any, ...]) -> None:
-        if entry(parallel_for_address(), self._tables, job):
-            raise RuntimeError("torch could not run the fused kernel on its threads")
-
-    def _by_box(self, tensor: Tensor | None) -> np.ndarray:
-        if tensor is None:
-            return self._nothing
-        return tensor.detach().contiguous().numpy().reshape(-1, self._size)
-
-    def _run(
-        self,
-        positions: Tensor,
-        other: Tensor | None,
-        energy: Tensor | None,
-        forces: Tensor | None,
-        pair_weight: float = 1.0,
-    ) -> None:
-        doubles, scratch = self._workspace(positions, WIDTH)
-        energies = (self._nothing if energy is None else energy.numpy()).reshape(-1)
-        arrays = self._by_box(positions), self._by_box(other), energies, self._by_box(forces)
-        self._call(_entry, (float(pair_weight), *arrays, doubles.numpy(), scratch.numpy()))
+        self._precision = tables.pairs.cell.dtype
 
     def write(
         self,
@@ -183,7 +119,21 @@ class FusedKernel:
         energy: np.ndarray | None,
         pair_weight: float,
     ) -> None:
-        """For a loop that keeps its arrays: contiguous [box, 3 atom], and [box] for the energy."""
-        shaped = (torch.from_numpy(x).unflatten(1, (-1, 3)) for x in (positions, forces))
-        energies = None if energy is None else torch.from_numpy(energy)
-        self._run(next(shaped), None, energies, next(shaped), pair_weight)
+        energy = self._no_energy if energy is None else energy
+        self._run(_entry, False, (float(pair_weight), positions, energy, forces))
+
+    def _slopes(self, positions: np.ndarray, directions: np.ndarray, weight: float) -> np.ndarray:
+        result = np.empty_like(positions)
+        self._run(_slope_entry, True, (weight, positions, directions, result))
+        return result
+
+    def _run(self, entry: Any, dual: bool, job: tuple[Any, ...]) -> None:
+        key = dual, min(torch.get_num_threads(), -(-len(job[1]) // WIDTH))
+        self._call(entry, self._allocate, key, parallel_for_address(), self._tables, job)
+
+    def _allocate(self, dual: bool, tasks: int) -> tuple[np.ndarray, ...]:
+        doubles = aligned(np.float64, tasks, self._double_rows, WIDTH * (1 + dual))
+        scratch = aligned(self._precision, tasks, self._rows, WIDTH * (1 + dual))
+        if not dual:
+            return doubles, scratch
+        return doubles, *(x.view(np.result_type(x, np.complex64)) for x in (doubles, scratch))

@@ -16,6 +16,12 @@ from numba.extending import models, register_model
 WIDTH = 16
 
 
+def expect_contiguous(array: Any) -> None:
+    """Kernels index raw memory, so any other layout must fail to compile."""
+    if array.layout != "C":
+        raise TypeError(f"a kernel needs a C-contiguous array, got {array}")
+
+
 class LanesType(types.Type):
     def __init__(self, dtype: Any, dual: bool = False) -> None:
         self.dtype, self.dual = dtype, dual
@@ -23,6 +29,7 @@ class LanesType(types.Type):
 
     @classmethod
     def of_rows(cls, rows: Any) -> "LanesType":
+        expect_contiguous(rows)
         dual = isinstance(rows.dtype, types.Complex)
         return cls(rows.dtype.underlying_float if dual else rows.dtype, dual)
 

@@ -16,7 +16,15 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin
 
-from torchcav.kernels.lane_types import WIDTH, LanesType, Parts, join, slope_of, split
+from torchcav.kernels.lane_types import (
+    WIDTH,
+    LanesType,
+    Parts,
+    expect_contiguous,
+    join,
+    slope_of,
+    split,
+)
 
 Lanes: TypeAlias = Any  # WIDTH floats, plain or dual; exists only inside compiled code
 Rows: TypeAlias = Any  # a C-contiguous array [row, WIDTH]
@@ -30,6 +38,8 @@ _OPTIONS = {
 }
 routine = numba.njit(**_OPTIONS)
 inline = numba.njit(**_OPTIONS, forceinline=True)
+# For a caller of large routines: on its own, it would have all of them compiled once more.
+pasted = numba.njit(**_OPTIONS, inline="always")
 
 _MASK = LanesType(types.boolean)
 _FUSED = ["contract"]
@@ -98,7 +108,7 @@ def _define_operator(function: Any, rule: Rule, result: Any = None) -> None:
 for _name, _rule in (("add", _add), ("sub", _subtract), ("mul", _multiply), ("truediv", _divide)):
     _define_operator(getattr(operator, _name), _rule)
     _define_operator(getattr(operator, "i" + _name), _rule)
-for _function, _sign in ((operator.lt, "<"), (operator.ge, ">=")):
+for _function, _sign in ((operator.lt, "<"), (operator.ge, ">="), (operator.eq, "==")):
     _define_operator(
         _function, lambda ir_, a, b, s=_sign: Parts(ir_.fcmp_ordered(s, a.value, b.value)), _MASK
     )
@@ -211,6 +221,21 @@ def item(_: Any, array: Any, index: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
         return builder.load(builder.gep(data, [args[1]]))
 
+    expect_contiguous(array)
+    return array.dtype(array, types.intp), emit
+
+
+@intrinsic
+def fixed(_: Any, array: Any, index: Any) -> Any:
+    """`item` of a table that no kernel writes, which may therefore stay in a register."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        value = builder.load(builder.gep(data, [args[1]]))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    expect_contiguous(array)
     return array.dtype(array, types.intp), emit
 
 

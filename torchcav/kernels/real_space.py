@@ -5,8 +5,6 @@ any but the smallest cells; where a lane has one, a general loop adds the rest. 
 cutoffs or more needs only the nearest image. Virtual sites count as atoms here.
 """
 
-from typing import TypeAlias
-
 from torchcav.kernels.algebra import (
     Vector,
     add_to_atom,
@@ -34,18 +32,10 @@ from torchcav.kernels.lanes import (
     store,
     where,
 )
-from torchcav.kernels.tables import SCREENING_TERMS, PairTable, Reals, Wanted
-
-Constants: TypeAlias = tuple[float, float, float]  # charge product, repulsion, dispersion
-Form: TypeAlias = tuple[int, int]  # the length of `screening_slope`, and the repulsion's power
+from torchcav.kernels.pair_terms import USUAL, Constants, Form, form_of, pair_energy, pair_slope
+from torchcav.kernels.tables import PairTable, Wanted
 
 IMAGE_ROWS = 9
-_USUAL = SCREENING_TERMS, 12
-
-
-@inline
-def _form(table: PairTable) -> Form:
-    return len(table.screening_slope), table.power
 
 
 @inline
@@ -53,44 +43,6 @@ def _constants(table: PairTable, i: int, j: int) -> Constants:
     kind = item(table.types, i) * len(table.repulsion) + item(table.types, j)
     product = item(table.charges, i) * item(table.charges, j)
     return product, item(table.repulsion, kind), item(table.dispersion, kind)
-
-
-@inline
-def _polynomial(table: PairTable, coefficients: Reals, terms: int, square: Lanes) -> Lanes:
-    """Horner's rule on the even and the odd powers apart, which halves the wait for a result."""
-    t = square * (2.0 / table.cutoff_squared) - 1.0
-    even = like(item(coefficients, terms - 2), coefficients)
-    odd = like(item(coefficients, terms - 1), coefficients)
-    for power in range(terms - 4, -1, -2):
-        even = even * (t * t) + item(coefficients, power)
-        odd = odd * (t * t) + item(coefficients, power + 1)
-    return even + odd * t
-
-
-@inline
-def _energy(table: PairTable, form: Form, pair: Constants, square: Lanes) -> Lanes:
-    """The energy at a squared distance."""
-    over_r = inverse_sqrt(square)
-    over_r3 = over_r * over_r * over_r
-    over_r6 = over_r3 * over_r3
-    screened = over_r - _polynomial(table, table.screening, form[0] + 2, square)
-    steep = over_r6 if form[1] == 12 else over_r3
-    energy = pair[0] * screened + over_r6 * (pair[1] * steep - pair[2])
-    return where(square >= table.cutoff_squared, 0.0, energy)  # in this order, a NaN gets through
-
-
-@inline
-def _slope(table: PairTable, form: Form, pair: Constants, square: Lanes) -> Lanes:
-    """(dE/dr)/r at a squared distance."""
-    over_r = inverse_sqrt(square)
-    over_r2 = over_r * over_r
-    over_r3 = over_r2 * over_r
-    over_r6 = over_r3 * over_r3
-    screened = over_r3 + _polynomial(table, table.screening_slope, form[0], square)
-    steep = over_r6 if form[1] == 12 else over_r3
-    repulsion, dispersion = like(pair[1], table.cell) * form[1], like(pair[2], table.cell) * 6.0
-    slope = over_r6 * over_r2 * (dispersion - repulsion * steep) - pair[0] * screened
-    return where(square >= table.cutoff_squared, 0.0, slope)
 
 
 @inline
@@ -119,15 +71,15 @@ def _images_except(
     """Energy and gradient of the images from number `first` on, but for the one at `omitted`."""
     energy = zero = like(0.0, table.cell)
     gradient = (zero, zero, zero)
-    form = _form(table)
+    form = form_of(table)
     same_image = 0.25 * min(table.cell[0], table.cell[1], table.cell[2]) ** 2
     for n in range(first, len(table.shifts)):
         arm = _shifted(nearest, (table.shifts[n, 0], table.shifts[n, 1], table.shifts[n, 2]))
         gap = minus(arm, omitted)
         square = where(dot(gap, gap) < same_image, 2.0 * table.cutoff_squared, dot(arm, arm))
         if any_lane(square < table.cutoff_squared):
-            energy += _energy(table, form, pair, square)
-            gradient = plus(gradient, times(arm, _slope(table, form, pair, square)))
+            energy += pair_energy(table, form, pair, square)
+            gradient = plus(gradient, times(arm, pair_slope(table, form, pair, square)))
     return energy, gradient
 
 
@@ -197,8 +149,8 @@ def _sum_energies(table: PairTable, form: Form, i: int, images: Rows) -> Lanes:
     energy = like(0.0, images)
     for j in range(table.molecule_end[i], len(table.types)):
         pair = _constants(table, i, j)
-        first = _energy(table, form, pair, load(images, IMAGE_ROWS * j + 3))
-        energy += first + _energy(table, form, pair, load(images, IMAGE_ROWS * j + 7))
+        first = pair_energy(table, form, pair, load(images, IMAGE_ROWS * j + 3))
+        energy += first + pair_energy(table, form, pair, load(images, IMAGE_ROWS * j + 7))
     return energy
 
 
@@ -209,8 +161,8 @@ def _add_gradients(table: PairTable, form: Form, i: int, images: Rows, gradient:
     on_i = (zero, zero, zero)
     for j in range(table.molecule_end[i], len(table.types)):
         pair, row = _constants(table, i, j), IMAGE_ROWS * j
-        first = _slope(table, form, pair, load(images, row + 3))
-        second = _slope(table, form, pair, load(images, row + 7))
+        first = pair_slope(table, form, pair, load(images, row + 3))
+        second = pair_slope(table, form, pair, load(images, row + 7))
         pull = (
             load(images, row) * first + load(images, row + 4) * second,
             load(images, row + 1) * first + load(images, row + 5) * second,
@@ -236,9 +188,9 @@ def _nearest_only(
             continue
         arm = _nearest_image(minus(position, load_atom(wrapped, j)), cell, over_cell)
         if wanted.energy:
-            energy += _energy(table, form, pair, dot(arm, arm))
+            energy += pair_energy(table, form, pair, dot(arm, arm))
         if wanted.gradient:
-            pull = times(arm, _slope(table, form, pair, dot(arm, arm)))
+            pull = times(arm, pair_slope(table, form, pair, dot(arm, arm)))
             on_i = plus(on_i, pull)
             add_to_atom(gradient, j, times(pull, -1.0))
     add_to_atom(gradient, i, on_i)
@@ -251,10 +203,10 @@ def between_molecules_in_wide_cell(
 ) -> Lanes:
     """As `between_molecules`, where only the nearest image can lie inside the cutoff."""
     total = like(0.0, doubles)
-    form = _form(table)
+    form = form_of(table)
     for i in range(len(table.types)):
-        if form == _USUAL:
-            energy = _nearest_only(table, _USUAL, wanted, i, wrapped, gradient)
+        if form == USUAL:
+            energy = _nearest_only(table, USUAL, wanted, i, wrapped, gradient)
         else:
             energy = _nearest_only(table, form, wanted, i, wrapped, gradient)
         total += like(energy, doubles)
@@ -271,17 +223,17 @@ def between_molecules(
     loops beat one long one: their constants fit the registers, and consecutive pairs overlap.
     """
     total = like(0.0, doubles)
-    form = _form(table)
-    usual = form == _USUAL  # passed as a constant, so that Horner's rule unrolls
+    form = form_of(table)
+    usual = form == USUAL  # passed as a constant, so that Horner's rule unrolls
     for i in range(len(table.types)):
         _find_images(table, i, wrapped, images)
         energy = _further_images(table, i, images, gradient)
         if wanted.energy and usual:
-            energy += _sum_energies(table, _USUAL, i, images)
+            energy += _sum_energies(table, USUAL, i, images)
         elif wanted.energy:
             energy += _sum_energies(table, form, i, images)
         if wanted.gradient and usual:
-            _add_gradients(table, _USUAL, i, images, gradient)
+            _add_gradients(table, USUAL, i, images, gradient)
         elif wanted.gradient:
             _add_gradients(table, form, i, images, gradient)
         total += like(energy, doubles)
@@ -302,8 +254,8 @@ def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> La
             square, share = dot(arm, arm), item(table.weights, number)
             counted = pair[0], share * pair[1], share * pair[2]
             bare = pair[0] * (1 - item(table.weights, number + 1)) * inverse_sqrt(square)
-            energy, number = _energy(table, form, counted, square) - bare, number + 2
-            pull = times(arm, _slope(table, form, counted, square) + bare / square)
+            energy, number = pair_energy(table, form, counted, square) - bare, number + 2
+            pull = times(arm, pair_slope(table, form, counted, square) + bare / square)
             if any_lane(square >= clear * clear):
                 more = _images_except(table, pair, _nearest_image(arm, cell, over_cell), 0, arm)
                 energy, pull = energy + more[0], plus(pull, more[1])
@@ -319,6 +271,6 @@ def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes
 
     `positions` are unwrapped and float64. Adds to `gradient` and returns the energy.
     """
-    if _form(table) == _USUAL:
-        return _within(table, _USUAL, positions, gradient)
-    return _within(table, _form(table), positions, gradient)
+    if form_of(table) == USUAL:
+        return _within(table, USUAL, positions, gradient)
+    return _within(table, form_of(table), positions, gradient)

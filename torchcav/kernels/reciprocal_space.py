@@ -2,14 +2,17 @@
 
 Summed over the signs of (nx, ny, nz), |S(k)|² is a sum of eight squares, one for each product
 of a cosine or sine along x, y and z. So all arithmetic is real, and an atom needs one sine for
-each axis and none for each wave vector.
+each axis and none for each wave vector. In a large box, a cluster takes the place of an atom.
 """
 
 import math
 
+import numpy as np
+
+from torchcav.kernels.across import total
 from torchcav.kernels.algebra import add_to_atom, clear, cos_sin_of_turns
 from torchcav.kernels.lanes import Lanes, Rows, inline, item, like, load, routine, store
-from torchcav.kernels.tables import Wanted, WaveTable
+from torchcav.kernels.tables import Integers, Wanted, WaveTable
 
 _ATOMS_IN_CACHE = 12  # whose phases stay in the first-level cache over all waves
 
@@ -17,8 +20,16 @@ Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 def scratch_rows(table: WaveTable) -> int:
-    """The rows that `reciprocal` needs: structure factors first, then each atom's phases."""
-    return 8 * len(table.weights) + 6 * table.orders * len(table.charges)
+    """The rows for each atom's phases, and then for the structure factors."""
+    return 6 * table.orders * len(table.charged) + 8 * len(table.weights)
+
+
+def wave_parts(table: WaveTable, parts: int) -> Integers:
+    """[part + 1, 2]: the first column and the first wave of parts with about equal work."""
+    waves = np.cumsum([0, *table.columns[:, 2]])
+    work = waves + np.arange(len(waves))
+    columns = np.searchsorted(work, np.arange(parts + 1) * work[-1] / parts)
+    return np.column_stack((columns, waves[columns]))
 
 
 @inline
@@ -28,19 +39,17 @@ def _phase(table: WaveTable, phases: Rows, atom: int, axis: int, n: int) -> tupl
 
 
 @inline
-def _fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
-    """Cosines and sines of every order; those along x carry the atom's charge."""
-    for coordinate in range(3 * len(table.charges)):
-        atom, axis = coordinate // 3, coordinate % 3
-        turns = load(wrapped, 3 * table.charged[atom] + axis) * (1.0 / table.cell[axis])
-        step_cos, step_sin = cos_sin_of_turns(turns)
-        scale = table.charges[atom] if axis == 0 else 1.0
-        cos, sin = like(scale, phases), like(0.0, phases)
-        for n in range(table.orders):
-            row = 2 * (coordinate * table.orders + n)
-            store(phases, row, cos)
-            store(phases, row + 1, sin)
-            cos, sin = cos * step_cos - sin * step_sin, sin * step_cos + cos * step_sin
+def set_phases(
+    table: WaveTable, phases: Rows, coordinate: int, turns: Lanes, charge: Lanes
+) -> None:
+    """Cosines and sines of every order, for |turns| ≤ ½. Those along x carry the charge."""
+    step_cos, step_sin = cos_sin_of_turns(turns)
+    cos, sin = charge if coordinate % 3 == 0 else like(1.0, phases), like(0.0, phases)
+    for n in range(table.orders):
+        row = 2 * (coordinate * table.orders + n)
+        store(phases, row, cos)
+        store(phases, row + 1, sin)
+        cos, sin = cos * step_cos - sin * step_sin, sin * step_cos + cos * step_sin
 
 
 @inline
@@ -57,14 +66,14 @@ def _load_four(rows: Rows, first: int) -> Four:
 
 
 @inline
-def _plus_times(a: Four, b: Four, factor: Lanes) -> Four:
+def plus_times(a: Four, b: Four, factor: Lanes) -> Four:
     return a[0] + b[0] * factor, a[1] + b[1] * factor, a[2] + b[2] * factor, a[3] + b[3] * factor
 
 
 @inline
 def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
     clear(factors)
-    atoms = len(table.charges)
+    atoms = len(table.charged)
     for first in range(0, atoms, _ATOMS_IN_CACHE):
         row = 0
         for column in range(len(table.columns)):
@@ -73,8 +82,8 @@ def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
                 for atom in range(first, min(first + _ATOMS_IN_CACHE, atoms)):
                     plane = _in_plane(table, phases, atom, column)
                     cos_z, sin_z = _phase(table, phases, atom, 2, nz)
-                    with_cos = _plus_times(with_cos, plane, cos_z)
-                    with_sin = _plus_times(with_sin, plane, sin_z)
+                    with_cos = plus_times(with_cos, plane, cos_z)
+                    with_sin = plus_times(with_sin, plane, sin_z)
                 for index in range(4):
                     store(factors, row + index, with_cos[index])
                     store(factors, row + 4 + index, with_sin[index])
@@ -86,7 +95,7 @@ def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows)
     """`factors` holds the energy's derivative by each structure factor."""
     zero = like(0.0, phases)
     unit = 2 * math.pi / table.cell[0], 2 * math.pi / table.cell[1], 2 * math.pi / table.cell[2]
-    for atom in range(len(table.charges)):
+    for atom in range(len(table.charged)):
         x = y = z = zero
         row = 0
         for column in range(len(table.columns)):
@@ -96,8 +105,8 @@ def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows)
             for nz in range(1, item(table.columns, 3 * column + 2)):
                 cos_z, sin_z = _phase(table, phases, atom, 2, nz)
                 with_cos, with_sin = _load_four(factors, row), _load_four(factors, row + 4)
-                value = _plus_times(_plus_times(value, with_cos, cos_z), with_sin, sin_z)
-                slope = _plus_times(_plus_times(slope, with_sin, cos_z * nz), with_cos, sin_z * -nz)
+                value = plus_times(plus_times(value, with_cos, cos_z), with_sin, sin_z)
+                slope = plus_times(plus_times(slope, with_sin, cos_z * nz), with_cos, sin_z * -nz)
                 row += 8
             cc, cs, sc, ss = _in_plane(table, phases, atom, column)
             nx, ny = item(table.columns, 3 * column), item(table.columns, 3 * column + 1)
@@ -107,18 +116,38 @@ def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows)
         add_to_atom(gradient, table.charged[atom], (x * unit[0], y * unit[1], z * unit[2]))
 
 
+@inline
+def some_waves(table: WaveTable, parts: Integers, part: int) -> WaveTable:
+    """One of `wave_parts`."""
+    columns = table.columns[parts[part, 0] : parts[part + 1, 0]]
+    weights = table.weights[parts[part, 1] : parts[part + 1, 1]]
+    return WaveTable(table.cell, table.charged, table.charges, table.orders, columns, weights)
+
+
+@inline
+def fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
+    for coordinate in range(3 * len(table.charged)):
+        atom, axis = coordinate // 3, coordinate % 3
+        turns = load(wrapped, 3 * table.charged[atom] + axis) * (1.0 / table.cell[axis])
+        set_phases(table, phases, coordinate, turns, like(table.charges[atom], phases))
+
+
 @routine
 def reciprocal(
-    table: WaveTable, wanted: Wanted, wrapped: Rows, gradient: Rows, scratch: Rows
+    table: WaveTable, wanted: Wanted, one_box: bool, gradient: Rows, scratch: Rows
 ) -> Lanes:
-    """Adds to `gradient` and returns the energy."""
-    factors, phases = scratch[: 8 * len(table.weights)], scratch[8 * len(table.weights) :]
-    _fill_phases(table, wrapped, phases)
+    """Adds to `gradient` and returns the energy. `scratch` starts with the phases, which stay.
+
+    With `one_box`, the lanes hold different sites of the same box.
+    """
+    first = 6 * table.orders * len(table.charged)
+    phases, factors = scratch[:first], scratch[first : first + 8 * len(table.weights)]
     _structure_factors(table, phases, factors)
-    energy = like(0.0, wrapped)
+    energy = like(0.0, scratch)
     for row in range(len(factors)):
-        weighted = load(factors, row) * table.weights[row // 8]
-        energy += weighted * load(factors, row)
+        factor = total(load(factors, row)) if one_box else load(factors, row)
+        weighted = factor * table.weights[row // 8]
+        energy += weighted * factor
         store(factors, row, 2.0 * weighted)
     if wanted.gradient:
         _add_gradient(table, phases, factors, gradient)

@@ -10,6 +10,7 @@ Doubles = NDArray[np.float64]
 Reals = NDArray[np.floating]  # in the precision of the pair terms
 
 SCREENING_TERMS = 10  # the usual length of PairTable.screening_slope, which runs fastest
+FARTHEST = 1e8  # bohr: a coordinate beyond it has blown up
 
 
 class Wanted(NamedTuple):
@@ -64,3 +65,39 @@ class Tables(NamedTuple):
     pairs: PairTable
     waves: WaveTable
     constant: float  # the energy that does not depend on positions
+
+
+class MoleculeTable(NamedTuple):
+    """A large box has tables for just one molecule of each run of identical ones."""
+
+    # [run + 1, 6]: where its bonds, angles, dihedrals, site terms, sites and internal pairs start
+    starts: Integers
+    groups: Integers  # [group, 4]: the run, the first atom, up to 16 molecules, the atoms of each
+
+
+class ClusterTable(NamedTuple):
+    """Two sets of sites, each of which interacts only with itself. The first has the charges."""
+
+    cell: Doubles  # [3]
+    sets: Integers  # [set, 4]: its sites, the rows of a cluster, and the two numbers of its `Form`
+    members: Integers  # [set, member]: the sites
+    first_term: Integers  # [site + 1]: where each starts in the next two
+    term_atoms: Integers  # [term]
+    term_weights: Doubles  # [term]
+    charges: Reals  # [site]
+    molecules: Reals  # [site]: a number that only the sites of one molecule share
+    kinds: Integers  # [site]: among the types that have Lennard-Jones terms
+    coefficients: Reals  # [kind × kind × 2]: repulsion and dispersion
+    wave_parts: Integers  # [part + 1, 2]: the first column and the first wave of each part
+
+
+class MeshTable(NamedTuple):
+    """Matrices are flattened into rows [row, 16]. An order of 0 stands for no mesh."""
+
+    order: int  # of the splines
+    sizes: Integers  # [3]
+    along_x: Reals  # the Hartley transform, which is its own inverse but for a factor
+    along_y: Reals
+    from_z: Reals  # from the overlapping blocks of a line along z to its waves
+    to_z: Reals  # and back
+    influence: Reals  # [x, y, z wave]: the energy for a unit |structure factor|²

@@ -3,10 +3,12 @@
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcav.molecules.ewald_accuracy import choose_splitting
+from torchcav.molecules.ewald_accuracy import choose_alpha, choose_waves
+from torchcav.molecules.mesh import Mesh
 from torchcav.molecules.pairs import Distances, PeriodicPairs
 from torchcav.parameters import derived
 
@@ -23,6 +25,7 @@ class Ewald(nn.Module):
     Attributes:
         waves: [wave, 3], the wave numbers with nx, ny, nz ≥ 0.
         signed_waves: [signed wave, 3], one of each pair ±n that these stand for.
+        mesh: takes the place of the waves in a large box, and is None otherwise.
     """
 
     types: Tensor
@@ -34,9 +37,11 @@ class Ewald(nn.Module):
     ) -> None:
         super().__init__()
         self.pairs, self.charges = pairs, charges
-        self.alpha, waves = choose_splitting(
-            charges.detach()[types].numpy(), pairs.cell.tolist(), pairs.cutoff, error
-        )
+        box = charges.detach()[types].numpy(), pairs.cell.tolist()
+        self.alpha = choose_alpha(*box, pairs.cutoff, error)
+        self.mesh = Mesh(*box, self.alpha, error) if pairs.large else None
+        settings = *box, self.alpha, pairs.cutoff, error
+        waves = np.empty((0, 3), np.int64) if pairs.large else choose_waves(*settings)
         signed = [
             wave
             for numbers in waves.tolist()
@@ -45,7 +50,8 @@ class Ewald(nn.Module):
         ]
         self.register_buffer("types", types)
         self.register_buffer("waves", torch.tensor(waves), persistent=False)
-        self.register_buffer("signed_waves", torch.tensor(signed), persistent=False)
+        signed_waves = torch.tensor(signed, dtype=torch.int64).reshape(-1, 3)
+        self.register_buffer("signed_waves", signed_waves, persistent=False)
 
     def weights(self, waves: Tensor) -> Tensor:
         """[wave]: the energy of one wave vector [wave, 3] for a unit |structure factor|²."""
@@ -77,19 +83,27 @@ class Ewald(nn.Module):
         return torch.erfc(self.alpha * distance) / distance
 
     def forward(self, positions: Tensor, distances: Distances | None = None) -> Tensor:
-        squared, inside = distances or self.pairs(positions)
-        charges, products, vectors, weights = self._tables()
-        real = products * (self._screened(squared) * inside).sum(-1)
+        squared, inside, listed = distances or self.pairs(positions)
+        charges, products, _, _ = self._tables()
+        factors = charges[listed[0]] * charges[listed[1]] if listed else products
+        real = factors * (self._screened(squared) * inside).sum(-1)
 
         internal = self.pairs.internal_arms(positions).square().sum(-1)
         screened = self._screened(internal) * (internal < self.pairs.cutoff**2)
         absent = (1 - self.pairs.weights[:, 1]).to(internal.dtype)
         excluded = products[: self.pairs.internal] * (screened - absent * internal.rsqrt())
 
+        parts = real, excluded, self._reciprocal(positions)
+        return sum((part.sum(-1, dtype=torch.float64) for part in parts), self.constant())
+
+    def _reciprocal(self, positions: Tensor) -> Tensor:
+        """[..., term]."""
+        charges, _, vectors, weights = self._tables()
+        if self.mesh:
+            fractions = self.pairs.placed(positions) / self.pairs.cell
+            return self.mesh.energy(fractions, charges)[..., None]
         # Sums rather than matrix products, which a GPU may carry out with fewer bits.
         x, y, z = self.pairs.wrap(positions)[..., None].unbind(-2)
         phases = x * vectors[0] + y * vectors[1] + z * vectors[2]
         cos, sin = ((charges[:, None] * part).sum(-2) for part in (phases.cos(), phases.sin()))
-        reciprocal = weights * (cos.square() + sin.square())
-        parts = (part.sum(-1, dtype=torch.float64) for part in (real, excluded, reciprocal))
-        return sum(parts, self.constant())
+        return weights * (cos.square() + sin.square())

@@ -7,7 +7,6 @@ Real and reciprocal space are each allowed half of the error, so that together t
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -17,21 +16,23 @@ from scipy.special import gammainc
 from torchcav.kernels.tables import SCREENING_TERMS, Doubles
 
 
-class Splitting(NamedTuple):
-    alpha: float  # 1/bohr
-    waves: NDArray[np.int64]  # [wave, 3]: the wave numbers with nx, ny, nz ≥ 0, in sorted order
-
-
-def choose_splitting(
-    charges: Doubles, cell: Sequence[float], cutoff: float, error: float
-) -> Splitting:
-    """For charges [atom] in a cell [3]; `error` is in hartree/bohr."""
-    volume = math.prod(cell)
+def charge_strength(charges: Doubles) -> float:
+    """Σq²/√N of charges [site], to which every RMS force error is proportional."""
     # Uncharged atoms get the settings of weak charges, so that charges can be varied from zero.
-    strength = max(float(charges @ charges), 1e-2 * len(charges)) / math.sqrt(len(charges))
-    unscreened = 2 * strength / math.sqrt(cutoff * volume)
-    alpha = math.sqrt(max(math.log(unscreened / (error / 2)), 4.0)) / cutoff
+    return max(math.fsum(charges**2), 1e-2 * len(charges)) / math.sqrt(len(charges))
 
+
+def choose_alpha(charges: Doubles, cell: Sequence[float], cutoff: float, error: float) -> float:
+    """In 1/bohr, for charges [site] in a cell [3]; `error` is in hartree/bohr."""
+    unscreened = 2 * charge_strength(charges) / math.sqrt(cutoff * math.prod(cell))
+    return math.sqrt(max(math.log(unscreened / (error / 2)), 4.0)) / cutoff
+
+
+def choose_waves(
+    charges: Doubles, cell: Sequence[float], alpha: float, cutoff: float, error: float
+) -> NDArray[np.int64]:
+    """[wave, 3]: the wave numbers with nx, ny, nz ≥ 0, in sorted order."""
+    strength, volume = charge_strength(charges), math.prod(cell)
     # The reciprocal error is summed over the omitted waves themselves, which holds in cells
     # of any shape. Waves beyond `reach` add under a thousandth to its square.
     reach = 2 * alpha * math.sqrt((alpha * cutoff) ** 2 + 6)
@@ -42,7 +43,7 @@ def choose_splitting(
     order = np.argsort(squares)
     omitted = 4 * math.pi * strength / volume * np.sqrt(np.cumsum(variance[order][::-1])[::-1])
     needed = max(int(np.count_nonzero(omitted > error / 2)), 1)
-    return Splitting(alpha, waves[squares <= squares[order[needed - 1]] * (1 + 1e-9)])
+    return waves[squares <= squares[order[needed - 1]] * (1 + 1e-9)]
 
 
 @cache

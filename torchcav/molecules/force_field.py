@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchcav.kernels.autograd import Operator
+from torchcav.kernels.interface import Kernel
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
 from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
 from torchcav.molecules.chunks import in_chunks
@@ -20,8 +20,8 @@ from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import Slots, derived, is_stock
 from torchcav.state import check_positions
 
-if TYPE_CHECKING:  # Numba loads only when a kernel is needed
-    from torchcav.kernels.fused import FusedKernel
+LEAST_FOR_CLUSTERS = 300  # sites in a box, from which on it fills the kernel's lanes by itself
+_MOST_INTERNAL = 0.05  # of all pairs: more mean a few large molecules, which cannot fill lanes
 
 # Elements in the largest temporary of one chunk of boxes on the plain path.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
@@ -93,14 +93,14 @@ class ForceField(nn.Module):
 
     def _in_chunks(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
         """The plain energy, with the graph of one chunk of boxes alive at a time."""
-        per_box = len(self.pairs.first) * len(self.pairs.shifts) + 1
+        per_box = self.pairs.per_box + 1
         budget = _CHUNK_ELEMENTS.get(positions.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
         boxes = positions.reshape(-1, *positions.shape[-2:])
         plain = partial(self._plain, pair_weight=pair_weight)
         energies = in_chunks(self, plain, boxes, budget // per_box, again=True)
         return energies.reshape(positions.shape[:-2])
 
-    def kernel(self) -> "FusedKernel | None":
+    def kernel(self) -> Kernel | None:
         """The kernel for the present parameters, if it computes just what `forward` does."""
         # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
         return None if torch._C._are_functorch_transforms_active() else self._kernel()
@@ -111,23 +111,33 @@ class ForceField(nn.Module):
         return None if kernel is None else self._operator(kernel, pair_weight)
 
     @derived
-    def _operator(self, kernel: "FusedKernel", pair_weight: float) -> Operator:
+    def _operator(self, kernel: Kernel, pair_weight: float) -> Operator:
         slots = Slots(self, buffers=False)
         plain = partial(self._terms_holding, slots, pair_weight)
         return Operator(kernel, plain, slots.tensors, pair_weight)
 
     @derived
-    def _kernel(self) -> "FusedKernel | None":
+    def _kernel(self) -> Kernel | None:
         parts = self, self.bonds, self.angles, self.dihedrals, self.lennard_jones, self.coulomb
         classes = ForceField, Bonds, Angles, Dihedrals, LennardJones, Ewald
         if not (self.fused and self.pairs.cell.is_cpu and all(map(is_stock, parts, classes))):
             return None
         if self.pairs.sites and not is_stock(self.pairs.sites, VirtualSites):
             return None
+        # Numba loads only when a kernel is needed.
         from torchcav.kernels.fused import FusedKernel
+        from torchcav.kernels.large_box import LargeBoxKernel
+        from torchcav.kernels.large_tables import large_tables
 
         with torch.no_grad():
-            return FusedKernel(self._tables())
+            tables = self._tables()
+        sites, mesh = len(self.pairs.molecule), self.coulomb.mesh
+        spread_out = self.pairs.internal <= _MOST_INTERNAL * sites**2 / 2
+        if mesh or (sites >= LEAST_FOR_CLUSTERS and spread_out):
+            large = large_tables(tables, (mesh.order, mesh.influence.numpy()) if mesh else None)
+            if large:
+                return LargeBoxKernel(large)
+        return None if mesh else FusedKernel(tables)
 
     def _tables(self) -> Tables:
         pairs, coulomb = self.pairs, self.coulomb

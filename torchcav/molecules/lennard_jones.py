@@ -57,9 +57,13 @@ class LennardJones(nn.Module):
         return torch.stack(self.coefficients())[:, first, second, None].to(self.pairs.precision)
 
     def forward(self, positions: Tensor, distances: Distances | None = None) -> Tensor:
-        squared, inside = distances or self.pairs(positions)
+        squared, inside, listed = distances or self.pairs(positions)
         repulsion, dispersion = self._by_pair()
-        energies = (self._energy(squared, repulsion, dispersion) * inside).sum(-1)
+        factors = [repulsion, dispersion]
+        if listed:
+            kinds = self.types[listed[0]], self.types[listed[1]]
+            factors = [table.to(squared)[kinds][..., None] for table in self.coefficients()]
+        energies = (self._energy(squared, *factors) * inside).sum(-1)
         count, internal = self.pairs.internal, self.pairs.internal_arms(positions).square().sum(-1)
         shares = self.pairs.weights[:, 0].to(internal.dtype) * (internal < self.pairs.cutoff**2)
         within = shares * self._energy(internal, repulsion[:count, 0], dispersion[:count, 0])

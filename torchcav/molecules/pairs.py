@@ -1,24 +1,33 @@
 """Every periodic image of every pair of atoms that can lie inside the cutoff."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchcav.kernels.tables import FARTHEST
+from torchcav.molecules.pair_list import PairList
 from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import doubles
+
+LEAST_FOR_MESH = 2500  # sites in a box, from which on it gets neighbour lists and mesh Ewald
 
 
 class Distances(NamedTuple):
     """Squared distances [..., pair, image] in bohr², and which of them interact.
 
     Where `inside` is false, `squared` holds a harmless stand-in.
+
+    Attributes:
+        listed: the two sites [..., pair] of a neighbour list; None for those of `PeriodicPairs`.
     """
 
     squared: Tensor
     inside: Tensor
+    listed: tuple[Tensor, Tensor] | None = None
 
 
 def image_shifts(cell: Sequence[float], cutoff: float) -> Tensor:
@@ -48,6 +57,8 @@ class PeriodicPairs(nn.Module):
 
     Attributes:
         first, second: [pair], the two sites. The `internal` pairs within molecules come first.
+            If the box is `large`, they are the only ones, and each call lists the others.
+        per_box: about how many distances a box has.
         own_images: squared distances [image] from any atom to its own images inside the cutoff.
         precision: the type in which pair terms are computed.
     """
@@ -73,11 +84,18 @@ class PeriodicPairs(nn.Module):
         self.sites, self.atoms = sites, sites.atoms if sites else len(molecule)
         self.cutoff, self.precision = cutoff, precision
         self.shortest_edge = min(cell)
-        first, second = torch.triu_indices(len(molecule), len(molecule), 1)
+        count, self.large = len(molecule), len(molecule) >= LEAST_FOR_MESH
+        sites_up = torch.arange(count)
+        ends = torch.searchsorted(molecule, molecule, right=True) if self.large else count
+        partners = ends - sites_up - 1
+        first = sites_up.repeat_interleave(partners)
+        second = torch.arange(len(first)) + (ends - partners.cumsum(0))[first]
         external = molecule[first] != molecule[second]
         order = external.argsort(stable=True)
         self.internal = int((~external).sum())
         shifts = image_shifts(cell, cutoff)
+        in_reach = count**2 * 2 * math.pi / 3 * cutoff**3 / math.prod(cell)
+        self.per_box = int(in_reach) + 200 * count if self.large else len(first) * len(shifts)
         own = shifts[1:].square().sum(1)
         buffers = {
             "molecule": molecule,
@@ -91,19 +109,25 @@ class PeriodicPairs(nn.Module):
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 
+    def placed(self, positions: Tensor) -> Tensor:
+        """The sites [..., site, 3]."""
+        return self.sites(positions) if self.sites else positions
+
     def wrap(self, positions: Tensor) -> Tensor:
         """The sites, folded into the cell while still float64, then cast to `precision`."""
-        positions = self.sites(positions) if self.sites else positions
+        positions = self.placed(positions)
         folded = positions - self.cell * (positions.detach() / self.cell).round()
         return folded.to(self.precision)
 
     def internal_arms(self, positions: Tensor) -> Tensor:
         """[..., internal pair, 3]: the vectors between the sites of whole molecules."""
-        positions = self.sites(positions) if self.sites else positions
+        positions = self.placed(positions)
         first, second = self.first[: self.internal], self.second[: self.internal]
         return (positions[..., first, :] - positions[..., second, :]).to(self.precision)
 
     def forward(self, positions: Tensor) -> Distances:
+        if self.large:
+            return self._listed(self.placed(positions))
         cell, shifts = self.cell.to(self.precision), self.shifts.to(self.precision)
         wrapped = self.wrap(positions)
         arms = wrapped.index_select(-2, self.first) - wrapped.index_select(-2, self.second)
@@ -118,3 +142,18 @@ class PeriodicPairs(nn.Module):
         outside = squared >= self.cutoff**2  # false for a NaN, which so reaches the energy
         outside[..., :count, :] |= gaps.square().sum(-1) < self.shortest_edge**2 / 4
         return Distances(torch.where(outside, self.cutoff**2, squared), ~outside)
+
+    def _listed(self, sites: Tensor) -> Distances:
+        boxes = sites.detach().reshape(-1, *sites.shape[-2:])
+        found = PairList.apply(boxes, self.cell, self.cutoff * (1 + 1e-6))
+        found = found.reshape(*sites.shape[:-2], *found.shape[1:])
+        first, second, images = found[..., 0], found[..., 1], found[..., 2:]
+        tail, head = (sites.gather(-2, x[..., None].expand_as(images)) for x in (first, second))
+        squared = (head - tail + self.cell * images).to(self.precision).square().sum(-1)
+        standing = (self.molecule[first] == self.molecule[second]) & ~images.any(-1)
+        outside = standing | (first == second) | (squared >= self.cutoff**2)
+        # A box that has blown up has no list. It gets a NaN, which reaches its forces too.
+        sound = sites.detach().abs().amax((-2, -1)) < FARTHEST
+        spoiled = sites.sum((-2, -1)) * torch.where(sound, 0.0, math.nan)
+        squared = torch.where(outside, self.cutoff**2, squared) + spoiled.to(squared)[..., None]
+        return Distances(squared[..., None], ~outside[..., None], (first, second))

@@ -1,0 +1,110 @@
+"""The whole force field of a large box in one call, with different sites in the lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcav.kernels.cache import cached_entry
+from torchcav.kernels.cluster_pairs import PAIR_ROWS, QUEUE
+from torchcav.kernels.clusters import ORDER_ROWS
+from torchcav.kernels.interface import Kernel, aligned
+from torchcav.kernels.lane_types import WIDTH
+from torchcav.kernels.large_tables import LargeTables
+from torchcav.kernels.reciprocal_space import scratch_rows
+from torchcav.kernels.splines import SPLINE_ROWS
+from torchcav.kernels.stages import COLLECT, CONVOLVE, POTENTIAL, TERMS, Workspace, run_stage
+from torchcav.kernels.tables import (
+    BondedTable,
+    ClusterTable,
+    MeshTable,
+    MoleculeTable,
+    PairTable,
+    SiteTable,
+    WaveTable,
+)
+from torchcav.kernels.threads import on_torch_threads, parallel_for_address
+
+_spread = on_torch_threads(run_stage)
+
+
+@cached_entry
+def _entry(digest: str) -> Callable[..., int]:
+    def entry(arrays: Any, address: int, plain: Any, job: Any) -> int:
+        _ = digest
+        bonded, sites, pairs, runs, clusters, waves, mesh, constant = plain
+        molecules = BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), MoleculeTable(*runs)
+        tables = molecules, ClusterTable(*clusters), WaveTable(*waves), MeshTable(*mesh)
+        work, (pair_weight, positions, energies, forces) = Workspace(*arrays), job
+        gradient, on_mesh, error = len(forces) > 0 and pair_weight != 0, tables[3].order > 0, 0
+        for start in range(0, len(positions), len(work.energies)):
+            for stage in range(6):
+                needed = gradient or (len(energies) > 0 and stage not in (POTENTIAL, COLLECT))
+                if stage == TERMS or (needed and (on_mesh or stage not in (CONVOLVE, POTENTIAL))):
+                    share = stage, start, tables, work, constant, *job
+                    error |= _spread(address, len(work.queue), share)
+        return error
+
+    return entry
+
+
+class LargeBoxKernel(Kernel):
+    """Takes as many boxes at a time as there are threads. Fewer boxes are shared by parts."""
+
+    def __init__(self, tables: LargeTables) -> None:
+        super().__init__(int(tables.molecules.groups[:, 2:].prod(1).sum()))
+        self.tables = tables
+        # Numba recognizes the types of plain tuples many times faster than those of named ones.
+        self._plain = (*map(tuple, tables[:-1]), tables.constant)
+
+    def write(
+        self,
+        positions: np.ndarray,
+        forces: np.ndarray,
+        energy: np.ndarray | None,
+        pair_weight: float,
+    ) -> None:
+        energy = self._no_energy if energy is None else energy
+        self._run(False, (float(pair_weight), positions, energy, forces))
+
+    def _slopes(self, positions: np.ndarray, directions: np.ndarray, weight: float) -> np.ndarray:
+        # Directions of any size are scaled into the range of float32.
+        scale = np.abs(directions).max(1, keepdims=True) + 1e-300
+        duals, forces = (np.empty(positions.shape, np.complex128) for _ in range(2))
+        with np.errstate(invalid="ignore"):
+            duals.real, duals.imag = positions, directions / scale
+            self._run(True, (weight, duals, self._no_energy, forces))
+            return forces.imag * scale
+
+    def _run(self, dual: bool, job: tuple[Any, ...]) -> None:
+        threads = torch.get_num_threads()
+        key = dual, max(1, min(threads, len(job[1]))), threads
+        self._call(_entry, self._allocate, key, parallel_for_address(), self._plain, job)
+
+    def _allocate(self, dual: bool, slots: int, threads: int) -> tuple[np.ndarray, ...]:
+        table, mesh, runs = self.tables.clusters, self.tables.mesh, self.tables.molecules
+        plain = table.charges.dtype
+        real, double = (np.result_type(x, np.complex64 if dual else x) for x in (plain, np.float64))
+        members, parts = table.members.shape[1], len(table.wave_parts) - 1
+        tasks, clusters = min(threads, slots * parts), -(-members // WIDTH)
+        atoms, sites = runs.groups[:, 3].max(), np.diff(runs.starts[:, 4]).max()
+        nx, ny, nz = mesh.sizes
+        width, depth = -(-nz // WIDTH), len(mesh.to_z) // nz
+        scratch = 3 * sites, PAIR_ROWS, SPLINE_ROWS, max(nx, ny) * width
+        work = Workspace(
+            aligned(double, slots, 2, 3 * members),
+            aligned(np.int64, slots, 2, ORDER_ROWS, members + 1),
+            aligned(np.float64, slots, 2, clusters, 3),
+            aligned(plain, slots, 2, 6 * (clusters // WIDTH + clusters // WIDTH**2 + 2), WIDTH),
+            aligned(real, slots, 2, clusters * table.sets[:, 1].max(), WIDTH),
+            aligned(np.int64, slots, 2),
+            aligned(real, slots, 2, parts, 3 * clusters, WIDTH),
+            aligned(np.float64, slots, parts),
+            aligned(real, slots, nx * ny * depth, WIDTH),
+            aligned(real, slots, nx * ny * width, WIDTH),
+            aligned(np.float64, tasks, *QUEUE),
+            aligned(double, tasks, 6 * atoms + 3 * sites, WIDTH),
+            aligned(real, tasks, max(*scratch, scratch_rows(self.tables.waves)), WIDTH),
+        )
+        return tuple(work)
