@@ -28,7 +28,7 @@ LAMMPS_ERROR = 2.5e-5  # hartree/bohr: five times what torchcav allows itself
 # The first value of each is the start of the search.
 CHOICES = {
     "parallel": ("mpi/opt", "mpi/omp", "mpi", "threads"),
-    "cutoff": (17.007, 11.0, 13.0, 15.0),
+    "cutoff": (17.007, 9.5, 11.0, 13.0, 15.0),
     "accuracy": (1e-4, 2e-4, 4e-4),
     "order": (5, 4, 6),
     "diff": ("ik", "ad"),

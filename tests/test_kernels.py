@@ -76,6 +76,18 @@ def test_mixed_precision_on_both_paths():
     torch.testing.assert_close(fast[0], plain[0], rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize(("edge", "fitted"), [(17, False), (23, False), (25.263, True), (33, True)])
+def test_far_images_take_a_polynomial_only_where_it_is_good_enough(edge, fitted):
+    box = {"molecules.count": 12, "molecules.cell": f"{edge} bohr", "molecules.ewald_error": 5e-6}
+    sim = load(box)
+    positions, kernel = warm(sim).positions, sim.force_field.kernel()
+    assert bool(len(kernel.tables.pairs.far)) == fitted
+    energy, forces = kernel.energy_and_forces(positions)
+    expected = energy_and_forces(load(box, DOUBLE, backend="torch").force_field, positions)
+    assert rms(forces - expected[1]) < 3e-7
+    torch.testing.assert_close(energy, expected[0], rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize("preset", ["cavity0", "cavity3"])
 @pytest.mark.parametrize("cavity", [{}, {"cavity": None}])
 def test_shortcut_forces_equal_autograd_of_the_plain_energy(preset, cavity):
@@ -96,9 +108,12 @@ def test_a_box_does_not_depend_on_lane_or_thread():
     assert torch.equal(kernel.forces(positions.flip(0)).flip(0), together)
     assert torch.equal(kernel.forces(positions[21]), together[21])
     try:
-        for count in (1, 3):
+        energy = kernel.energy(positions)
+        for count in (1, 2, 3, 5, 16):
             torch.set_num_threads(count)
             assert torch.equal(kernel.forces(positions), together)
+            assert all(map(torch.equal, kernel.energy_and_forces(positions), (energy, together)))
+            assert torch.equal(kernel.forces(positions[21]), together[21])
     finally:
         torch.set_num_threads(threads)
 

@@ -7,6 +7,8 @@ from torchcav.kernels.lanes import Lanes, Rows, inline, like, load, sqrt, store,
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
+_TAYLOR = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(18))  # of cos + sin
+
 
 @inline
 def accumulate(rows: Rows, index: int, value: Lanes) -> None:
@@ -71,11 +73,9 @@ def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
     """Cosine and sine of 2π·turns for |turns| ≤ ½, from the series at a quarter of the angle."""
     angle = turns * (math.pi / 2)
     square = angle * angle
-    cos = 1.0 - square * (1 / (15 * 16))
-    sin = 1.0 - square * (1 / (16 * 17))
-    for order in range(14, 0, -2):
-        cos = 1.0 - square * (1 / ((order - 1) * order)) * cos
-        sin = 1.0 - square * (1 / (order * (order + 1))) * sin
+    cos, sin = square * _TAYLOR[16] + _TAYLOR[14], square * _TAYLOR[17] + _TAYLOR[15]
+    for order in range(12, -1, -2):
+        cos, sin = cos * square + _TAYLOR[order], sin * square + _TAYLOR[order + 1]
     sin = sin * angle
     for _ in range(2):
         cos, sin = cos * cos - sin * sin, 2.0 * sin * cos

@@ -1,101 +1,125 @@
-"""The whole force field in one call: boxes go into lanes, through every term, and back."""
+"""The whole force field of small boxes in one call: into lanes, through every term, and back.
+
+Threads take whole groups of WIDTH boxes, and share those that are left over by parts. Every
+group's parts are summed in the same order, so the result is the same either way.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-import torch
 
+from torchcav.kernels.across import one, scalar, set_one
+from torchcav.kernels.algebra import accumulate, clear
 from torchcav.kernels.cache import cached_entry
+from torchcav.kernels.images import IMAGE_ROWS, PARTNERS
 from torchcav.kernels.interface import Kernel, aligned
 from torchcav.kernels.lane_types import WIDTH
-from torchcav.kernels.lanes import routine, store
-from torchcav.kernels.real_space import IMAGE_ROWS
+from torchcav.kernels.lanes import Rows, like, load, routine, store
 from torchcav.kernels.reciprocal_space import scratch_rows
 from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, Wanted, WaveTable
-from torchcav.kernels.terms import all_terms
-from torchcav.kernels.threads import on_torch_threads, parallel_for_address
+from torchcav.kernels.terms import (
+    bonded_terms,
+    onto_atoms,
+    pair_part,
+    pair_parts,
+    place_sites,
+    wrap,
+)
+from torchcav.kernels.threads import on_torch_threads
+
+_PARTS = 4
+_LEAST_SHARED = 40  # sites in a box; the parts of a smaller one are not worth waking a thread
 
 
 @routine
-def _worker(first: int, stop: int, job: Any) -> None:
-    """Works through the groups of WIDTH boxes that belong to tasks `first` to `stop`."""
-    tables, pair_weight, positions, energies, forces, doubles, scratch = job
+def _into_lanes(boxes: Any, rows: Rows) -> None:
+    """From [box, row]. Spare lanes repeat the last box."""
+    numbers, last = boxes[0], len(boxes) - 1
+    for row in range(len(rows)):
+        for lane in range(WIDTH):
+            set_one(rows, WIDTH * row + lane, one(numbers, min(lane, last) * len(rows) + row))
+
+
+@routine
+def _negated_out_of_lanes(rows: Rows, boxes: Any) -> None:
+    numbers, last = boxes[0], len(boxes) - 1
+    for row in range(len(rows)):
+        store(rows, row, 0.0 - load(rows, row))
+    for row in range(len(rows)):
+        for lane in range(WIDTH):
+            set_one(numbers, min(lane, last) * len(rows) + row, one(rows, WIDTH * row + lane))
+
+
+@routine
+def _worker(first_task: int, stop_task: int, job: Any) -> None:
+    """First the whole groups and the parts of the `shared` ones, and `later` the rest of these."""
+    later, shared, tables, starts, (pair_weight, positions, energies, forces), work = job
+    doubles, scratch, gradients, part_energies = work
     wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
-    boxes, size = positions.shape
-    groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
-    own = doubles[first]
-    lane_positions, gradient, sites = own[:size], own[size : 2 * size], own[2 * size + 1 :]
-    for group in range(first * groups // tasks, stop * groups // tasks):
-        start = group * WIDTH
-        for lane in range(WIDTH):
-            box = positions[min(start + lane, boxes - 1)]  # spare lanes repeat the last box
-            for row in range(size):
-                lane_positions[row, lane] = box[row]
-        energy = all_terms(tables, wanted, lane_positions, gradient, sites, scratch[first])
-        store(own, 2 * size, energy)
-        for lane in range(min(WIDTH, boxes - start)):
-            if wanted.energy:
-                energies[start + lane] = own[2 * size, lane]
-            if wanted.gradient:
-                result = forces[start + lane]
-                for row in range(size):
-                    result[row] = -gradient[row, lane]
+    size, tasks, parts = positions.shape[1], len(scratch), len(starts) - 1
+    whole = (len(positions) + WIDTH - 1) // WIDTH - shared
+    own, spare = doubles[first_task], scratch[first_task]
+    lanes, gradient, sites = own[:size], own[size : 2 * size], own[2 * size :]
+    with_pairs = wanted.energy or pair_weight != 0
+    begin, end = first_task * whole // tasks, stop_task * whole // tasks
+    low, high = first_task * shared * parts // tasks, stop_task * shared * parts // tasks
+    if later:
+        begin, end, low, high = whole + first_task, whole + min(stop_task, shared), 0, 0
+    touched = (high + parts - 1) // parts - low // parts if high > low else 0
+    for turn in range(begin, max(begin, end) + touched):
+        finishing, group, first, stop = turn < end, turn, 0, 0 if later else parts
+        if not finishing:
+            n = low // parts + turn - end
+            group, first, stop = whole + n, max(low - n * parts, 0), min(high - n * parts, parts)
+        slot = first_task if group < whole else tasks + group - whole
+        on_sites, sums, start = gradients[slot], part_energies[slot], WIDTH * group
+        _into_lanes(positions[start : start + WIDTH], lanes)
+        if with_pairs and not later:
+            place_sites(tables.sites, lanes, sites)
+            wrap(tables.waves.cell, sites, spare)
+            for part in range(first, stop):
+                store(
+                    sums,
+                    part,
+                    pair_part(tables, wanted, starts, part, sites, on_sites[part], spare),
+                )
+        if not finishing:
+            continue
+        clear(gradient)
+        energy = like(tables.constant, lanes)
+        if with_pairs:
+            for part in range(parts):
+                energy += load(sums, part)
+                for row in range(3 * starts[part], len(sites) if part else 0):
+                    accumulate(on_sites[0], row, load(on_sites[part], row))
+            onto_atoms(tables.sites, pair_weight, on_sites[0], gradient)
+        store(sums, 0, energy + bonded_terms(tables.bonded, lanes, gradient))
+        for lane in range(min(WIDTH, len(energies) - start)):
+            energies[start + lane] = scalar(one(sums, lane))
+        if wanted.gradient:
+            _negated_out_of_lanes(gradient, forces[start : start + WIDTH])
 
 
-@routine
-def _slope_worker(first: int, stop: int, job: Any) -> None:
-    """As `_worker`, on dual lanes. `halves` is the memory of `duals`, as values and then slopes."""
-    tables, pair_weight, positions, directions, result, halves, duals, scratch = job
-    wanted = Wanted(False, True, pair_weight)
-    boxes, size = positions.shape
-    groups, tasks = (boxes + WIDTH - 1) // WIDTH, len(scratch)
-    own, plain = duals[first], halves[first]
-    lane_positions, gradient, sites = own[:size], own[size : 2 * size], own[2 * size + 1 :]
-    for group in range(first * groups // tasks, stop * groups // tasks):
-        start = group * WIDTH
-        for lane in range(WIDTH):
-            box = min(start + lane, boxes - 1)
-            # Directions of any size are scaled into the range of float32.
-            total = 1e-300
-            for row in range(size):
-                total += abs(directions[box, row])
-            plain[2 * size, lane], shrink = total, 1 / total
-            for row in range(size):
-                plain[row, lane] = positions[box, row]
-                plain[row, WIDTH + lane] = directions[box, row] * shrink
-        all_terms(tables, wanted, lane_positions, gradient, sites, scratch[first])
-        for lane in range(min(WIDTH, boxes - start)):
-            for row in range(size):
-                result[start + lane, row] = -plain[size + row, WIDTH + lane] * plain[2 * size, lane]
-
-
-_spread, _spread_slopes = on_torch_threads(_worker), on_torch_threads(_slope_worker)
-
-
-@numba.njit  # not a `routine`, which would return arrays with no count of their references
-def _named(parts: Any) -> Tables:
-    bonded, sites, pairs, waves, constant = parts
-    return Tables(
-        BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), WaveTable(*waves), constant
-    )
+_spread = on_torch_threads(_worker)
 
 
 @cached_entry
 def _entry(digest: str) -> Callable[..., int]:
-    def entry(work: Any, address: int, parts: Any, job: Any) -> int:
+    def entry(work: Any, address: int, plain: Any, job: Any) -> int:
         _ = digest
-        return _spread(address, len(work[0]), (_named(parts), *job, *work))
-
-    return entry
-
-
-@cached_entry
-def _slope_entry(digest: str) -> Callable[..., int]:
-    def entry(work: Any, address: int, parts: Any, job: Any) -> int:
-        _ = digest
-        return _spread_slopes(address, len(work[0]), (_named(parts), *job, *work))
+        bonded, sites, pairs, waves, constant, starts = plain
+        tables = Tables(
+            BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), WaveTable(*waves), constant
+        )
+        (pair_weight, positions, energies, _), tasks, error = job, len(work[0]), 0
+        in_parts = len(starts) > 2 and (len(energies) > 0 or pair_weight != 0)
+        shared = (len(positions) + WIDTH - 1) // WIDTH % tasks if in_parts else 0
+        for later in range(2 if shared else 1):
+            error |= _spread(
+                address, shared if later else tasks, (later, shared, tables, starts, job, work)
+            )
+        return error
 
     return entry
 
@@ -104,36 +128,21 @@ class FusedKernel(Kernel):
     """For small boxes, with one in each lane."""
 
     def __init__(self, tables: Tables) -> None:
-        super().__init__(int(tables.sites.terms[:, 1].max()) + 1)
-        # Numba recognizes the types of plain tuples many times faster than those of named ones.
-        self._tables = (*map(tuple, tables[:-1]), tables.constant)
-        sites = len(tables.pairs.types)
-        self._double_rows = 2 * self._size + 1 + 3 * sites
-        self._rows = 6 * sites + max(IMAGE_ROWS * sites, scratch_rows(tables.waves))
-        self._precision = tables.pairs.cell.dtype
+        self.tables, atoms = tables, int(tables.sites.terms[:, 1].max()) + 1
+        self._parts = _PARTS if len(tables.pairs.types) >= _LEAST_SHARED else 1
+        starts = pair_parts(tables, self._parts)
+        super().__init__(atoms, _entry, (*tables, starts), tables.pairs.cell.dtype)
 
-    def write(
-        self,
-        positions: np.ndarray,
-        forces: np.ndarray,
-        energy: np.ndarray | None,
-        pair_weight: float,
-    ) -> None:
-        energy = self._no_energy if energy is None else energy
-        self._run(_entry, False, (float(pair_weight), positions, energy, forces))
+    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
+        tasks = max(1, min(threads, -(-boxes // WIDTH) * self._parts))
+        return 2 * tasks - 1, tasks
 
-    def _slopes(self, positions: np.ndarray, directions: np.ndarray, weight: float) -> np.ndarray:
-        result = np.empty_like(positions)
-        self._run(_slope_entry, True, (weight, positions, directions, result))
-        return result
-
-    def _run(self, entry: Any, dual: bool, job: tuple[Any, ...]) -> None:
-        key = dual, min(torch.get_num_threads(), -(-len(job[1]) // WIDTH))
-        self._call(entry, self._allocate, key, parallel_for_address(), self._tables, job)
-
-    def _allocate(self, dual: bool, tasks: int) -> tuple[np.ndarray, ...]:
-        doubles = aligned(np.float64, tasks, self._double_rows, WIDTH * (1 + dual))
-        scratch = aligned(self._precision, tasks, self._rows, WIDTH * (1 + dual))
-        if not dual:
-            return doubles, scratch
-        return doubles, *(x.view(np.result_type(x, np.complex64)) for x in (doubles, scratch))
+    def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
+        sites = len(self.tables.pairs.types)
+        spare = max(IMAGE_ROWS * PARTNERS, scratch_rows(self.tables.waves))
+        return (
+            aligned(double, threads, 2 * self._size + 3 * sites, WIDTH),
+            aligned(real, threads, 3 * sites + spare, WIDTH),
+            aligned(real, slots, self._parts, 3 * sites, WIDTH),
+            aligned(double, slots, self._parts, WIDTH),
+        )

@@ -23,14 +23,32 @@ class Kernel(ABC):
     """One force field on float64 CPU positions [..., atom, 3]. Nothing here tracks gradients.
 
     A `pair_weight` multiplies the forces of Lennard-Jones and Coulomb. At 0 they cost nothing.
+
+    Args:
+        entry: the compiled code, of a workspace, `parallel_for_address`, the tables and a job.
+        precision: the NumPy type of the pair terms.
     """
 
-    def __init__(self, atoms: int) -> None:
-        self._size = 3 * atoms
+    def __init__(
+        self, atoms: int, entry: Callable[..., int], tables: tuple[Any, ...], precision: Any
+    ) -> None:
+        self._size, self._entry, self._precision = 3 * atoms, entry, precision
+        # Numba recognizes the types of plain tuples many times faster than those of named ones.
+        self._tables = tuple(tuple(x) if isinstance(x, tuple) else x for x in tables)
+        from torchcav.kernels.threads import parallel_for_address  # which loads Numba
+
+        self._address = parallel_for_address()
         self._no_forces, self._no_energy = np.empty((0, self._size)), np.empty(0)
-        self._idle: dict[tuple[int, ...], Any] = {}
+        self._idle: dict[tuple[Any, ...], tuple[np.ndarray, ...]] = {}
 
     @abstractmethod
+    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
+        """How many slots of memory a call needs, and for how many threads."""
+
+    @abstractmethod
+    def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
+        """The workspace, with these types for the pair terms and for the rest."""
+
     def write(
         self,
         positions: np.ndarray,
@@ -40,12 +58,18 @@ class Kernel(ABC):
     ) -> None:
         """For a loop that keeps its arrays: contiguous [box, 3 atom], and [box] for the energy.
 
-        With no boxes in `forces`, they are not computed.
+        If `forces` has no boxes, they are not computed. Complex arrays hold dual numbers.
         """
-
-    @abstractmethod
-    def _slopes(self, positions: np.ndarray, directions: np.ndarray, weight: float) -> np.ndarray:
-        """`force_slope` on arrays [box, 3 atom]."""
+        key = positions.dtype, *self._shape(len(positions), torch.get_num_threads())
+        # A workspace is taken out while in use, so that two Python threads never share it.
+        work = self._idle.pop(key, None)
+        if work is None:
+            least = np.complex64 if positions.dtype.kind == "c" else np.float32
+            work = self._allocate(np.result_type(self._precision, least), *key)
+        job = float(pair_weight), positions, self._no_energy if energy is None else energy, forces
+        if self._entry(work, self._address, self._tables, job):
+            raise RuntimeError("torch could not run the fused kernel on its threads")
+        self._idle[key] = work
 
     def energy(self, positions: Tensor) -> Tensor:
         """[...]."""
@@ -69,25 +93,15 @@ class Kernel(ABC):
     def force_slope(self, positions: Tensor, direction: Tensor, pair_weight: float = 1.0) -> Tensor:
         """The derivative of the forces along `direction`: minus the Hessian times it."""
         check_positions(direction, self._size // 3)
-        arrays = self._by_box(positions), self._by_box(direction.expand_as(positions))
-        return torch.from_numpy(self._slopes(*arrays, float(pair_weight))).view(positions.shape)
+        boxes, along = self._by_box(positions), self._by_box(direction.expand_as(positions))
+        duals, forces = boxes.astype(np.complex128), np.empty(boxes.shape, np.complex128)
+        # Directions of any size are scaled into the range of float32.
+        scale = np.abs(along).max(1, keepdims=True) + 1e-300
+        with np.errstate(all="ignore"):
+            np.multiply(along, 1 / scale, out=duals.imag)
+            self.write(duals, forces, None, pair_weight)
+            return torch.from_numpy(forces.imag * scale).view(positions.shape)
 
     def _by_box(self, tensor: Tensor) -> np.ndarray:
         check_positions(tensor, self._size // 3)
         return tensor.detach().contiguous().numpy().reshape(-1, self._size)
-
-    def _call(
-        self,
-        entry: Callable[..., int],
-        allocate: Callable[..., Any],
-        key: tuple[int, ...],
-        *job: Any,
-    ) -> None:
-        """`entry(workspace, *job)`, with the workspace `allocate(*key)` kept for the next call.
-
-        It is taken out while in use, so that two Python threads never share it.
-        """
-        workspace = self._idle.pop(key, None) or allocate(*key)
-        if entry(workspace, *job):
-            raise RuntimeError("torch could not run the fused kernel on its threads")
-        self._idle[key] = workspace

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchcav.kernels.cache import cached_entry
 from torchcav.kernels.cluster_pairs import PAIR_ROWS, QUEUE
@@ -24,7 +23,7 @@ from torchcav.kernels.tables import (
     SiteTable,
     WaveTable,
 )
-from torchcav.kernels.threads import on_torch_threads, parallel_for_address
+from torchcav.kernels.threads import on_torch_threads
 
 _spread = on_torch_threads(run_stage)
 
@@ -53,39 +52,16 @@ class LargeBoxKernel(Kernel):
     """Takes as many boxes at a time as there are threads. Fewer boxes are shared by parts."""
 
     def __init__(self, tables: LargeTables) -> None:
-        super().__init__(int(tables.molecules.groups[:, 2:].prod(1).sum()))
+        atoms = int(tables.molecules.groups[:, 2:].prod(1).sum())
+        super().__init__(atoms, _entry, tables, tables.pairs.cell.dtype)
         self.tables = tables
-        # Numba recognizes the types of plain tuples many times faster than those of named ones.
-        self._plain = (*map(tuple, tables[:-1]), tables.constant)
 
-    def write(
-        self,
-        positions: np.ndarray,
-        forces: np.ndarray,
-        energy: np.ndarray | None,
-        pair_weight: float,
-    ) -> None:
-        energy = self._no_energy if energy is None else energy
-        self._run(False, (float(pair_weight), positions, energy, forces))
+    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
+        return max(1, min(threads, boxes)), threads
 
-    def _slopes(self, positions: np.ndarray, directions: np.ndarray, weight: float) -> np.ndarray:
-        # Directions of any size are scaled into the range of float32.
-        scale = np.abs(directions).max(1, keepdims=True) + 1e-300
-        duals, forces = (np.empty(positions.shape, np.complex128) for _ in range(2))
-        with np.errstate(invalid="ignore"):
-            duals.real, duals.imag = positions, directions / scale
-            self._run(True, (weight, duals, self._no_energy, forces))
-            return forces.imag * scale
-
-    def _run(self, dual: bool, job: tuple[Any, ...]) -> None:
-        threads = torch.get_num_threads()
-        key = dual, max(1, min(threads, len(job[1]))), threads
-        self._call(_entry, self._allocate, key, parallel_for_address(), self._plain, job)
-
-    def _allocate(self, dual: bool, slots: int, threads: int) -> tuple[np.ndarray, ...]:
+    def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
         table, mesh, runs = self.tables.clusters, self.tables.mesh, self.tables.molecules
         plain = table.charges.dtype
-        real, double = (np.result_type(x, np.complex64 if dual else x) for x in (plain, np.float64))
         members, parts = table.members.shape[1], len(table.wave_parts) - 1
         tasks, clusters = min(threads, slots * parts), -(-members // WIDTH)
         atoms, sites = runs.groups[:, 3].max(), np.diff(runs.starts[:, 4]).max()

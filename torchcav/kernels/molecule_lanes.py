@@ -45,6 +45,7 @@ def _pairs(table: PairTable, first: Integers, stop: Integers) -> PairTable:
         table.weights[first[5] : stop[5]],
         table.screening,
         table.screening_slope,
+        table.far,
     )
 
 

@@ -2,8 +2,8 @@
 
 from typing import TypeAlias
 
-from torchcav.kernels.lanes import Lanes, fixed, inline, inverse_sqrt, like, where
-from torchcav.kernels.tables import SCREENING_TERMS, PairTable, Reals
+from torchcav.kernels.lanes import Lanes, fixed, inline, inverse_sqrt, item, like, where
+from torchcav.kernels.tables import FAR_TERMS, SCREENING_TERMS, PairTable, Reals
 
 # Scalars or lanes: the charge product, and the factors on repulsion and dispersion.
 Constants: TypeAlias = tuple[Lanes, Lanes, Lanes]
@@ -48,6 +48,13 @@ def pair_energy(table: PairTable, form: Form, pair: Constants, square: Lanes) ->
 @inline
 def pair_slope(table: PairTable, form: Form, pair: Constants, square: Lanes) -> Lanes:
     """(dE/dr)/r at a squared distance."""
+    scaled = pair[0], like(pair[1], table.cell) * form[1], like(pair[2], table.cell) * 6.0
+    return scaled_slope(table, form, scaled, square)
+
+
+@inline
+def scaled_slope(table: PairTable, form: Form, pair: Constants, square: Lanes) -> Lanes:
+    """`pair_slope`, where repulsion and dispersion are already multiplied by their powers."""
     over_r = inverse_sqrt(square)
     over_r2 = over_r * over_r
     over_r3 = over_r2 * over_r
@@ -55,8 +62,29 @@ def pair_slope(table: PairTable, form: Form, pair: Constants, square: Lanes) -> 
     if form[1]:
         over_r6 = over_r3 * over_r3
         steep = over_r6 if form[1] == 12 else over_r3
-        repulsion, dispersion = like(pair[1], table.cell) * form[1], like(pair[2], table.cell) * 6.0
-        slope = over_r6 * over_r2 * (dispersion - repulsion * steep)
+        slope = over_r6 * over_r2 * (pair[2] - pair[1] * steep)
     if form[0]:
         slope -= pair[0] * (over_r3 + _polynomial(table, table.screening_slope, form[0], square))
     return where(square >= table.cutoff_squared, 0.0, slope)
+
+
+@inline
+def _far(table: PairTable, first: int, terms: int, square: Lanes) -> Lanes:
+    inside, value = (
+        table.cutoff_squared - square,
+        like(item(table.far, first + terms - 1), table.far),
+    )
+    for power in range(terms - 2, -1, -1):
+        value = value * inside + item(table.far, first + power)
+    return where(square >= table.cutoff_squared, 0.0, value)
+
+
+@inline
+def far_slope(table: PairTable, first: int, square: Lanes) -> Lanes:
+    """`pair_slope` from the row of `table.far` that starts at `first`."""
+    return _far(table, first + 3, FAR_TERMS, square)
+
+
+@inline
+def far_energy(table: PairTable, first: int, square: Lanes) -> Lanes:
+    return _far(table, first + 3 + FAR_TERMS, FAR_TERMS + 1, square)

@@ -77,17 +77,22 @@ def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
     for first in range(0, atoms, _ATOMS_IN_CACHE):
         row = 0
         for column in range(len(table.columns)):
-            for nz in range(item(table.columns, 3 * column + 2)):
-                with_cos, with_sin = _load_four(factors, row), _load_four(factors, row + 4)
+            # The sums for nz = 0 need no product, so they ride along with those of another nz.
+            height, before = item(table.columns, 3 * column + 2), _load_four(factors, row)
+            for nz in range(min(1, height - 1), height):
+                own, flat = row + 8 * nz, before
+                with_cos, with_sin = _load_four(factors, own), _load_four(factors, own + 4)
                 for atom in range(first, min(first + _ATOMS_IN_CACHE, atoms)):
                     plane = _in_plane(table, phases, atom, column)
                     cos_z, sin_z = _phase(table, phases, atom, 2, nz)
                     with_cos = plus_times(with_cos, plane, cos_z)
                     with_sin = plus_times(with_sin, plane, sin_z)
+                    flat = plus_times(flat, plane, 1.0)
                 for index in range(4):
-                    store(factors, row + index, with_cos[index])
-                    store(factors, row + 4 + index, with_sin[index])
-                row += 8
+                    store(factors, own + index, with_cos[index])
+                    store(factors, own + 4 + index, with_sin[index])
+                    store(factors, row + index, flat[index])
+            row += 8 * height
 
 
 @inline

@@ -10,6 +10,8 @@ Doubles = NDArray[np.float64]
 Reals = NDArray[np.floating]  # in the precision of the pair terms
 
 SCREENING_TERMS = 10  # the usual length of PairTable.screening_slope, which runs fastest
+FAR_TERMS = 8
+FAR_COLUMNS = 3 + FAR_TERMS + FAR_TERMS + 1
 FARTHEST = 1e8  # bohr: a coordinate beyond it has blown up
 
 
@@ -48,6 +50,10 @@ class PairTable(NamedTuple):
     weights: Reals  # [pair within a molecule, 2]: its share of Lennard-Jones and of Coulomb
     screening: Reals  # erf(αr)/r as a polynomial in 2r²/cutoff² − 1, lowest power first
     screening_slope: Reals  # its derivative by r, over r; of even length, two terms shorter
+    # [type × type, FAR_COLUMNS], or no rows: the charge product, power × repulsion and
+    # 6 × dispersion; then (dE/dr)/r and E of the whole pair, as polynomials in cutoff² − r². These
+    # hold from half the shortest edge to the cutoff, and so for every image but the nearest.
+    far: Reals
 
 
 class WaveTable(NamedTuple):

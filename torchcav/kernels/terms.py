@@ -1,15 +1,30 @@
-"""All terms of the force field, for one group of boxes in lanes."""
+"""The terms of the force field for one group of boxes in lanes, with the pair terms in parts."""
+
+import numpy as np
+from numba import boolean
 
 from torchcav.kernels.algebra import accumulate, add_to_atom, clear, load_atom, times
 from torchcav.kernels.bonded import angles, bonds, dihedrals
-from torchcav.kernels.lanes import Lanes, Rows, inline, like, load, nearest_integer, routine, store
+from torchcav.kernels.lanes import (
+    Lanes,
+    Rows,
+    inline,
+    like,
+    load,
+    nearest_integer,
+    pasted,
+    routine,
+    store,
+)
 from torchcav.kernels.real_space import (
     between_molecules,
-    between_molecules_in_wide_cell,
     within_molecules,
 )
 from torchcav.kernels.reciprocal_space import fill_phases, reciprocal
-from torchcav.kernels.tables import BondedTable, SiteTable, Tables, Wanted
+from torchcav.kernels.tables import BondedTable, Doubles, Integers, SiteTable, Tables, Wanted
+
+# In units of a pair with two images: a charge with a wave, and a pair with one image.
+_WAVE_WORK, _WIDE_CELL_WORK = 0.27, 0.6
 
 
 @inline
@@ -38,34 +53,46 @@ def onto_atoms(table: SiteTable, factor: float, on_sites: Rows, gradient: Rows) 
 
 
 @routine
-def _pair_terms(
-    tables: Tables, wanted: Wanted, sites: Rows, gradient: Rows, scratch: Rows
+def wrap(cell: Doubles, sites: Rows, wrapped: Rows) -> None:
+    """Folds the sites into the cell while they are still float64."""
+    for axis in range(3):
+        edge = cell[axis]
+        for row in range(axis, len(sites), 3):
+            exact = load(sites, row)
+            store(wrapped, row, like(exact - edge * nearest_integer(exact * (1.0 / edge)), wrapped))
+
+
+def pair_parts(tables: Tables, parts: int) -> Integers:
+    """[part + 1]: the first site of parts with about equal work, for `pair_part`."""
+    pairs, waves = tables.pairs, tables.waves
+    partners = len(pairs.types) - pairs.molecule_end
+    first = len(waves.charged) * (len(waves.weights) + len(waves.columns) + 12) * _WAVE_WORK
+    work = first + np.cumsum([0, *partners]) * (1.0 if len(pairs.shifts) > 1 else _WIDE_CELL_WORK)
+    inner = np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)
+    return np.array([0, *inner, len(partners)])
+
+
+@pasted
+def pair_part(
+    tables: Tables,
+    wanted: Wanted,
+    starts: Integers,
+    part: int,
+    sites: Rows,
+    gradient: Rows,
+    scratch: Rows,
 ) -> Lanes:
-    """Sets `gradient`, which like `scratch` has the precision of the pair terms."""
+    """Sets `gradient` from the part's first site on, and returns the part's energy.
+
+    The first part also has the pairs within molecules, and the waves. `scratch` starts with the
+    wrapped sites, and like `gradient` has the precision of the pair terms.
+    """
     wrapped, spare = scratch[: len(sites)], scratch[len(sites) :]  # spare: for one term at a time
-    for row in range(len(sites)):
-        edge, exact = tables.waves.cell[row % 3], load(sites, row)
-        store(wrapped, row, like(exact - edge * nearest_integer(exact * (1.0 / edge)), wrapped))
-    clear(gradient)
-    energy = within_molecules(tables.pairs, sites, gradient)
-    if len(tables.pairs.shifts) == 1:
-        energy += between_molecules_in_wide_cell(tables.pairs, wanted, wrapped, gradient, sites)
-    else:
-        energy += between_molecules(tables.pairs, wanted, wrapped, gradient, spare, sites)
-    fill_phases(tables.waves, wrapped, spare)
-    return energy + like(reciprocal(tables.waves, wanted, False, gradient, spare), sites)
-
-
-@routine
-def all_terms(
-    tables: Tables, wanted: Wanted, positions: Rows, gradient: Rows, sites: Rows, scratch: Rows
-) -> Lanes:
-    """Sets `gradient` and returns the energy. `sites` and `scratch` are overwritten."""
-    clear(gradient)
-    energy = like(0.0, positions)
-    if wanted.energy or wanted.pair_weight != 0:
-        place_sites(tables.sites, positions, sites)
-        on_sites = scratch[: len(sites)]
-        energy += _pair_terms(tables, wanted, sites, on_sites, scratch[len(sites) :])
-        onto_atoms(tables.sites, wanted.pair_weight, on_sites, gradient)
-    return energy + bonded_terms(tables.bonded, positions, gradient) + tables.constant
+    clear(gradient[3 * starts[part] :])
+    own = range(starts[part], starts[part + 1])
+    energy = between_molecules(tables.pairs, wanted, own, wrapped, gradient, spare, sites)
+    if part == 0:
+        energy += within_molecules(tables.pairs, sites, gradient)
+        fill_phases(tables.waves, wrapped, spare)
+        energy += like(reciprocal(tables.waves, wanted, boolean(0), gradient, spare), sites)
+    return energy

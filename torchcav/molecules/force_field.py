@@ -15,6 +15,7 @@ from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
 from torchcav.molecules.chunks import in_chunks
 from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.ewald_accuracy import screening_polynomials
+from torchcav.molecules.far_images import far_table
 from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import Slots, derived, is_stock
@@ -149,6 +150,9 @@ class ForceField(nn.Module):
         exact = pairs.precision == torch.float64
         screening, screening_slope = screening_polynomials(coulomb.alpha, pairs.cutoff, exact)
         repulsion, dispersion = self.lennard_jones.coefficients()
+        factors = torch.outer(coulomb.charges, coulomb.charges), repulsion, dispersion
+        form = self.lennard_jones.power, coulomb.alpha, pairs.shortest_edge / 2, pairs.cutoff
+        far = far_table(torch.stack(factors, -1).flatten(0, 1).numpy(), *form, exact)
         # The kernel's columns all start at nz = 0, so the zero wave is there, with no weight.
         waves = np.vstack(([0, 0, 0], coulomb.waves.numpy()))
         columns, heights = np.unique(waves[:, :2], axis=0, return_counts=True)
@@ -180,6 +184,7 @@ class ForceField(nn.Module):
                 reals(pairs.weights),
                 screening.astype(charges.dtype),
                 screening_slope.astype(charges.dtype),
+                far.astype(charges.dtype),
             ),
             WaveTable(
                 pairs.cell.numpy(),
