@@ -78,24 +78,20 @@ def _sum_energies(
 def _add_gradients(
     table: PairTable, form: Form, far: bool, i: int, partners: range, images: Rows, gradient: Rows
 ) -> None:
-    """Adds the gradient of the images that `find_images` wrote, and spoils their lengths."""
+    """Adds the gradient of the images that `find_images` wrote."""
+    zero = like(0.0, images)
+    on_i = (zero, zero, zero)
     for j in partners:
         row = IMAGE_ROWS * (j - partners.start)
         if far:
             kind = _far_row(table, i, j)
             scaled = item(table.far, kind), item(table.far, kind + 1), item(table.far, kind + 2)
-            store(images, row + 3, scaled_slope(table, form, scaled, load(images, row + 3)))
+            first = scaled_slope(table, form, scaled, load(images, row + 3))
+            second = far_slope(table, kind, load(images, row + 7))
         else:
             pair = constants_of(table, i, j)
-            store(images, row + 3, pair_slope(table, form, pair, load(images, row + 3)))
-            store(images, row + 7, pair_slope(table, form, pair, load(images, row + 7)))
-    zero = like(0.0, images)
-    on_i = (zero, zero, zero)
-    for j in partners:
-        row = IMAGE_ROWS * (j - partners.start)
-        first, second = load(images, row + 3), load(images, row + 7)
-        if far:
-            second = far_slope(table, _far_row(table, i, j), second)
+            first = pair_slope(table, form, pair, load(images, row + 3))
+            second = pair_slope(table, form, pair, load(images, row + 7))
         pull = (
             load(images, row) * first + load(images, row + 4) * second,
             load(images, row + 1) * first + load(images, row + 5) * second,
