@@ -31,7 +31,7 @@ from torchcav.simulation import Simulation
 from torchcav.structures.calculator import Calculated, Calculator, Evaluations
 from torchcav.units import GRAM_PER_CM3
 
-MOST_ATOMS = 10_000  # in one box: every pair is visited
+MOST_ATOMS = 500_000  # in one box
 _MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
 _MOST_BOXES = 2 * 10**6
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
