@@ -25,11 +25,14 @@ from torchcav.dynamics.fused_march import FusedMarch
 
 SLOW = {"dynamics.slow_every": 4}
 WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3"}
+LONG = {"cavity.x.boxes": 65, "cavity.x.spacing": "20 cm^-1", "molecules.count": 1}
 CASES = {
     "plain": ("cavity1", SMALL),
     "no cavity": ("cavity1", merged({"molecules.count": 4, "cavity": None})),
     "lossy": ("cavity1", merged(SMALL, {"cavity.lifetime": "30 fs"})),
     "virtual sites": ("water", WATER),
+    "weights": ("cavity1", merged(SMALL, {"cavity.weights": [0.5, 0.0, 2.0]})),
+    "photons in torch": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 65})),
     "slow forces": ("cavity1", merged(SMALL, SLOW)),
 }
 

@@ -190,6 +190,13 @@ class Cavity(nn.Module, ABC):
         field = projection.onto_boxes(pull)
         return field if roots is None else roots * field, frequencies * pull
 
+    def as_matrix(self) -> tuple[Tensor, Tensor]:
+        """ω [2 mode] and M [3 box, 2 mode], with which the energy is ½ |ω q + μ M|²."""
+        _, frequencies, projection, roots = self._tables()
+        units = torch.eye(3 * projection.sizes[0]).to(frequencies).unflatten(1, (-1, 3))[:, None]
+        matrix = projection.onto_modes(units if roots is None else roots * units)
+        return frequencies.repeat(1, 2).flatten(), matrix.flatten(1)
+
     def amplitudes(self, photon_q: Tensor, photon_p: Tensor) -> Tensor:
         """Σ f (ω q + i p) / √2 at the boxes, complex [..., box, 3]: its square is an energy."""
         parts = self._tables().frequencies * photon_q, photon_p

@@ -1,18 +1,19 @@
 """Velocity Verlet of fixed charges on the CPU kernels, for when no gradient is wanted.
 
 Between two observed states the atoms move in place, and the kick that ends a step is made
-together with the one that starts the next. The photons stay with torch and the cavity module.
-The arithmetic does not depend on which states are observed.
+together with the one that starts the next. The arithmetic does not depend on which states
+are observed.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcav.cavity.energy import has_modes
+from torchcav.dynamics.fused_light import photons_of
 from torchcav.dynamics.surface import Known, Surface
 from torchcav.dynamics.surroundings import Surroundings
 from torchcav.dynamics.verlet import VelocityVerlet
@@ -26,11 +27,6 @@ if TYPE_CHECKING:  # Numba loads only when a kernel is needed
     from torchcav.kernels.verlet import Mover
 
 
-class _Light(NamedTuple):
-    field: Doubles  # [box, 3], at this rank's boxes
-    on_photons: Tensor
-
-
 class FusedMarch:
     """Stands in for `march` on one surface. Get one with `of`."""
 
@@ -39,6 +35,7 @@ class FusedMarch:
     ) -> None:
         self._surface, self._integrator = surface, integrator
         self._kernel, self._mover = kernel, mover
+        self._photons = photons_of(surface, integrator.timestep)
         # The positions and the pair weight for which the force field's forces are at hand.
         self._held: tuple[Tensor, float, Doubles] | None = None
 
@@ -64,11 +61,11 @@ class FusedMarch:
 
     def __call__(self, around: Surroundings, state: State, marks: Sequence[int]) -> Iterator[State]:
         """The states after these rising numbers of steps."""
-        timestep, weight_at = self._integrator.timestep, self._integrator.pair_weight
+        weight_at = self._integrator.pair_weight
         shape, forces = state.positions.shape, self._opening_forces(state)
         atoms = _rows(state.positions), _rows(state.momenta)
-        light = self._light(self._mover.dipoles(atoms[0]), shape)(state.photon_q.detach())
         state, lent, done = state.map(torch.detach), True, 0  # lent: others may hold the atoms
+        light = self._photons(self._mover.dipoles(atoms[0]), state, None)()
         on_atoms = around.on_atoms
         for mark in marks:
             while done < mark:
@@ -81,17 +78,14 @@ class FusedMarch:
                     positions, momenta = positions.new_empty(shape), positions.new_empty(shape)
                     atoms = _rows(positions), _rows(momenta)
                 dipoles = self._mover.move(old, atoms, forces, light.field, 2 - lent, drift=True)
-                light_for = self._light(dipoles, shape)
-                photon_p = state.photon_p.add(light.on_photons, alpha=timestep / 2)
-                photon_q = state.photon_q.add(photon_p, alpha=timestep)
+                following = self._photons(dipoles, state, light)
                 time = self._integrator.after(state.time)
 
                 wanted = done == mark and self._surface.energy_was_asked
                 energy = np.empty(len(forces)) if wanted else None
                 self._kernel.write(atoms[0], forces, energy, weight_at(time))
-                light = light_for(photon_q)
-                photon_p.add_(light.on_photons, alpha=timestep / 2)
-                state = State(positions, momenta, photon_q, photon_p, time)
+                light = following()
+                state = State(positions, momenta, light.photon_q, light.photon_p, time)
                 if lent := done == mark or on_atoms:
                     self._mover.move(atoms, atoms, forces, light.field, 1, drift=False)
                 state = around.after(state)
@@ -110,18 +104,6 @@ class FusedMarch:
         forces = _rows(state.positions.new_empty(state.positions.shape))
         self._kernel.write(positions, forces, None, weight)
         return forces
-
-    def _light(self, dipoles: Doubles, shape: torch.Size) -> Callable[[Tensor], _Light]:
-        """As a function of photon_q. The dipoles travel between ranks until it is called."""
-        if self._surface.cavity is None:
-            return lambda photon_q: _Light(np.zeros_like(dipoles), torch.zeros_like(photon_q))
-        arrival = self._surface.shard.send(torch.from_numpy(dipoles.reshape(*shape[:3], 3)))
-
-        def light(photon_q: Tensor) -> _Light:
-            field, on_photons = self._surface.field(arrival(), photon_q)
-            return _Light(field.contiguous().numpy().reshape(-1, 3), on_photons)
-
-        return light
 
 
 def _rows(tensor: Tensor) -> Doubles:

@@ -32,7 +32,6 @@ from torchcav.kernels.lanes import (
     like,
     load,
     routine,
-    store,
 )
 from torchcav.kernels.pair_terms import (
     USUAL,
