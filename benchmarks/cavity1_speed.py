@@ -91,6 +91,10 @@ def force_errors(boxes, choice, where):
     return [np.sqrt(np.square(forces - exact).sum(1).mean()) for forces in both]
 
 
+def core_count():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
 def processor():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -109,7 +113,7 @@ def main():
     turns, steps = arguments.turns, arguments.steps
     where = {"dynamics.device": arguments.device, "dynamics.backend": arguments.backend}
     cases = {k: v for k, v in CASES.items() if not (arguments.fixed_charges and "co2-" in k)}
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = core_count()
     torch.set_num_threads(cores)
 
     simulation = tc.load("cavity1", {"dynamics.device": "cpu"})

@@ -7,13 +7,14 @@ waits are free. The parts are timed as differences between kernels with and with
 
 import argparse
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import torch
 
 import torchcav as tc
-from cavity1_speed import processor
+from cavity1_speed import BOXES, core_count, processor
 from torchcav.kernels.fused import FusedKernel
 from torchcav.kernels.interface import aligned
 from torchcav.kernels.lane_types import WIDTH
@@ -39,7 +40,7 @@ def _add(x, b):
     return x[0] + b, x[1] + b, x[2] + b, x[3] + b, x[4] + b, x[5] + b
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def chains(rows, with_sums):
     """Each round has 12 independent multiply-adds and, `with_sums`, 12 additions beside them."""
     a, b = load(rows, 24), load(rows, 25)
@@ -87,6 +88,26 @@ def fastest(calls, seconds):
     return best
 
 
+def gain_of_all_cores(cores, seconds):
+    """Their peak rate over that of one. Two virtual cores may share one set of multipliers."""
+
+    def work(_):
+        rows = aligned(np.float32, 26, WIDTH)
+        rows[:] = 0.25
+        for _ in range(200):
+            chains(rows, False)
+
+    times = {1: [], cores: []}
+    with ThreadPoolExecutor(cores) as pool:
+        end = time.perf_counter() + seconds
+        while time.perf_counter() < end:
+            for count, taken in times.items():
+                start = time.perf_counter()
+                list(pool.map(work, range(count)))
+                taken.append(time.perf_counter() - start)
+    return cores * np.median(times[1]) / np.median(times[cores])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=5.0)
@@ -131,6 +152,11 @@ def main():
     print(
         f"All includes {t['no terms'] - t['no boxes']:.1f} µs into lanes and back, and "
         f"{t['no boxes']:.1f} µs for the call. With the energy it takes {t['with energy']:.1f} µs."
+    )
+    gain = gain_of_all_cores(cores := core_count(), seconds)
+    print(
+        f"{cores} cores have {gain:.2f} times the peak of one, so the forces of cavity 1 "
+        f"need {limits['all'] * BOXES / WIDTH / gain / 1e3:.2f} ms or more."
     )
 
 

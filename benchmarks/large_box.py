@@ -6,7 +6,6 @@ LAMMPS's settings are tuned one at a time for speed. Its force error may be seve
 
 import argparse
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -20,7 +19,7 @@ import torch
 import lammps_peer
 import lammps_water
 import torchcav as tc
-from cavity1_speed import processor
+from cavity1_speed import core_count, processor
 
 TARGETS = {216: 2.0, 2160: 1.0}  # molecules, and the least speed against LAMMPS
 MOLECULE_STEPS = 432_000  # in a turn of torchcav; LAMMPS makes half as many
@@ -119,7 +118,7 @@ def main():
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--molecules", type=int, nargs="+", default=list(TARGETS))
     arguments = parser.parse_args()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = core_count()
     torch.set_num_threads(cores)
     print(f"{processor()}, {cores} cores, {arguments.turns} turns")
     with tempfile.TemporaryDirectory() as folder:

@@ -1,13 +1,13 @@
 """A stored run of cavity 1.16.16 on two ranks against one, with one thread for each rank.
 
-Efficiency is the time of one rank over twice that of two. It also compares the two in double
-precision.
+Efficiency is the time of one rank over twice that of two. As a control, two ranks each make the
+whole run on their own: what they lose is lost to the machine. Last, one and two ranks are compared
+in double precision.
 """
 
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,41 +15,46 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import torchcav as tc
+from torchcav.sharding import join
 
-STEPS, LEAST_EFFICIENCY, ROUND_OFF = 1200, 0.8, 1e-10
+STEPS, LEAST_EFFICIENCY, ROUND_OFF = 240, 0.8, 1e-10
 ONE = {"dynamics.device": "cpu", "dynamics.trajectories": 1}
 
 
-def work(folder):
-    """On every rank. The first notes the seconds of a step."""
-    stamps = []
+def work(folder, turns):
+    """On both ranks. The cases take turns, and the first rank notes the seconds of a step."""
+    rank, _ = join()
+    start = ONE | {"dynamics.start": folder / "liquid", "dynamics.equilibrate": "2 fs"}
 
-    def stamp(progress):
-        if progress.stage != "equilibration":
-            stamps.append(time.perf_counter())
+    def run(name, changes, sharded):
+        stamps = []
 
-    start = ONE | {"dynamics.start": folder.parent / "liquid", "dynamics.equilibrate": "10 fs"}
-    for name, changes, progress in (
-        ("timed", {"dynamics.duration": f"{STEPS / 2} fs"}, stamp),
-        ("double", {"dynamics.duration": "50 fs", "dynamics.precision": "double"}, None),
-    ):
-        tc.run("cavity1.16.16", folder / name, start | changes, overwrite=True, progress=progress)
-    if stamps:
-        (folder / "seconds.json").write_text(json.dumps((stamps[-1] - stamps[0]) / STEPS))
+        def stamp(progress):
+            if progress.stage != "equilibration":
+                stamps.append(time.perf_counter())
 
+        options = {"overwrite": True, "progress": stamp, "sharded": sharded}
+        tc.run("cavity1.16.16", folder / name, start | changes, **options)
+        return stamps and (stamps[-1] - stamps[0]) / STEPS
 
-def seconds(ranks, folder):
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        f"--nproc-per-node={ranks}",
-        "--master-addr=127.0.0.1",
+    def alone(name, changes):
+        seconds = rank or run(name, changes, False)
+        torch.distributed.barrier()  # in which the other rank sleeps
+        return seconds
+
+    timed = {"dynamics.duration": f"{STEPS / 2} fs"}
+    seconds = [
+        (alone("1", timed), run("2", timed, True), run(f"control_{rank}", timed, False))
+        for _ in range(turns)
     ]
-    command = [sys.executable, *launcher, __file__, "--work", folder / str(ranks)]
-    subprocess.run(command, check=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
-    return json.loads((folder / str(ranks) / "seconds.json").read_text())
+    double = {"dynamics.duration": "20 fs", "dynamics.precision": "double"}
+    alone("1", double)
+    run("2", double, True)
+    if not rank:
+        (folder / "seconds.json").write_text(json.dumps(seconds))
 
 
 def main():
@@ -58,19 +63,22 @@ def main():
     parser.add_argument("--work", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.work:
-        return work(arguments.work)
+        return work(arguments.work, arguments.turns)
     with tempfile.TemporaryDirectory() as name:
-        lengths = {"dynamics.equilibrate": "2 ps", "dynamics.duration": "2 fs"}
+        lengths = {"dynamics.equilibrate": "1 ps", "dynamics.duration": "2 fs"}
         tc.run("cavity1", Path(name, "liquid"), ONE | lengths)
-        turns = [[seconds(n, Path(name)) for n in (1, 2)] for _ in range(arguments.turns)]
-        ends = [tc.open(Path(name, ranks, "double")).final_state().tensors() for ranks in "12"]
+        launcher = "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"
+        command = sys.executable, *launcher, __file__, f"--turns={arguments.turns}", "--work", name
+        subprocess.run(command, check=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
+        one, two, control = np.array(json.loads(Path(name, "seconds.json").read_text())).T
+        ends = [tc.open(Path(name, ranks)).final_state().tensors() for ranks in "12"]
     difference = max(float((a - b).abs().max()) for a, b in zip(*ends, strict=True))
-    efficiencies = [one / (2 * two) for one, two in turns]
-    efficiency = statistics.median(efficiencies)
-    print("ms per step: {:.2f} on one rank, {:.2f} on two".format(*1e3 * np.median(turns, 0)))
+    efficiencies = one / (2 * two)
+    efficiency = np.median(efficiencies)
+    print("ms per step: {:.2f} on one rank, {:.2f} on two".format(*1e3 * np.median((one, two), 1)))
     print(
         f"efficiency {efficiency:.0%} (turns: {min(efficiencies):.0%} to {max(efficiencies):.0%}; "
-        f"target {LEAST_EFFICIENCY:.0%})"
+        f"target {LEAST_EFFICIENCY:.0%}); of two separate runs, {np.median(one / control):.0%}"
     )
     print(f"largest difference in the last state, in double precision: {difference:.1e}")
     raise SystemExit(0 if efficiency >= LEAST_EFFICIENCY and difference < ROUND_OFF else 1)

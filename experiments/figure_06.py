@@ -10,7 +10,7 @@ panels.scattering(totals, "cavity1_kicked", ("tab:red", "tab:blue"))
 totals.set(ylabel=panels.ENERGY, title="(a) totals")
 
 energy = systems.run("cavity1_kicked").photon_energy()
-kicked, modes = energy.excited_mode, len(energy.frequency_cm)
+kicked, modes = energy.excited_index, len(energy.mode_frequency_cm)
 for axes, title, far_to_near in (
     (below, "(b) each lower mode", range(kicked)),
     (above, "(c) each higher mode", range(modes - 1, kicked, -1)),

@@ -52,7 +52,7 @@ def predicted(name):
 
 
 def row(liquid, text, name, bare, resolution):
-    run, lone = systems.run(name), systems.run(bare).dipole_spectrum(resolution)
+    run, lone = systems.run(name), systems.run(bare).dipole_spectrum(resolution_cm=resolution)
     band = max((p for p in lone.peaks() if p.frequency_cm > 2000), key=lambda p: p.height)
     low, high = polaritons(run.photon_spectrum(1, resolution), band.frequency_cm)
     linear = math.dist(*([x] for x in predicted(name)))
@@ -77,7 +77,7 @@ for liquid, cases, resolution, left, right, spans in (
 ):
     scale = None
     for colour, (text, (name, bare)) in zip(COLOURS, cases.items(), strict=False):
-        spectrum = systems.run(bare).dipole_spectrum(resolution)
+        spectrum = systems.run(bare).dipole_spectrum(resolution_cm=resolution)
         scale = scale or spectrum.intensity.max()
         draw(left, spectrum, spans[0], scale, color=colour, label=label(text, systems.run(bare)))
         spectrum = systems.run(name).photon_spectrum(1, resolution)

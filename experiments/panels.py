@@ -70,7 +70,7 @@ def dispersion(
     heights = np.maximum(intensity.T / intensity.max(), 1e-3)
     grid = found.in_plane_cm.reshape(-1, group).mean(1), found.frequency_cm[shown]
     axes.pcolormesh(*grid, heights, shading="nearest", cmap="inferno", norm=LogNorm(1e-3, 1))
-    axes.plot(found.in_plane_cm, found.bare_cm, "c--", linewidth=0.8)
+    axes.plot(found.in_plane_cm, found.mode_frequency_cm, "c--", linewidth=0.8)
     title = f"{title}, {systems.sampling(run)}"
     axes.set(xlabel=f"in-plane {FREQUENCY}", ylabel=FREQUENCY, ylim=span, title=title)
 

@@ -93,7 +93,7 @@ def refusals(folder):
     hot = state.replace(
         momenta=state.momenta * (1e5 ** (torch.tensor(sim.shard.own) == 4))[:, None, None]
     )
-    with pytest.raises(tc.InputError, match="box 4 of replica 0"):
+    with pytest.raises(tc.InputError, match="box 5 of replica 1"):
         sim.rollout(hot, 1)
     hidden = torch.ones((), dtype=torch.float64, requires_grad=True)
     sim.dipole.register_forward_hook(lambda _, __, dipole: hidden * dipole)

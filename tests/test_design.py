@@ -179,6 +179,12 @@ def test_the_written_config_and_force_field_hold_every_kind_of_result(command, t
             '[[free]]\nkey = "angles.theta0"\nfactors = [0.9, 1.1]\n[estimator]',
             "upper factors",
         ),
+        (
+            "[[free]]",
+            'cavity.edges = { width = "9 um", lifetime = "30 fs" }\n[[free]]\n'
+            'key = "cavity.x.spacing"\nbounds = ["40 cm^-1", "60 cm^-1"]\n[[free]]',
+            "cannot be free with cavity.edges",
+        ),
         ("iterations", "iteration", "Did you mean 'iterations'"),
         ("cavity.coupling", "cavity.copling", "unknown key 'cavity.copling'"),
         ('config = "cavity1"', 'format = 2\nconfig = "cavity1"', "Upgrade"),

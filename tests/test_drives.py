@@ -165,7 +165,7 @@ def test_gradients_by_a_drive(name, backend, monkeypatch):
 
     def loss(scale):
         parameter.data = values * scale
-        observe = lambda s: sim.field_intensity(s)[..., 0] + sim.box_energies(s)[..., 1]  # noqa: E731
+        observe = lambda s: sim.field_intensity(s)[..., 0] + sim.box_energy(s)[..., 1]  # noqa: E731
         return sim.rollout(start, steps, observe, 30)[1].sum()
 
     expected = float(loss(1 + 1e-5) - loss(1 - 1e-5)) / 2e-5

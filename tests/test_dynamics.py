@@ -155,7 +155,7 @@ def test_a_nan_is_traced_to_its_step_and_box():
     start = sim.initial_state(2).map(torch.zeros_like)
     sim.force_field = Cliff()
     start.momenta[1, 0, 2, 0, 0] = sim.masses[0] / (136.5 * sim.timestep)
-    with pytest.raises(tc.BlowUpError, match=r"step 137 .*box 2 of replica 1") as caught:
+    with pytest.raises(tc.BlowUpError, match=r"step 137 .*box 3 of replica 2") as caught:
         sim.rollout(start, 500, lambda s: s.positions, 10)
     assert caught.value.state.time == pytest.approx(136 * sim.timestep)
     assert len(caught.value.seen) == 13

@@ -127,6 +127,19 @@ def test_a_plain_backward_pass_warns_of_chaos_too(hot):
         sim.rollout(start, 2400)[0].photon_q.square().sum().backward()
 
 
+def test_paired_runs_can_move_the_mirror_under_a_spot():
+    pump = {"on": "spot", "force": 1e-3, "frequency": "2330 cm^-1"}
+    sim = load(SMALL, DOUBLE, {"drives.pump": pump | {"centre": "40 um", "width": "15 um"}})
+    free = [tc.Free("cavity.spacing", 40 * CM, 60 * CM, index=0, step=1e-3 * CM)]
+    energy = lambda seen: seen.photon_energy(2).mean()  # noqa: E731
+    lengths = {"duration": 0.04 * PS, "equilibrate": 0.01 * PS, "samples": 2}
+    paired, exact = (
+        tc.Estimator(sim, free, energy, method, **lengths).estimate().gradient
+        for method in ("paired", "adjoint")
+    )
+    torch.testing.assert_close(paired, exact, rtol=1e-4, atol=0)
+
+
 def test_a_gradient_within_its_error_says_so():
     sim, state = trapped({"cavity.coupling": 0}, preset="cavity0", replicas=4)
     state = state.replace(

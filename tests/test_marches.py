@@ -240,6 +240,18 @@ def test_a_step_that_would_wait_for_the_device_is_not_compiled(traced_only):
         sim.rollout(start, 1)
 
 
+def test_a_run_that_cannot_be_compiled_replaces_nothing(small_run, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise tc.InputError("it cannot be traced")
+
+    monkeypatch.setattr(compiled_march, "_compile", refuse)
+    folder = shutil.copytree(small_run.folder, tmp_path / "run")
+    changes = merged(SMALL, SHORT, {"dynamics.backend": "compile"})
+    with pytest.raises(tc.InputError, match="cannot be traced"):
+        tc.run("cavity1", folder, changes, overwrite=True)
+    assert_same_run(tc.open(folder), small_run)
+
+
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler on a CPU")
 @pytest.mark.filterwarnings("ignore:`torch.jit.script_method`")  # within torch
 def test_the_compiled_step_equals_the_kernels():

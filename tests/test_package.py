@@ -39,7 +39,9 @@ def test_the_wheel_holds_the_whole_package_and_runs_alone(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
-    files = [path for path in (ROOT / "torchcav").rglob("*") if path.suffix in (".py", ".toml")]
+    files = [
+        path for path in (ROOT / "torchcav").rglob("*") if path.suffix in (".py", ".toml", ".html")
+    ]
     expected = {path.relative_to(ROOT).as_posix() for path in files} | {"torchcav/py.typed"}
     assert shipped == expected | {f"torchcav/models/{p.name}" for p in (ROOT / "models").iterdir()}
 

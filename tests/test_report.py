@@ -14,8 +14,8 @@ from helpers import CO2, SHORT, SMALL, load, merged, stop_after
 from torchcav.analysis.flight import Track, end_of_drives
 from torchcav.analysis.transport import SpaceTime
 from torchcav.analysis.transport_plots import coarse, plot_transport
-from torchcav.io.run_file import stored_setup
-from torchcav.report import blocks, dispersion, frames, health, prediction
+from torchcav.io.stored_setup import stored_setup
+from torchcav.reporting import blocks, dispersion, frames, health, prediction
 from torchcav.units import MICROMETRE, PICOSECOND, SPEED_OF_LIGHT
 
 HOSTILE = "<img src=x onerror=a()>&amp; $x^{$ {{ 7 }}"

@@ -195,6 +195,27 @@ def test_a_run_keeps_its_resonator(tmp_path):
     assert whole.photon_energy(2).modes.mean.shape == (31, 2) and whole.heat[:].any()
 
 
+def test_a_stored_module_keeps_its_refractive_index(tmp_path):
+    cavity = load(SMALL, {"cavity.refractive_index": 1.5}).cavity
+    spot = tc.OnDipoles(centre=6e5, width=4e5, in_plane_frequency=100 * CM)
+    drives = {"pump": tc.Drive(tc.Pulse(1e-5, 2320 * CM), spot)}
+    run = tc.run("cavity1", tmp_path, merged(LIQUID, SHORT), cavity=cavity, drives=drives)
+    np.testing.assert_allclose(run.drives["pump"][1], spot(cavity, 3, 3), atol=1e-12)
+    assert run.cavity().refractive_index == 1.5
+
+
+def test_the_total_dipole_counts_the_weights(tmp_path):
+    changes = merged(SMALL, SHORT, DOUBLE, {"cavity.weights": [0, 4, 0]})
+    run = tc.run("cavity1", tmp_path, changes)
+    alone = tc.Spectrum.of([x[:, 1] for x in run.dipole], run.time[1])
+    np.testing.assert_allclose(run.dipole_spectrum().intensity, 4 * alone.intensity)
+    sim = tc.load("cavity1", changes)
+    seen = tc.Trajectories.record(sim, run.final_state(), 40 * FS)
+    end, _ = sim.rollout(run.final_state(), 80)
+    torch.testing.assert_close(seen.dipole[-1], 2 * sim.dipoles(end)[:, 0, 1])
+    assert "uneven weights mix" in tc.report(run, prediction=False).read_text("utf-8")
+
+
 def test_a_resonator_s_file_may_move(tmp_path):
     config = merged(LIQUID, SHORT, from_file(tmp_path / "a.npz", **plane_as_arrays()))
     whole = tc.run("cavity1", tmp_path / "whole", config)

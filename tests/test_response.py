@@ -219,3 +219,15 @@ def test_a_liquid_with_no_dipole_leaves_the_cavity_empty():
     sim.dipole.charges.zero_()
     found = tc.linear_response(sim, verlet=False).polaritons()
     assert found.frequency_cm.tolist() == pytest.approx([2320])
+
+
+def test_the_bands_of_a_large_box_take_fewer_boxes(monkeypatch):
+    sim, asked, opening = load(SMALL), [], tc.Simulation.opening_state
+    monkeypatch.setattr("torchcav.analysis.bands._ORDINARY_BOX", 2)
+    monkeypatch.setattr(
+        tc.Simulation, "opening_state", lambda self, n: opening(self, asked.append(n) or n)
+    )
+    assert tc.vibrational_bands(sim, thermal=False).frequency[-1] / CM == pytest.approx(
+        2340, abs=15
+    )
+    assert asked == [1]

@@ -1,6 +1,7 @@
 """The protocol, the stored format and resuming."""
 
 import shutil
+import weakref
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ import torchcav as tc
 from helpers import CO2, SHORT, SMALL, assert_same_run, load, merged, stop_after
 from torchcav.io.setup import Setup
 from torchcav.runs.plan import Plan
+from torchcav.runs.recorder import Recorder
 
 
 def run(folder, *overrides, **options):
@@ -173,11 +175,34 @@ def test_an_impossible_plan_leaves_no_folder(tmp_path, overrides, message):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("preset", "replicas"), [("cavity0", 40), ("cavity1", 8), ("cavity5", 1)])
+@pytest.mark.parametrize(
+    ("preset", "replicas"), [("cavity0", 40), ("cavity1", 8), ("cavity5", 1), ("water", 4)]
+)
 def test_replicas_are_chosen_to_suit_the_system(preset, replicas):
     plan = Plan.of(Setup.read(preset))
     assert plan.replicas == replicas
     assert plan.work(plan.steps) == (replicas + 40) * 40_000
+
+
+def test_a_very_large_box_gets_one_replica():
+    huge = {"molecules.count": 30_000, "molecules.density": "1 g/cm^3"}
+    assert Plan.of(Setup.read("water", huge)).replicas == 1
+
+
+def test_a_run_lets_go_of_its_earlier_blocks(tmp_path, monkeypatch):
+    alive, counts, enter = weakref.WeakSet(), [], Recorder.__enter__
+    monkeypatch.setattr(Recorder, "__enter__", lambda self: (alive.add(self), enter(self))[1])
+    changes = merged(SMALL, SHORT, {"output.atoms_every": "4 fs"})
+    tc.run("cavity1", tmp_path, changes, progress=lambda _: counts.append(len(alive)))
+    assert len(counts) > 6 and max(counts) <= 1
+
+
+def test_a_start_between_two_steps_is_put_on_one(small_run):
+    changes = {"dynamics.start": small_run.folder, "dynamics.timestep": "0.32 fs"}
+    sim = tc.load("cavity1", merged(SMALL, changes))
+    assert sim.start.time / sim.timestep == pytest.approx(437.5)
+    steps = sim.opening_state(1).time / sim.timestep
+    assert steps == pytest.approx(round(steps), abs=1e-9)
 
 
 def test_other_files_are_refused(small_run, tmp_path):

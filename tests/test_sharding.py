@@ -13,8 +13,9 @@ import torch
 
 import on_ranks
 import torchcav as tc
-from helpers import ROOT, assert_same_state, merged
+from helpers import ROOT, SMALL, assert_same_state, load, merged
 from torchcav.noise import Purpose, normal
+from torchcav.runs.team import Division, Team
 from torchcav.sharding import share
 
 LOCAL = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
@@ -103,6 +104,16 @@ def test_a_rank_that_dies_or_is_stopped_leaves_a_good_checkpoint(number, tmp_pat
     resumed = tc.run("cavity1", tmp_path / "run", config, resume=True)
     assert "from step 0" not in (tmp_path / "run" / "run.log").read_text().splitlines()[-2]
     assert_runs_agree(resumed, tc.run("cavity1", tmp_path / "whole", config))
+
+
+def test_ranks_fill_their_replicas_from_a_start_as_one_process_does(small_run):
+    """Each rank alone would have enough stored boxes, but together they use them twice."""
+    sim = load(SMALL, {"dynamics.start": small_run.folder})
+    whole = sim.initial_state(2)
+    assert len(sim.start.positions) == 1
+    for rank in range(2):
+        sim.shard = Division(Team(rank, 2), replicas=2, boxes=3).shard
+        assert_same_state(sim.initial_state(1), whole.map(lambda x, n=rank: x[n : n + 1]), 1e-12)
 
 
 def test_shares_cover_everything_once():

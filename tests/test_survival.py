@@ -203,7 +203,7 @@ def test_a_disk_that_fills_later_spoils_nothing(tmp_path, monkeypatch):
         ({"output.every": "10 fs"}, "alias the vibration"),
         ({"output.atoms_every": "3 fs"}, "output.atoms_every .* multiple of output.every"),
         ({"molecules.density": "30 g/cm^3"}, "far closer than in diamond"),
-        ({"molecules.count": 10**12}, "the limit is 10000"),
+        ({"molecules.count": 10**12}, "the limit is 500000"),
         ({"cavity.x.boxes": 10**5, "cavity.x.modes": 10**7}, "the limit of their product"),
         ({"cavity.x.boxes": 10**7}, "boxes; the limit is 2e"),
         ({"cavity.x.boxes": 10**7, "dynamics.beads": 64}, "atoms at once; the limit is 1e"),

@@ -1,6 +1,6 @@
 """Cavity molecular dynamics in PyTorch.
 
-The names here, and the constants in `torchcav.units`, are the public interface.
+The names in `__all__`, here and in `torchcav.units`, are the public interface.
 """
 
 from importlib.metadata import version as _version
@@ -24,7 +24,7 @@ from torchcav.io.run import Run
 from torchcav.io.run import open_run as open
 from torchcav.io.sources import enlarge
 from torchcav.io.surface_file import load_surface
-from torchcav.report.api import report
+from torchcav.reporting.api import report
 from torchcav.runs.check import check
 from torchcav.runs.marching import Progress
 from torchcav.runs.protocol import run

@@ -100,6 +100,11 @@ def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
     return type(module) in classes and not changed
 
 
+def is_transformed() -> bool:
+    """Whether `torch.func` has wrapped the tensors, so that their memory cannot be read."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_traced() -> bool:
     """Whether tensors have no values now, since a step is being traced for `torch.compile`."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None

@@ -85,11 +85,13 @@ class Shard:
         boxes: in the whole system.
         own: those held here.
         first_replica: the number, in the whole run, of the first replica held here.
+        replicas: those of the whole run, where ranks share them.
     """
 
     boxes: int
     own: range
     first_replica: int = 0
+    replicas: int | None = None
 
     @classmethod
     def of(cls, boxes: int, rank: int = 0, ranks: int = 1) -> "Shard":

@@ -25,7 +25,7 @@ from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
-from torchcav.parameters import Slots, fixed_parameters, parameters_are_fixed
+from torchcav.parameters import Slots, fixed_parameters, is_transformed, parameters_are_fixed
 from torchcav.sharding import Shard
 from torchcav.state import State, check_state
 from torchcav.structures.atoms import from_atoms, to_atoms
@@ -49,9 +49,9 @@ class Simulation(nn.Module):
         drives: a `ModuleDict` of `Drive`.
         edges: the absorbing edges, or None.
         seed: selects the packing, the thermal momenta and the thermostat's noise.
-        start: the stored boxes of `dynamics.start`, or None.
         shard: which boxes this process holds: `shard.own` of `shard.boxes`.
-        on_excursion: is told when a learned surface leaves its training range. It warns.
+
+    What the manual does not name, such as `start` and `on_excursion`, is for the package's own use.
     """
 
     def __init__(
@@ -171,9 +171,11 @@ class Simulation(nn.Module):
     def opening_state(self, replicas: int) -> State:
         """That with which runs and analyses begin: the initial one, after any `dynamics.relax`."""
         state = self.initial_state(replicas)
-        if (every := self.integrator.slow_every) > 1:  # so that frames fall on the slow forces
-            steps = every * round(state.time / (every * self.timestep))
-            state = state.replace(time=steps * self.timestep)
+        # Between two steps the clock could select the same noise twice, and frames must fall on
+        # the slow forces.
+        every = self.integrator.slow_every
+        steps = every * round(state.time / (every * self.timestep))
+        state = state.replace(time=steps * self.timestep)
         return self.relaxed(state) if self._relax else state
 
     def gathered(self, state: State) -> State:
@@ -246,7 +248,7 @@ class Simulation(nn.Module):
             dipoles = ledger.surface.coupled_dipoles(state.positions, state.photon_q)
             return ledger.totals(by_box, dipoles, state.photon_q, state.photon_p)
 
-    def box_energies(self, state: State) -> Tensor:
+    def box_energy(self, state: State) -> Tensor:
         """The potential and kinetic energy of each box's molecules, [replica, bead, box]."""
         self._check(state)
         with fixed_parameters(), self._summing():
@@ -363,7 +365,7 @@ class Simulation(nn.Module):
             self._watch(state)
 
     def _watch(self, state: State) -> None:
-        if not torch._C._are_functorch_transforms_active():
+        if not is_transformed():
             for module in self.modules():
                 if isinstance(module, LearnedSurface):
                     module.warn_outside(state.positions, self.on_excursion)

@@ -15,6 +15,19 @@ from scipy import constants
 
 from torchcav.errors import InputError
 
+__all__ = [
+    "ANGSTROM",
+    "DALTON",
+    "ELECTRONVOLT",
+    "FEMTOSECOND",
+    "GRAM_PER_CM3",
+    "KELVIN",
+    "MICROMETRE",
+    "PICOSECOND",
+    "SPEED_OF_LIGHT",
+    "WAVENUMBER",
+]
+
 WAVENUMBER: float = 100 / constants.value("hartree-inverse meter relationship")
 KELVIN: float = constants.value("kelvin-hartree relationship")
 FEMTOSECOND: float = 1e-15 / constants.value("atomic unit of time")

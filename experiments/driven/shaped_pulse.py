@@ -46,7 +46,7 @@ states = [sim.rollout(sim.initial_state(), 1000, thermostat=True)[0]]
 def delivered(samples):
     sim.drives = drive(samples)
     end, _ = sim.rollout(states[-1], STEPS)
-    return (sim.box_energies(end) - sim.box_energies(states[-1]))[..., TARGET].sum() / QUANTUM
+    return (sim.box_energy(end) - sim.box_energy(states[-1]))[..., TARGET].sum() / QUANTUM
 
 
 def ascend(form, values, scale):

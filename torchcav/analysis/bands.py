@@ -19,6 +19,7 @@ from torchcav.units import PICOSECOND, WAVENUMBER
 
 _HESSIAN_BOXES = 5  # with three axes each, they fill the kernel's lanes
 _THERMAL_BOXES = 32
+_ORDINARY_BOX = 1000  # atoms. Of larger boxes, fewer hold as many molecules.
 _THERMAL_TIME = 0.5 * PICOSECOND  # to equilibrate, and again to measure
 _SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form
 _WEAKEST_BAND = 1e-4  # of the total strength
@@ -54,17 +55,17 @@ def vibrational_bands(
     """
     bare = simulation.bare()
     thermal = thermal and bare.thermostat.temperature > 0
+    share = min(1.0, _ORDINARY_BOX / len(bare.masses))
+    few, many = (math.ceil(share * count) for count in (_HESSIAN_BOXES, _THERMAL_BOXES))
     with torch.no_grad():
         # A network that sees neighbours is costly, and its Born charges need a real liquid.
         structural = any(map(_sees_neighbours, bare.modules()))
-        liquid = bare.opening_state(
-            _THERMAL_BOXES if thermal and not structural else _HESSIAN_BOXES
-        )
+        liquid = bare.opening_state(many if thermal and not structural else few)
         if structural and (thermal or state is None):
             liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
-        positions = liquid.positions[:_HESSIAN_BOXES, :, 0].mean(1)
+        positions = liquid.positions[:few, :, 0].mean(1)
         if state is not None:
-            positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:_HESSIAN_BOXES]
+            positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:few]
         highest = highest_frequency(bare.forces, liquid, bare.masses, bare.shard)
     with fixed_parameters():
         hessian = Hessian(bare.force_field, bare.masses, highest)

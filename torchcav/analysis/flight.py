@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.transport import Packet, SpaceTime
+from torchcav.analysis.windows import frames_between
 from torchcav.errors import InputError
 from torchcav.units import PICOSECOND
 
@@ -102,15 +103,7 @@ class Track:
 
     def frames(self, start_ps: float, stop_ps: float) -> NDArray[np.intp]:
         """The indices of those between two times."""
-        time = self.packet.time_ps
-        slack = 1e-9 * time[-1]
-        inside = np.flatnonzero((time >= start_ps - slack) & (time <= stop_ps + slack))
-        if not (start_ps >= 0 and stop_ps <= time[-1] + slack and len(inside) >= LEAST_FRAMES):
-            raise InputError(
-                f"the window from {start_ps:g} to {stop_ps:g} ps must hold {LEAST_FRAMES} frames, "
-                f"and lie between 0 and {time[-1]:g} ps"
-            )
-        return inside
+        return frames_between(self.packet.time_ps, start_ps, stop_ps, LEAST_FRAMES)
 
     def flight(self, start_ps: float, stop_ps: float) -> Flight:
         """Between two times. An `InputError` says why there is no single packet."""

@@ -131,7 +131,9 @@ class Trajectories:
             )
 
         def observe(now: State) -> tuple[Tensor, ...]:
-            return now.photon_q, now.photon_p, simulation.dipoles(now).sum(2)
+            dipoles = simulation.dipoles(now)
+            total = cavity.total_dipole(dipoles) if isinstance(cavity, Cavity) else dipoles.sum(2)
+            return now.photon_q, now.photon_p, total
 
         _, seen = simulation.rollout(state, frames * stride, observe, stride, copies=copies)
         q, p, dipole = (each.mean(2) for each in seen)
@@ -160,7 +162,7 @@ class Trajectories:
         momentum = self.photon_p[:, :, self.numbering.number(mode), self.polarizations]
         return self._spectrum(momentum, resolution_cm)
 
-    def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
+    def dipole_spectrum(self, *, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
         """Of the velocity of the total dipole, summed over x, y and z, in units of kT."""
         interval = self.time_ps[0].item() * PICOSECOND
         found = self._spectrum(self.dipole.diff(dim=0) / interval, resolution_cm)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcav.analysis.spectra import Doubles
-from torchcav.errors import InputError
+from torchcav.analysis.windows import frames_between
 
 
 class Estimate(NamedTuple):
@@ -29,16 +29,16 @@ class PhotonEnergy:
 
     Attributes:
         time_ps: [time].
-        frequency_cm: [mode], in the empty cavity.
-        excited_mode: the index on the mode axis of the mode that is set apart.
+        mode_frequency_cm: [mode], in the empty cavity.
+        excited_index: the index on the mode axis of the mode that is set apart.
         modes: mean and error, each [time, mode].
         time_average: mean and error, each [mode].
         by_trajectory: [trajectory, time, 2], the excited mode and the sum of the others.
     """
 
     time_ps: Doubles
-    frequency_cm: Doubles
-    excited_mode: int
+    mode_frequency_cm: Doubles
+    excited_index: int
     modes: Estimate
     time_average: Estimate
     by_trajectory: Doubles
@@ -55,22 +55,20 @@ class PhotonEnergy:
 
     def window(self, start_ps: float, stop_ps: float) -> tuple[Estimate, Estimate]:
         """The excited mode and the others, averaged between two times."""
-        slack, end = 1e-9 * self.time_ps[-1], self.time_ps[-1]
-        inside = (self.time_ps >= start_ps - slack) & (self.time_ps <= stop_ps + slack)
-        if not (start_ps >= 0 and stop_ps <= end + slack and inside.any()):
-            raise InputError(
-                f"the window from {start_ps:g} to {stop_ps:g} ps must hold a frame, and lie "
-                f"between 0 and {end:g} ps"
-            )
+        inside = frames_between(self.time_ps, start_ps, stop_ps)
         excited, others = map(Estimate.of, self.by_trajectory[:, inside].mean(1).T)
         return excited, others
 
     @classmethod
     def of(
-        cls, trajectories: Iterable[Doubles], time_ps: Doubles, frequency_cm: Doubles, excited: int
+        cls,
+        trajectories: Iterable[Doubles],
+        time_ps: Doubles,
+        mode_frequency_cm: Doubles,
+        excited: int,
     ) -> "PhotonEnergy":
         """From energies [time, mode], of which one at a time is held in memory."""
-        mean, squares = np.zeros((2, len(time_ps), len(frequency_cm)))
+        mean, squares = np.zeros((2, len(time_ps), len(mode_frequency_cm)))
         averages, totals = [], []
         for count, energy in enumerate(trajectories, 1):
             averages.append(energy.mean(0))
@@ -80,4 +78,4 @@ class PhotonEnergy:
             squares += np.square(deviation, out=deviation) * (1 - 1 / count)
         error = np.sqrt(squares / (count * (count - 1))) if count > 1 else None
         by_mode = Estimate(mean, error), Estimate.of(np.array(averages))
-        return cls(time_ps, frequency_cm, excited, *by_mode, np.array(totals))
+        return cls(time_ps, mode_frequency_cm, excited, *by_mode, np.array(totals))

@@ -14,7 +14,7 @@ from torchcav.cavity.numbering import Mode
 from torchcav.units import WAVENUMBER
 
 FREQUENCY_LABEL = "frequency (cm$^{-1}$)"
-_ENERGY = r"energy above $kT$ ($\hbar\omega_\perp$)"
+ENERGY_LABEL = r"energy above $kT$ ($\hbar\omega_\perp$)"
 _MOST_MODES = 120  # in a picture with a mark or a line for each
 
 
@@ -55,7 +55,13 @@ def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:
         cmap="inferno",
         norm=LogNorm(1e-3, 1),
     )
-    axes.plot(dispersion.in_plane_cm, dispersion.bare_cm, "c--", linewidth=1, label="empty cavity")
+    axes.plot(
+        dispersion.in_plane_cm,
+        dispersion.mode_frequency_cm,
+        "c--",
+        linewidth=1,
+        label="empty cavity",
+    )
     axes.legend(loc="upper left", labelcolor="white", frameon=False)
     axes.set(xlabel=f"in-plane {FREQUENCY_LABEL}", ylabel=FREQUENCY_LABEL, title=title)
     figure.colorbar(image, label="photon spectrum (relative)")
@@ -98,23 +104,27 @@ def plot_photon_energy(energy: PhotonEnergy, excited: str, title: str) -> Figure
         if error is not None:
             totals.fill_between(energy.time_ps, mean - error, mean + error, alpha=0.3)
     totals.legend(frameon=False)
-    totals.set(xlabel="time (ps)", ylabel=_ENERGY)
+    totals.set(xlabel="time (ps)", ylabel=ENERGY_LABEL)
 
     mean, error = energy.time_average
-    others = np.delete(np.arange(len(mean)), energy.excited_mode)
+    others = np.delete(np.arange(len(mean)), energy.excited_index)
     shown = others[mean[others].argsort()[-_MOST_MODES:]]
     curves = [np.column_stack((energy.time_ps, energy.modes.mean[:, n])) for n in shown]
-    lines = LineCollection(curves, array=energy.frequency_cm[shown], cmap="turbo", linewidths=0.5)
+    lines = LineCollection(
+        curves, array=energy.mode_frequency_cm[shown], cmap="turbo", linewidths=0.5
+    )
     modes.add_collection(lines)
     modes.autoscale()
-    modes.set(xlabel="time (ps)", ylabel=_ENERGY, title="the other modes")
+    modes.set(xlabel="time (ps)", ylabel=ENERGY_LABEL, title="the other modes")
     figure.colorbar(lines, label=f"empty-cavity {FREQUENCY_LABEL}")
 
     bars = None if error is None else error[others]
-    averages.errorbar(energy.frequency_cm[others], mean[others], bars, fmt=".", linewidth=0.8)
-    averages.axvline(energy.frequency_cm[energy.excited_mode], c="0.5", ls="--", label=excited)
+    averages.errorbar(energy.mode_frequency_cm[others], mean[others], bars, fmt=".", linewidth=0.8)
+    averages.axvline(
+        energy.mode_frequency_cm[energy.excited_index], c="0.5", ls="--", label=excited
+    )
     averages.legend(frameon=False)
     averages.set(
-        xlabel=f"empty-cavity {FREQUENCY_LABEL}", ylabel=_ENERGY, title="their time averages"
+        xlabel=f"empty-cavity {FREQUENCY_LABEL}", ylabel=ENERGY_LABEL, title="their time averages"
     )
     return figure

@@ -103,13 +103,13 @@ class Dispersion:
 
     Attributes:
         in_plane_cm: [mode], l_x Δω_x in cm⁻¹.
-        bare_cm: [mode], the frequency of each mode in the empty cavity.
+        mode_frequency_cm: [mode], the frequency of each mode in the empty cavity.
         frequency_cm: [bin].
         intensity: [mode, bin], in atomic units.
     """
 
     in_plane_cm: Doubles
-    bare_cm: Doubles
+    mode_frequency_cm: Doubles
     frequency_cm: Doubles
     intensity: Doubles
 

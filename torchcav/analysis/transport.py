@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchcav.analysis.spectra import Doubles
+from torchcav.analysis.windows import frames_between
 from torchcav.cavity.energy import Cavity
 from torchcav.errors import InputError
 from torchcav.parameters import fixed_parameters
@@ -33,15 +34,7 @@ class Packet:
 
     def velocity(self, start_ps: float, stop_ps: float) -> float:
         """In µm/ps: the slope of a line through the centres between two times."""
-        slack = 1e-9 * self.time_ps[-1]
-        inside = (self.time_ps >= start_ps - slack) & (self.time_ps <= stop_ps + slack)
-        if not (
-            start_ps >= 0 and stop_ps <= self.time_ps[-1] + slack and inside.sum() >= _LEAST_FRAMES
-        ):
-            raise InputError(
-                f"the window from {start_ps:g} to {stop_ps:g} ps must hold {_LEAST_FRAMES} frames, "
-                f"and lie between 0 and {self.time_ps[-1]:g} ps"
-            )
+        inside = frames_between(self.time_ps, start_ps, stop_ps, _LEAST_FRAMES)
         time, centre, width = self.time_ps[inside], self.centre_um[inside], self.fwhm_um[inside]
         if np.isnan(centre).any():
             raise InputError(

@@ -148,7 +148,7 @@ class OnSpot(nn.Module):
         return torch.complex(exponent, places @ self._wave_vector(cavity)).exp()
 
     def _wave_vector(self, cavity: Any) -> Tensor:
-        return self.in_plane_frequency * (getattr(cavity, "refractive_index", 1.0) / SPEED_OF_LIGHT)
+        return self.in_plane_frequency * (cavity.refractive_index / SPEED_OF_LIGHT)
 
     def _places(self, cavity: nn.Module | None) -> Tensor:
         places = cavity.box_places() if isinstance(cavity, Cavity) else None

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchcav.cavity.numbering import Numbering
 from torchcav.cavity.projection import Projection, Vectorial
 from torchcav.errors import InputError
-from torchcav.parameters import derived, frozen, is_stock
+from torchcav.parameters import derived, frozen, is_stock, is_transformed
 
 
 class Block(NamedTuple):
@@ -46,8 +46,10 @@ class Cavity(nn.Module, ABC):
         lifetime: the time in which an empty mode's energy falls to 1/e: [], [mode], or
             [replica, 1 or mode]. None for no loss.
         weights: w [box], how much liquid each box stands for. None for 1.
+        refractive_index: it only turns in-plane frequencies into lengths and wave vectors.
     """
 
+    refractive_index: float = 1.0
     lifetime: nn.Parameter | None
     weights: nn.Parameter | None
 
@@ -111,6 +113,11 @@ class Cavity(nn.Module, ABC):
         if self.weights is None:
             return by_box
         return self.weights.sqrt().view(-1, *[1] * (by_box.dim() - 1)) * by_box
+
+    def total_dipole(self, dipoles: Tensor) -> Tensor:
+        """[..., box, 3] → Σ √w μ, [..., 3]."""
+        roots = self._tables().roots
+        return (dipoles if roots is None else roots * dipoles).sum(-2)
 
     def coupled_polarizations(self) -> Tensor:
         """[2]: whether any box couples to any mode's first, and second, polarization."""
@@ -219,7 +226,7 @@ def _for_beads(values: Tensor) -> Tensor:
 
 
 def _expect(holds: Tensor, message: str) -> None:
-    if not (holds.is_meta or torch._C._are_functorch_transforms_active() or bool(holds.all())):
+    if not (holds.is_meta or is_transformed() or bool(holds.all())):
         raise InputError(message)
 
 

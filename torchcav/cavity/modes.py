@@ -131,7 +131,6 @@ class FabryPerotCavity(PlanarCavity):
     Attributes:
         spacing: [2], Δω_x and Δω_y.
         positions: [box, 2], x and y as fractions of the mirror's sides.
-        refractive_index: it only turns the spacings into lengths.
     """
 
     def __init__(

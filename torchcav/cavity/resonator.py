@@ -12,13 +12,14 @@ from torchcav.parameters import frozen
 
 
 class Resonator(Cavity):
-    """Modes from arrays, in atomic units. Each argument but `places` becomes a parameter.
+    """Modes from arrays, in atomic units. All but the last two become parameters.
 
     Args:
         frequency, coupling, lifetime, weights: as for `Cavity`.
         frequencies: [mode].
         functions: real, as `Cavity.mode_functions` returns them.
         places: [box, 2], x and y of the boxes. Only spots and transport need them.
+        refractive_index: for the wave vector of a spot.
     """
 
     places: Tensor | None
@@ -32,11 +33,16 @@ class Resonator(Cavity):
         lifetime: Any = None,
         weights: Any = None,
         places: Any = None,
+        refractive_index: float = 1.0,
     ) -> None:
         super().__init__(frequency, coupling, lifetime, weights)
         self.frequencies: nn.Parameter = frozen(_real("frequencies", frequencies))
         self.functions: nn.Parameter = frozen(_real("functions", functions))
         self.register_buffer("places", None if places is None else _real("places", places))
+        index = _real("refractive_index", refractive_index)
+        if index.dim() or index <= 0:
+            raise InputError("refractive_index must be one positive number")
+        self.refractive_index = float(index)
         boxes, _ = self.sizes()
         if self.places is not None and self.places.shape != (boxes, 2):
             raise InputError(f"places must have shape [{boxes}, 2], got {list(self.places.shape)}")

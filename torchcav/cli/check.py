@@ -19,7 +19,8 @@ def check(
     changes: SetOption = None,
     factors: EnlargeOption = None,
     mode: Annotated[
-        str | None, typer.Option(metavar="LX[,LY]", help="The photon mode to predict. [default: 1]")
+        str | None,
+        typer.Option(metavar="LX[,LY[,ORDER]]", help="The photon mode to predict. [default: 1]"),
     ] = None,
     harmonic: Annotated[
         bool, typer.Option("--harmonic", help="Skip the bands' thermal shift: faster, but cruder.")

@@ -18,7 +18,10 @@ def energy(
     folder: RunArgument,
     mode: Annotated[
         str | None,
-        typer.Option(metavar="LX[,LY]", help="The mode to set apart. [default: the kicked, or 1]"),
+        typer.Option(
+            metavar="LX[,LY[,ORDER]]",
+            help="The mode to set apart. [default: the excited one, or 1]",
+        ),
     ] = None,
     windows: Annotated[
         list[str] | None,
@@ -40,7 +43,7 @@ def energy(
     last = len(result.time_ps) - 1
     marks = result.time_ps[sorted({quarter * last // 4 for quarter in range(5)})].tolist()
     rows = [_averages(result, *span) for span in spans or pairwise(marks)]
-    index = run.mode_index[result.excited_mode].tolist()
+    index = run.mode_index[result.excited_index].tolist()
     name = f"mode {run.numbering.name(index)}"
     sampling = sampling_of(run)
     if as_json:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from torchcav.cli.options import RunArgument
-from torchcav.report.api import report as write_report
+from torchcav.reporting.api import report as write_report
 
 
 def report(

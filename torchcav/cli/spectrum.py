@@ -22,7 +22,9 @@ def spectrum(
     folder: RunArgument,
     mode: Annotated[
         str | None,
-        typer.Option(metavar="LX[,LY]", help="The photon mode, counted from 1. [default: 1]"),
+        typer.Option(
+            metavar="LX[,LY[,ORDER]]", help="The photon mode, counted from 1. [default: 1]"
+        ),
     ] = None,
     dipole: Annotated[
         bool, typer.Option("--dipole", help="The total dipole; the default with no cavity.")
@@ -49,7 +51,7 @@ def spectrum(
     index = parse_mode("1" if mode is None else mode)
     dispersion = None
     if dipole or (mode is None and not len(run.mode_index)):
-        result = run.dipole_spectrum(width, "xyz" if axes is None else axes)
+        result = run.dipole_spectrum("xyz" if axes is None else axes, resolution_cm=width)
         title = f"Total dipole in {axes}" if axes else "Total dipole"
         name = f"dipole_{axes}" if axes else "dipole"
     else:

@@ -11,14 +11,13 @@ from torchcav.analysis.observables import Trajectories
 from torchcav.design.variables import Free
 from torchcav.errors import InputError, suggestion
 from torchcav.io.config import Config
-from torchcav.io.schema import Section, WithUnit, parse_quantity
-from torchcav.io.values import ModeIndex, Time, TimeOrZero, default
-from torchcav.units import PICOSECOND, WAVENUMBER, Kind, Quantity
+from torchcav.io.schema import Section, parse_quantity
+from torchcav.io.values import FrequencyOrZero, ModeIndex, Time, TimeOrZero, default
+from torchcav.units import PICOSECOND, WAVENUMBER, Kind
 
 DESIGN_FORMAT = 1
 
 Pair = Field(min_length=2, max_length=2)
-Frequency = Annotated[Quantity, WithUnit(units.FREQUENCY, "zero or positive")]
 
 # By key of the config: the parameter, the part of it, and the kind of its bounds.
 _CAVITY_KEYS: dict[str, tuple[str, Any, Kind | None]] = {
@@ -67,7 +66,13 @@ class FreeEntry(Section):
             if self.factors is None or self.bounds is not None:
                 raise InputError(f"{self.key} takes factors, as in [0.9, 1.1], and no bounds")
             index = ... if self.entry is None else self.entry - 1
-            return Free(FORCE_FIELD_KEYS[self.key], self.factors[0], self.factors[1], index, True)
+            return Free(
+                FORCE_FIELD_KEYS[self.key],
+                self.factors[0],
+                self.factors[1],
+                index=index,
+                factor=True,
+            )
         if self.key not in _CAVITY_KEYS:
             advice = suggestion(self.key, [*_CAVITY_KEYS, *FORCE_FIELD_KEYS])
             raise InputError(f"'{self.key}' cannot be free. {advice}")
@@ -78,7 +83,7 @@ class FreeEntry(Section):
         zero = kind is None or parameter == "cavity.spacing"
         if low < 0 or (low == 0 and not zero) or (parameter == "cavity.positions" and high > 1):
             raise InputError(f"bounds: {self.key} cannot take all values in {self.bounds}")
-        return Free(parameter, low, high, index)
+        return Free(parameter, low, high, index=index)
 
 
 class Term(Section):
@@ -86,7 +91,7 @@ class Term(Section):
 
     quantity: Literal["peak_position", "rabi_splitting", "band_intensity", "photon_energy"]
     mode: ModeIndex | None = None
-    band: list[Frequency] | None = None
+    band: list[FrequencyOrZero] | None = None
     window: Annotated[list[TimeOrZero], Pair] | None = None
     target: Annotated[Any, PlainValidator(lambda value: value)] = None
     goal: Literal["minimize", "maximize"] | None = None
@@ -184,6 +189,10 @@ class DesignFile(Section):
                 and entry.key != "cavity.coupling"
             ):
                 raise InputError(f"{entry.key} cannot be free: the resonator's file sets its modes")
+            if config.cavity and config.cavity.edges and entry.key.endswith("spacing"):
+                raise InputError(
+                    f"{entry.key} cannot be free with cavity.edges, whose width would change too"
+                )
             if config.cavity and config.cavity.z and entry.key.endswith("positions"):
                 raise InputError(f"{entry.key} cannot be free in a config with cavity.z")
         return [entry.variable() for entry in self.free]

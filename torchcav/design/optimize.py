@@ -199,7 +199,8 @@ def _definition(estimator: Estimator) -> dict[str, Any]:
 
     keys = "method", "duration", "samples", "pool", "settle", "equilibrate"
     return {
-        "the simulation's parameters": digest(simulation.state_dict().values()),
+        "the simulation's parameters": digest(x.detach() for x in simulation.parameters()),
+        "the masses": digest((simulation.masses,)),
         "the dynamics": [simulation.timestep, simulation.thermostat.temperature, simulation.beads],
         "slow_every": simulation.integrator.slow_every,
         "seed": simulation.seed,

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcav.cavity.drives import OnSpot
 from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
 from torchcav.errors import InputError, suggestion
 from torchcav.parameters import Slots
@@ -32,6 +33,7 @@ class Free:
     parameter: str
     low: float
     high: float
+    _: KW_ONLY
     index: Any = ...
     factor: bool = False
     step: float | None = None
@@ -67,6 +69,8 @@ class Variables:
         self.molecular = any(not name.startswith(_LIGHT) for name in self._base)
         built_in = type(simulation.cavity) in (FabryPerotCavity, UniformCavity)
         self.by_replica = built_in and all(name.startswith("cavity.") for name in self._base)
+        if any(isinstance(module, OnSpot) for module in simulation.drives.modules()):
+            self.by_replica &= not self._base.keys() & {"cavity.spacing", "cavity.positions"}
 
     def split(self, values: Tensor) -> tuple[Tensor, ...]:
         """The part of values [..., variable] that belongs to each `Free`."""

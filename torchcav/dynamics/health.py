@@ -31,11 +31,11 @@ def fault(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
         what = f"an atom moves {move:.3g} bohr in one step"
         if not moves.isfinite().all():
             what = "a position, force or momentum is not finite"
-        return f"in box {box} of replica {replica} (both counted from 0), {what}"
+        return f"in box {box + 1} of replica {replica + 1}, {what}"
     if not bool((photons < _LARGEST_PHOTON_MOMENTUM).all()):
         size, (replica, _, mode) = _worst(photons)
         replica += shard.first_replica
-        return f"photon mode {mode + 1} of replica {replica} has a momentum of {size:.3g}"
+        return f"photon mode {mode + 1} of replica {replica + 1} has a momentum of {size:.3g}"
     return None
 
 

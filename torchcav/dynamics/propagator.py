@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.surface import Surface, surface_of
 from torchcav.dynamics.surroundings import Listener, Noise, Surroundings
 from torchcav.dynamics.verlet import VelocityVerlet
-from torchcav.parameters import Slots, derived
+from torchcav.parameters import Slots, derived, is_transformed
 from torchcav.state import State
 
 FastMarch = Callable[[Surroundings, State, Sequence[int]], Iterator[State]]
@@ -59,7 +60,7 @@ class Propagator:
     def _surface(self) -> Surface:
         return surface_of(*self.energy, self.noise.shard)
 
-    @derived
+    @cached_property  # not `derived`, which would keep every block of a run alive
     def _surroundings(self) -> Surroundings:
         driving = None
         if self.schedule and self.signals is not None:
@@ -70,12 +71,12 @@ class Propagator:
         return Surroundings(*baths, lifetimes(self.energy[2], *self.size), driving, self.listener)
 
     def _fast(self) -> FastMarch | None:
-        if torch._C._are_functorch_transforms_active() or type(self.langevin) is not Langevin:
+        if is_transformed() or type(self.langevin) is not Langevin:
             return None
         return fast_march(self._surface(), self.integrator, self.backend)
 
     def _needs_graph(self, state: State) -> bool:
-        driving = self._surroundings().driving
+        driving = self._surroundings.driving
         if driving and driving.needs_gradient and torch.is_grad_enabled():
             return True
         others = (
@@ -92,7 +93,7 @@ class Propagator:
 
     def march(self, state: State, marks: Sequence[int]) -> Iterator[State]:
         """A `March`."""
-        around, forces = self._surroundings(), self._surface().forces
+        around, forces = self._surroundings, self._surface().forces
         if not self._needs_graph(state) and (fast := self._fast()):
             return fast(around, state, marks)
         return repeat(
@@ -101,7 +102,7 @@ class Propagator:
 
     def adjoint(self, owner: nn.Module, state: State) -> Adjoint | None:
         """None if no gradient is wanted, or under `torch.func`, which keeps its own graph."""
-        if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+        if not torch.is_grad_enabled() or is_transformed():
             return None
         if not self._needs_graph(state):
             return None

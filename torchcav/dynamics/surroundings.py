@@ -10,6 +10,7 @@ from torchcav.dynamics.driving import Driving
 from torchcav.dynamics.edges import AbsorbingEdges
 from torchcav.dynamics.langevin import Langevin
 from torchcav.noise import Purpose, normal
+from torchcav.parameters import is_transformed
 from torchcav.sharding import Shard
 from torchcav.state import State
 
@@ -43,7 +44,7 @@ class Noise:
             round(float(time) / self.timestep),
             (len(like) // self.copies, *like.shape[1:]),
         )
-        if self.fused and like.is_cpu and not torch._C._are_functorch_transforms_active():
+        if self.fused and like.is_cpu and not is_transformed():
             from torchcav.kernels import noise  # loads Numba
 
             drawn = noise.normal(self.seed, purpose, step, shape, origin)

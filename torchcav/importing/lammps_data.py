@@ -23,7 +23,7 @@ COEFFICIENTS = {
     "bondbond coeffs": ("angle_coeff", ["bb"]),
     "bondangle coeffs": ("angle_coeff", ["ba"]),
 }
-_MOST_ATOMS, _MOST_TYPES = 10**6, 1000
+_MOST_ROWS, _MOST_TYPES = 2 * 10**7, 1000
 
 Row = tuple[Place, list[str]]
 
@@ -141,7 +141,7 @@ def _header(rows: list[Row], top: Place) -> tuple[dict[str, int], np.ndarray]:
         first = next((n for n, word in enumerate(words) if word[0].isalpha()), len(words))
         values, key = words[:first], " ".join(words[first:]).casefold()
         if key in counts and len(values) == 1:
-            counts[key] = place.whole(values[0], 0, _MOST_TYPES if " " in key else 20 * _MOST_ATOMS)
+            counts[key] = place.whole(values[0], 0, _MOST_TYPES if " " in key else _MOST_ROWS)
         elif key in ("xlo xhi", "ylo yhi", "zlo zhi") and len(values) == 2:
             cell["xyz".index(key[0])] = place.number(values[1]) - place.number(values[0])
         elif key in ("xy xz yz", "impropers", "crossterms", "ellipsoids"):

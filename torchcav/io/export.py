@@ -13,7 +13,7 @@ from torchcav.io.files import expect_absent, replacing
 from torchcav.io.run import Run
 from torchcav.io.sources import Source
 from torchcav.io.start_file import final_start
-from torchcav.structures.atoms import MOMENTUM, to_atoms
+from torchcav.structures.atoms import MOMENTUM, STATE_FORMAT, to_atoms
 from torchcav.units import ANGSTROM, DALTON, FEMTOSECOND, PICOSECOND
 
 if TYPE_CHECKING:
@@ -98,6 +98,7 @@ class _Source:
             atoms.set_masses(run.masses / DALTON)
             atoms.set_momenta(p / MOMENTUM)
             atoms.info["time_fs"] = round(time / FEMTOSECOND, 9)
+            atoms.info["torchcav_format"] = STATE_FORMAT
             atoms.calc = SinglePointCalculator(atoms, dipole=dipole)
             images.append(atoms)
         return images

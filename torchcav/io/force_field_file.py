@@ -13,8 +13,9 @@ from scipy.sparse.csgraph import shortest_path
 
 from torchcav import units
 from torchcav.errors import InputError, suggestion
-from torchcav.io.force_field_terms import Angle, Bond, Dihedral, Entry, Length, Pair
+from torchcav.io.force_field_terms import Angle, Bond, Dihedral, Entry, Pair
 from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
+from torchcav.io.values import Length
 from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.ewald import Ewald

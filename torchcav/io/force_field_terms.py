@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 from torchcav import units
 from torchcav.errors import InputError
 from torchcav.io.schema import Section, WithUnit
+from torchcav.io.values import Length
 from torchcav.units import Quantity, energy_per
 
-Length = Annotated[Quantity, WithUnit(units.LENGTH)]
 LengthOrZero = Annotated[Quantity, WithUnit(units.LENGTH, "zero or positive")]
 Energy = Annotated[Quantity, WithUnit(units.ENERGY, "any")]
 Depth = Annotated[Quantity, WithUnit(units.ENERGY, "zero or positive")]

@@ -12,10 +12,12 @@ from torchcav.cavity.energy import Cavity, has_modes, lifetimes
 from torchcav.cavity.resonator import Resonator
 from torchcav.errors import InputError, suggestion
 from torchcav.io.schema import check_format
+from torchcav.parameters import doubles
 from torchcav.units import MICROMETRE, PICOSECOND, WAVENUMBER
 
 RESONATOR_FORMAT = 1
-_REQUIRED, _OPTIONAL = ("frequency_cm", "functions"), ("lifetime_ps", "places_um", "format")
+_REQUIRED = "frequency_cm", "functions"
+_OPTIONAL = "lifetime_ps", "places_um", "refractive_index", "format"
 
 Arrays = dict[str, np.ndarray]
 
@@ -60,8 +62,9 @@ def resonator_of(
         lifetime = arrays["lifetime_ps"] * PICOSECOND
     places = arrays["places_um"] * MICROMETRE if "places_um" in arrays else None
     modes = arrays["frequency_cm"] * WAVENUMBER, arrays["functions"]
+    index: Any = arrays.get("refractive_index", 1.0)
     with torch.device("cpu"), torch.inference_mode(False):
-        return Resonator(frequency, coupling, *modes, lifetime, weights, places)
+        return Resonator(frequency, coupling, *modes, lifetime, weights, places, index)
 
 
 @torch.no_grad()
@@ -81,6 +84,7 @@ def arrays_of(cavity: Cavity) -> Arrays:
         if lifetime is None
         else lifetime.reshape(-1).expand(modes) / PICOSECOND,
         "places_um": None if places is None else places / MICROMETRE,
+        "refractive_index": doubles(cavity.refractive_index),
     }
     return {key: x.detach().cpu().numpy().copy() for key, x in values.items() if x is not None}
 

@@ -1,7 +1,7 @@
 """A stored run, read lazily, with its spectra and photon energies."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,10 @@ from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import load_checkpoint
 from torchcav.io.light import build_cavity
-from torchcav.io.run_file import RUN_FILE, stored_drives, stored_setup
+from torchcav.io.run_file import RUN_FILE
 from torchcav.io.sources import Source
 from torchcav.io.stored_array import StoredArray
+from torchcav.io.stored_setup import stored_drives, stored_setup
 from torchcav.state import State
 from torchcav.units import KELVIN, PICOSECOND, WAVENUMBER
 
@@ -88,7 +89,7 @@ class Run:
                 else None
                 for name in ("atoms/positions", "atoms/momenta")
             )
-            self.thermal_energy = float(file["temperature"][()])
+            self.thermal_energy = float(file["thermal_energy"][()])
             self._atoms = len(self.masses) * self.dipole.shape[2]
             self._cavity = {name: data[()] for name, data in file.get("cavity", {}).items()}
         self.mode_index = self._cavity.get("mode_index", np.zeros((0, 2), np.int64))
@@ -108,30 +109,38 @@ class Run:
 
     def temperature(self) -> NDArray[np.float64]:
         """The atoms' mean kinetic temperature in kelvin, [trajectory]."""
-        kinetic = np.array([energy.mean() for energy in self.energies["kinetic_atoms"]])
-        return kinetic / (1.5 * self._atoms * self.config["dynamics"]["beads"] * KELVIN)
+        return np.array([curve.mean() for curve in self.temperature_curves()])
 
     def energy_drift(self) -> NDArray[np.float64]:
         """The fitted change of the energy less heat and work, in hartree per atom, [trajectory]."""
-        totals = (np.sum(parts, axis=0) for parts in zip(*self.energies.values(), strict=True))
-        given = zip(totals, self.heat, self.work, strict=True)
-        kept = (total - (heat + work).cumsum() for total, heat, work in given)
-        return np.array([drift(energy) for energy in kept]) / self._atoms
+        return np.array([drift(curve) for curve in self.conserved_curves()])
 
-    def dipole_spectrum(self, resolution_cm: float = RESOLUTION_CM, axes: str = "xyz") -> Spectrum:
+    def temperature_curves(self) -> Iterator[NDArray[np.float64]]:
+        """For the package's own use: by trajectory, kelvin [time]."""
+        per_kelvin = 1.5 * self._atoms * self.config["dynamics"]["beads"] * KELVIN
+        return (kinetic / per_kelvin for kinetic in self.energies["kinetic_atoms"])
+
+    def conserved_curves(self) -> Iterator[NDArray[np.float64]]:
+        """For the package's own use: by trajectory, the energy less heat and work, per atom."""
+        for heat, work, *parts in zip(self.heat, self.work, *self.energies.values(), strict=True):
+            yield (np.sum(parts, axis=0) - (heat + work).cumsum()) / self._atoms
+
+    def dipole_spectrum(
+        self, axes: str = "xyz", *, resolution_cm: float = RESOLUTION_CM
+    ) -> Spectrum:
         """The infrared spectrum of the total dipole, summed over `axes`. A cavity acts on "xy"."""
         components = [number for number, axis in enumerate("xyz") if axis in axes]
         if not 0 < len(components) == len(axes):
             raise InputError(f'the axes must be some of x, y and z, as in "xy", got {axes!r}')
         frames, boxes = self.dipole.shape[1:3]
         step = max(1, 10**6 // boxes)
-        totals = (
-            np.concatenate(
-                [self.dipole[n, t : t + step].sum(1, np.float64) for t in range(0, frames, step)]
-            )[:, components]
-            for n in range(len(self.dipole))
-        )
-        return Spectrum.of(totals, self._interval(), resolution_cm)
+        roots = np.sqrt(self.config.get("cavity", {}).get("weights") or np.ones(boxes))
+
+        def total(n: int) -> NDArray[np.float64]:
+            parts = [roots @ self.dipole[n, t : t + step] for t in range(0, frames, step)]
+            return np.concatenate(parts)[:, components]
+
+        return Spectrum.of(map(total, range(len(self.dipole))), self._interval(), resolution_cm)
 
     def photon_spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
         """The spectrum of mode l_x, (l_x, l_y) or (l_x, l_y, order), counted from 1.
@@ -242,6 +251,6 @@ class Run:
         return self.time[1]
 
 
-def open_run(folder: Source, partial: bool = False) -> Run:
+def open_run(folder: Source, *, partial: bool = False) -> Run:
     """The run that `torchcav run` stored in this folder. It may still be going on."""
     return Run(folder, partial)

@@ -6,7 +6,6 @@ after the data that it counts.
 """
 
 import math
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -22,11 +21,8 @@ from torchcav.cavity.modes import FabryPerotCavity
 from torchcav.io import hdf5
 from torchcav.io.config import Config
 from torchcav.io.files import write_error
-from torchcav.io.models import Models
-from torchcav.io.resonator_file import content_of, parse_arrays
-from torchcav.io.schema import validate
+from torchcav.io.resonator_file import content_of
 from torchcav.io.setup import Setup
-from torchcav.io.surface_file import parse_surface
 from torchcav.simulation import Simulation
 from torchcav.state import State
 
@@ -36,7 +32,6 @@ _BYTES_COPIED_AT_ONCE = 2**26
 
 # Positions and momenta, by their number among all frames and among those of the atoms.
 AtomFrames = dict[tuple[int, int], tuple[Tensor, Tensor]]
-DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # as `Simulation.drive_tables` gives them
 
 
 class Frames(NamedTuple):
@@ -113,31 +108,13 @@ def create_run(
         hdf5.put(file, "time", np.arange(frames) * config.output.every, "time")
         hdf5.put(file, "frames", np.zeros(config.dynamics.trajectories, np.int64), "number")
         hdf5.put(file, "masses", simulation.masses.cpu().numpy(), "mass")
-        hdf5.put(file, "temperature", float(config.dynamics.temperature), "energy")
+        hdf5.put(file, "thermal_energy", float(config.dynamics.temperature), "energy")
         if isinstance(simulation.cavity, Cavity):
             _describe_cavity(file.create_group("cavity"), simulation.cavity)
         for name, shape in _layout(config, example, len(simulation.masses), frames).items():
             _allocate(file, name, (config.dynamics.trajectories, *shape), stored_type(name, config))
         if every := config.output.atoms_every:
             hdf5.put(file, "atoms/time", np.arange(file[_ATOMS[0]].shape[1]) * every, "time")
-
-
-def stored_setup(folder: Path) -> Setup:
-    """What a run was made from, but for any calculator, and drives that were given in Python."""
-    path = folder / RUN_FILE
-    with hdf5.existing(path, "run") as file:
-        data, force_field = tomllib.loads(file["config"][()].decode()), file["force_field"][()]
-        contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
-        modes = file["resonator"][()].tobytes() if "resonator" in file else None
-    surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
-    resonator = parse_arrays(modes, str(path)) if modes else None
-    return Setup(
-        validate(Config, data, str(path)), Models(force_field.decode(), surfaces), resonator
-    )
-
-
-def stored_drives(file: h5py.File) -> DriveTables:
-    return {k: (x["signal"][()], x["pattern"][()]) for k, x in file.get("drives", {}).items()}
 
 
 def extend_run(folder: Path, config: Config, finished: int) -> None:

@@ -1,4 +1,4 @@
-"""Finds a config or a model by name or path, and applies overrides."""
+"""Finds a config or a model by name or path, and reads it with its overrides."""
 
 import os
 import re
@@ -6,12 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
 from torchcav.errors import InputError, suggestion
 from torchcav.io.config import CONFIG_FORMAT, Config
 from torchcav.io.files import read_bytes, read_text
+from torchcav.io.overrides import RESONATOR_KEY, drop_alternatives, override, plain, table_of
 from torchcav.io.resonator_file import parse_arrays
 from torchcav.io.scaling import enlarged
 from torchcav.io.schema import check_format, parse_toml, validate
@@ -29,30 +27,9 @@ SURFACE_SUFFIX = ".safetensors"
 # The values of these keys of [molecules] that name no trained surface.
 BUILT_IN: dict[Output, str] = {"dipole": "point-charge", "energy": "force-field"}
 MODEL_KEYS = tuple(f"molecules.{key}" for key in ("model", *BUILT_IN))
-RESONATOR_KEY = "cavity.resonator.file"
 _PATH_KEYS = *MODEL_KEYS, "dynamics.start", RESONATOR_KEY
 
 _SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")
-
-_HEIGHTS = "boxes", "positions", "heights"
-# An override of one of these keys removes the others.
-_ALTERNATIVES = {
-    "molecules.cell": ["molecules.density"],
-    "molecules.density": ["molecules.cell"],
-    "kick.displacement": ["kick.quanta"],
-    "kick.quanta": ["kick.displacement"],
-    RESONATOR_KEY: [
-        *(f"cavity.{name}" for name in ("x", "y", "z", "positions")),
-        *(f"cavity.resonator.{name}" for name in ("boxes", "modes")),
-    ],
-    **{
-        f"cavity.z.{key}": [f"cavity.z.{other}" for other in _HEIGHTS if other != key]
-        for key in _HEIGHTS
-    },
-    "cavity.positions": [f"cavity.{axis}.{key}" for axis in "xy" for key in ("boxes", "positions")],
-    **{f"cavity.{axis}.boxes": [f"cavity.{axis}.positions", "cavity.positions"] for axis in "xy"},
-    **{f"cavity.{axis}.positions": [f"cavity.{axis}.boxes", "cavity.positions"] for axis in "xy"},
-}
 
 
 def _shipped(folder: Path) -> dict[str, Path]:
@@ -85,12 +62,10 @@ def read_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     data = _read(source, origin)
     check_format(data.get("format"), CONFIG_FORMAT, origin)
     overrides = overrides or {}
-    for key in overrides:
-        for other in _ALTERNATIVES.get(key, ()):
-            _table_of(data, other, create=False).pop(other.rpartition(".")[2], None)
+    drop_alternatives(data, overrides)
     override(data, overrides)
     _anchor_models(data, Path.cwd())
-    _fill_in_sizes(_table_of(data, RESONATOR_KEY, create=False))
+    _fill_in_sizes(table_of(data, RESONATOR_KEY, create=False))
     return validate(Config, data, origin)
 
 
@@ -103,11 +78,6 @@ def _fill_in_sizes(resonator: dict[str, Any]) -> None:
                 raise InputError(
                     f"cavity.resonator.{name} is {resonator[name]!r}, but {path} has {size}"
                 )
-
-
-def override(data: dict[str, Any], values: Mapping[str, Any]) -> None:
-    for key, value in values.items():
-        _table_of(data, key, create=True)[key.rpartition(".")[2]] = plain(value)
 
 
 def enlarge(
@@ -164,30 +134,6 @@ def anchor(key: str, value: Any, base: Path) -> Any:
 
 def _anchor_models(data: dict[str, Any], base: Path) -> None:
     for key in _PATH_KEYS:
-        table, name = _table_of(data, key, create=False), key.rpartition(".")[2]
+        table, name = table_of(data, key, create=False), key.rpartition(".")[2]
         if name in table:
             table[name] = anchor(key, table[name], base)
-
-
-def _table_of(data: dict[str, Any], key: str, create: bool) -> dict[str, Any]:
-    """The table that holds a dotted key."""
-    for part in key.split(".")[:-1]:
-        if create and data.get(part) is None:
-            data[part] = {}
-        if not isinstance(data.get(part), dict):
-            if create:
-                raise InputError(f"cannot set '{key}': '{part}' is a value, not a table")
-            return {}
-        data = data[part]
-    return data
-
-
-def plain(value: Any) -> Any:
-    """A copy in the types that TOML has: scripts pass tuples, arrays, tensors and paths."""
-    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value

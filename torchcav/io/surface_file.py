@@ -79,7 +79,7 @@ def parse_surface(content: bytes, name: str) -> Trained:
 
 
 def load_surface(
-    model: Source, atoms: "Atoms", output: Literal["dipole", "energy"] | None = None
+    model: Source, atoms: "Atoms", quantity: Literal["dipole", "energy"] | None = None
 ) -> LearnedSurface:
     """A trained surface as a torch module, for the elements, molecules and cell of `atoms`.
 
@@ -88,14 +88,14 @@ def load_surface(
 
     Args:
         model: a shipped name, a file, or the folder that `train` wrote.
-        output: needed only if the model has learned both.
+        quantity: needed only if the model has learned both.
     """
     trained = read_surface(model)
     outputs = trained.description.architecture.outputs
-    if output is None and len(outputs) > 1:
-        raise InputError(f'{model} has learned both, so give output="dipole" or "energy"')
+    if quantity is None and len(outputs) > 1:
+        raise InputError(f'{model} has learned both, so give quantity="dipole" or "energy"')
     with torch.device("cpu"), torch.inference_mode(False):
         structure, positions = structure_of(atoms)
-        surface = LearnedSurface(trained, output or outputs[0], structure)
+        surface = LearnedSurface(trained, quantity or outputs[0], structure)
     surface.warn_outside(positions)
     return surface

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcav.errors import InputError
-
-FARTHEST = 1e8  # bohr: a coordinate beyond it has blown up
+from torchcav.kernels.tables import FARTHEST
 
 
 def close_pairs(

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.kernels.tables import FARTHEST
 from torchcav.learned.description import Description, Output
 from torchcav.learned.domain import excursions, measure
-from torchcav.learned.neighbours import FARTHEST
 from torchcav.learned.structure import Structure
 from torchcav.learned.table import Table
 from torchcav.molecules.chunks import in_chunks
-from torchcav.parameters import Slots, derived, is_stock
+from torchcav.parameters import Slots, derived, is_stock, is_transformed
 from torchcav.state import check_positions
 
 if TYPE_CHECKING:  # e3nn loads only when a network is needed
@@ -138,7 +138,7 @@ class LearnedSurface(nn.Module):
 
     def table(self) -> Table | None:
         """That for the present weights, if it may stand in for the network."""
-        return None if torch._C._are_functorch_transforms_active() else self._table()
+        return None if is_transformed() else self._table()
 
     @derived
     def _held_plain(self) -> Callable[[Tensor], Tensor]:

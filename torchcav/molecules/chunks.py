@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchcav.parameters import Slots, is_traced
+from torchcav.parameters import Slots, is_traced, is_transformed
 
 
 def in_chunks(
@@ -18,7 +18,7 @@ def in_chunks(
     With `again`, the backward pass computes each chunk anew, so one chunk's graph is alive at once.
     """
     chunks = boxes.split(max(1, size))
-    if len(chunks) == 1 or torch._C._are_functorch_transforms_active() or is_traced():
+    if len(chunks) == 1 or is_transformed() or is_traced():
         return method(boxes)
     if again and torch.is_grad_enabled():
         held = Slots(owner, buffers=False).call, method

@@ -1,7 +1,8 @@
 """Beyond half the cell, all terms of a pair together are one short polynomial in r²."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -38,10 +39,14 @@ def _fits(power: int, alpha: float, nearest: float, cutoff: float) -> tuple[Doub
         (lambda s: -power / s ** (power / 2 + 1), cutoff**-power),
         (lambda s: 6 / s**4, -(cutoff**-6)),
     )
+
+    def inward(slope: Callable[[Doubles], Doubles], depth: Doubles) -> Doubles:
+        return slope(cutoff**2 - depth)
+
     domain = [0, cutoff**2 - nearest**2]
     polynomials, errors = np.zeros((3, 2 * FAR_TERMS + 1)), np.zeros(3)
     for n, (slope, at_cutoff) in enumerate(terms):
-        series = Chebyshev.interpolate(lambda x, f: f(cutoff**2 - x), 40, domain, args=(slope,))
+        series = Chebyshev.interpolate(partial(inward, slope), 40, domain)
         fitted = series.truncate(FAR_TERMS).convert(kind=Polynomial)
         energy = (fitted / -2).integ(k=[at_cutoff])
         polynomials[n, : len(fitted.coef)] = fitted.coef

@@ -18,7 +18,7 @@ from torchcav.molecules.ewald_accuracy import screening_polynomials
 from torchcav.molecules.far_images import far_table
 from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.molecules.sites import VirtualSites
-from torchcav.parameters import Slots, derived, is_stock
+from torchcav.parameters import Slots, derived, is_stock, is_transformed
 from torchcav.state import check_positions
 
 LEAST_FOR_CLUSTERS = 300  # sites in a box, from which on it fills the kernel's lanes by itself
@@ -33,9 +33,9 @@ _BONDED = "bonds.", "angles.", "dihedrals."
 class ForceField(nn.Module):
     """Positions [..., atom, 3] of whole molecules, in bohr → energy [...], in hartree.
 
-    Plain torch defines the energy. With `fused`, the kernels stand in for it on a CPU, unless
-    a term has been replaced by another kind of module, or the energy is to be differentiated by
-    a parameter.
+    Plain torch defines the energy. While `fused` is true, the kernels stand in for it on a CPU,
+    unless a term has been replaced by another kind of module, or the energy is to be
+    differentiated by a parameter.
     """
 
     def __init__(
@@ -45,13 +45,12 @@ class ForceField(nn.Module):
         dihedrals: Dihedrals,
         lennard_jones: LennardJones,
         coulomb: Ewald,
-        fused: bool = True,
     ) -> None:
         super().__init__()
         self.bonds, self.angles, self.dihedrals = bonds, angles, dihedrals
         self.lennard_jones, self.coulomb = lennard_jones, coulomb
         self.pairs = coulomb.pairs
-        self.fused = fused
+        self.fused = True
 
     def forward(self, positions: Tensor) -> Tensor:
         check_positions(positions, self.pairs.atoms)
@@ -103,8 +102,7 @@ class ForceField(nn.Module):
 
     def kernel(self) -> Kernel | None:
         """The kernel for the present parameters, if it computes just what `forward` does."""
-        # torch.func's transforms wrap tensors, whose memory a kernel then cannot read.
-        return None if torch._C._are_functorch_transforms_active() else self._kernel()
+        return None if is_transformed() else self._kernel()
 
     def operator(self, pair_weight: float = 1.0) -> Operator | None:
         """The kernel behind autograd."""

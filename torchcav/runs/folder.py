@@ -14,10 +14,12 @@ from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import CHECKPOINT_FILE
 from torchcav.io.csv_files import ANALYSIS_FILE
-from torchcav.io.run_file import RUN_FILE, DriveTables, stored_drives, stored_setup
+from torchcav.io.overrides import RESONATOR_KEY
+from torchcav.io.run_file import RUN_FILE
 from torchcav.io.schema import differences, flat
 from torchcav.io.setup import Setup
-from torchcav.io.sources import MODEL_KEYS, RESONATOR_KEY
+from torchcav.io.sources import MODEL_KEYS
+from torchcav.io.stored_setup import DriveTables, stored_drives, stored_setup
 from torchcav.runs.log import LOG_FILE
 from torchcav.simulation import Simulation
 

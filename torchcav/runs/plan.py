@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 from torchcav.errors import InputError
 from torchcav.io.config import Config
+from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.models import Models
 from torchcav.io.setup import Setup
+from torchcav.molecules.force_field import LEAST_FOR_CLUSTERS
 from torchcav.units import Quantity
 
 _MOST_FRAMES = 10**8
 _MOST_BOXES = 2048  # in a batch whose size is chosen
-_OVERHEAD = 64  # the fixed cost of a step, in boxes
-_NETWORK = 200  # the cost of an environment model on one box, in boxes
+# Costs in a step, in units of a small box.
+_OVERHEAD = 32
+_CLUSTERED_SITE = 0.07  # in a box that fills the lanes by itself
+_NETWORK_SITE = 4  # of an environment model
 _BLOCK_ATOM_STEPS = 2 * 10**7
 _BLOCK_STEPS = 2000
 
@@ -129,9 +133,14 @@ def _best_replicas(config: Config, models: Models, equilibration: float) -> int:
         if output == "energy" or config.cavity  # else it is not needed at every step
     )
 
+    file = ForceFieldFile.parse(models.force_field, config.molecules.model)
+    counts = file.counts(config.molecules.count)
+    sites = sum(number * len(file.species[name].site_types()) for name, number in counts.items())
+
     def cost(replicas: int) -> float:
-        rounds = equilibration + math.ceil(trajectories / replicas)
-        lanes = 32 * math.ceil(replicas * boxes / 32)
-        return rounds * (_OVERHEAD + lanes + networks * _NETWORK * replicas * boxes)
+        rounds, batch = equilibration + math.ceil(trajectories / replicas), replicas * boxes
+        small = sites < LEAST_FOR_CLUSTERS
+        pairs = 16 * math.ceil(batch / 16) if small else _CLUSTERED_SITE * sites * batch
+        return rounds * (_OVERHEAD + pairs + networks * _NETWORK_SITE * sites * batch)
 
     return min(range(1, min(trajectories, max(1, _MOST_BOXES // boxes)) + 1), key=cost)

@@ -119,6 +119,8 @@ def _opening(
     with fixed_parameters(anew=True):
         state = simulation.opening_state(division.own_replicas(plan.replicas))
         expect_resolved(setup.config, simulation, state)
+        if setup.config.dynamics.backend == "compile":
+            simulation.rollout(state, 1)  # which refuses a step that cannot be traced
         example = Recorder(simulation).example(state)
     start = division.joined(Checkpoint(state, 0))
 

@@ -93,7 +93,8 @@ class Division:
     @property
     def shard(self) -> Shard:
         if self.by_replica:
-            return Shard(self.boxes, range(self.boxes), self._span(self.team.rank).start)
+            first = self._span(self.team.rank).start
+            return Shard(self.boxes, range(self.boxes), first, self.replicas)
         return Shard.of(self.boxes, self.team.rank, self.team.ranks)
 
     def own_replicas(self, running: int) -> int:

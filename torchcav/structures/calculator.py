@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchcav.errors import BlowUpError, InputError
 from torchcav.learned.structure import Structure
+from torchcav.parameters import is_transformed
 from torchcav.state import check_positions
 from torchcav.structures import workers
 from torchcav.structures.workers import BORN, Task
@@ -63,8 +64,9 @@ class Calculator:
             raise InputError(
                 f"make cannot be sent to other processes ({error}). Define it in a module."
             ) from None
-        self.periodic, self.energy, self.dipole, self.step = periodic, energy, dipole, step_bohr
-        self._make, self._processes, self._own_charges = make, processes, born_charges
+        self.periodic, self.energy, self.dipole = periodic, energy, dipole
+        self.born_charges, self.step_bohr = born_charges, step_bohr
+        self._make, self._processes = make, processes
         self._pool: ProcessPoolExecutor | None = None
 
     def __enter__(self) -> Self:
@@ -91,11 +93,12 @@ class Calculator:
                 f"{type(self._local).__name__} gives no {missing[0]}, only {', '.join(offered)}. "
                 "With energy=False or dipole=False, the config's is used."
             )
-        return wanted + [BORN] * (self.dipole and self._own_charges and BORN in offered)
+        return wanted + [BORN] * (self.dipole and self.born_charges and BORN in offered)
 
     def _description(self) -> str:
         """What a run compares on resuming: the class, and those settings that JSON holds."""
-        own = {key: getattr(self, key) for key in ("periodic", "energy", "dipole", "step")}
+        keys = "periodic", "energy", "dipole", "born_charges", "step_bohr"
+        own = {key: getattr(self, key) for key in keys}
         settings = dict(getattr(self._local, "parameters", None) or {})
         return json.dumps(
             {"class": type(self._local).__name__, **own, "parameters": settings},
@@ -162,7 +165,7 @@ class Evaluations:
 
     def _check(self, box: np.ndarray, charges: np.ndarray) -> None:
         """ASE does not fix the order of their axes, so one difference of dipoles must agree."""
-        move = self.calculator.step * np.random.default_rng(0).uniform(-1, 1, box.shape)
+        move = self.calculator.step_bohr * np.random.default_rng(0).uniform(-1, 1, box.shape)
         ahead, behind = self._compute(np.array([box + move, box - move]), ["dipole"], 2)["dipole"]
         change, terms = (ahead - behind) / 2, charges * move[:, None]
         if np.linalg.norm(terms.sum((0, 2)) - change) > _BORN_TOLERANCE * np.linalg.norm(terms):
@@ -174,7 +177,7 @@ class Evaluations:
 
     def _differences(self, boxes: np.ndarray) -> np.ndarray:
         """[box, atom, a, b] = ∂μ_a/∂r_b."""
-        step, count = self.calculator.step, boxes[0].size
+        step, count = self.calculator.step_bohr, boxes[0].size
         moves = step * np.eye(count).reshape(count, -1, 3)
         moved = boxes[:, None, None] + np.array([moves, -moves])
         dipoles = self._compute(moved.reshape(-1, *boxes.shape[1:]), ["dipole"], 2 * count)[
@@ -210,6 +213,6 @@ class Calculated(nn.Module):
 
     def forward(self, positions: Tensor) -> Tensor:
         check_positions(positions, len(self.evaluations.symbols))
-        if torch._C._are_functorch_transforms_active():
+        if is_transformed():
             raise InputError(_NO_GRADIENT)
         return _Property.apply(self.evaluations, self.name, positions)

@@ -121,7 +121,7 @@ class Start:
             fits = x is not None and (own_boxes, x.shape[2]) == (boxes, modes)
             return x[numbers % stored] if fits and x is not None else None
 
-        moving = self.momenta is not None and not self.repeats(replicas, boxes)
+        moving = self.momenta is not None and not self.repeats(shard.replicas or replicas, boxes)
         return replace(
             self,
             positions=atoms(self.positions).contiguous(),

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 
+from torchcav.io.overrides import plain
 from torchcav.io.schema import validate
-from torchcav.io.sources import ConfigSource, Source, plain
+from torchcav.io.sources import ConfigSource, Source
 from torchcav.io.surface_file import read_surface
 from torchcav.training.recipe import Data, read_recipe
 

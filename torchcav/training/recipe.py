@@ -10,8 +10,9 @@ from torchcav import units
 from torchcav.errors import InputError
 from torchcav.io.config import Cell
 from torchcav.io.files import read_text
+from torchcav.io.overrides import override, plain
 from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
-from torchcav.io.sources import ConfigSource, anchor, override, plain
+from torchcav.io.sources import ConfigSource, anchor
 from torchcav.io.values import Count, default
 from torchcav.learned.description import (
     LONGEST_CUTOFF,

@@ -13,18 +13,18 @@ from torchcav.io.sources import Source
 _HTML = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype\s+html|html)[\s>]", re.IGNORECASE)
 
 
-def report(run: Run | Source, page: Source | None = None, *, prediction: bool = True) -> Path:
+def report(run: Run | Source, output: Source | None = None, *, prediction: bool = True) -> Path:
     """Writes one self-contained HTML page about a run, or its folder, and returns its path.
 
     Args:
-        page: by default `report.html` beside the run. It replaces no file but an HTML page.
+        output: by default `report.html` beside the run. It replaces no file but an HTML page.
         prediction: draw linear response over the spectra. With an environment model, that takes
             minutes.
     """
-    from torchcav.report.page import render  # loads matplotlib and Jinja
+    from torchcav.reporting.page import render  # loads matplotlib and Jinja
 
     run = _opened(run)
-    path = run.folder / REPORT_FILE if page is None else Path(page).expanduser()
+    path = run.folder / REPORT_FILE if output is None else Path(output).expanduser()
     _prepare(path)
     write_whole(path, render(run, prediction).encode(errors="replace"))
     return path

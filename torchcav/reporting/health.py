@@ -1,8 +1,8 @@
 """The section on whether a run can be trusted: drift, temperature, symmetry and its log."""
 
 import math
-import re
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from torchcav.analysis.transport_plots import coarse
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.symmetry import asymmetry, symmetry_errors
 from torchcav.io.run import Run
-from torchcav.report.blocks import (
+from torchcav.reporting.blocks import (
     Block,
     Picture,
     Table,
@@ -21,15 +21,14 @@ from torchcav.report.blocks import (
     shortened,
     with_error,
 )
-from torchcav.report.frames import excited
+from torchcav.reporting.frames import excited
 from torchcav.runs.health import LARGEST_DRIFT, drifting
-from torchcav.runs.log import LOG_FILE
+from torchcav.runs.log import LOG_FILE, read_log
 from torchcav.units import KELVIN, PICOSECOND
 
 _TEMPERATURE_SLACK = 0.02  # beyond three standard deviations of the canonical ensemble
 _MOST_CURVES = 40
 _MOST_WARNINGS = 30
-_LOG_ENTRY = re.compile(r"\d{4}-\d\d-\d\dT\S+ (.*)")
 
 Row = tuple[str, str, str]
 
@@ -45,10 +44,6 @@ def health(run: Run, cavity: Cavity | None) -> Iterator[Block]:
         yield _temperatures(run)
     else:
         yield omitted("drift or temperature", "the run has recorded no trajectory yet")
-
-
-def _atoms(run: Run) -> int:
-    return len(run.masses) * run.dipole.shape[2]
 
 
 def _thermal(run: Run) -> float:
@@ -69,7 +64,8 @@ def _temperature(run: Run) -> Row:
     each, target = run.temperature(), run.thermal_energy / KELVIN
     mean, error = Estimate.of(each)
     shown = with_error(float(mean), None if error is None else float(error), ".1f")
-    slack = _TEMPERATURE_SLACK + 3 * math.sqrt(2 / (3 * _atoms(run) * len(each)))
+    atoms = len(run.masses) * run.dipole.shape[2] * len(each)
+    slack = _TEMPERATURE_SLACK + 3 * math.sqrt(2 / (3 * atoms))
     if not target:
         verdict = "not judged at 0 K"
     elif excited(run):
@@ -90,6 +86,8 @@ def _symmetry(cavity: Cavity | None) -> Row:
         for axis, error in errors.items()
     )
     verdict = "DOUBTFUL as a planar cavity" if asymmetry(cavity) else "fine: a planar cavity"
+    if cavity and cavity.weights is not None and len(cavity.weights.unique()) > 1:
+        verdict = "not judged: uneven weights mix the modes"
     return "Symmetry", found, verdict
 
 
@@ -97,12 +95,7 @@ def _warnings(run: Run, problems: list[str]) -> Iterator[Text]:
     """Each different warning or error of the log, and these problems if it lacks them."""
     entries: list[str] = []
     try:
-        with (run.folder / LOG_FILE).open(encoding="utf-8", errors="replace") as file:
-            for line in file:
-                if entry := _LOG_ENTRY.match(line):
-                    entries.append(entry[1])
-                elif entries:  # a message of several lines
-                    entries[-1] += "\n" + line.rstrip()
+        entries = read_log(run.folder)
     except OSError as error:
         yield omitted("warnings from the log", f"{LOG_FILE} cannot be read ({error.strerror})")
     logged = list(dict.fromkeys(x for x in entries if x.startswith(("warning:", "error:"))))
@@ -125,10 +118,8 @@ def _which(run: Run) -> str:
 
 def _conserved_energy(run: Run) -> Picture:
     axes, unit = new_axes(), "$kT$" if _thermal(run) else "hartree"
-    for n in range(min(len(run.dipole), _MOST_CURVES)):
-        total = np.sum([part[n] for part in run.energies.values()], 0)
-        kept = total - (run.heat[n] + run.work[n]).cumsum()
-        change = (kept - kept[0]) / _atoms(run) / (_thermal(run) or 1.0)
+    for kept in islice(run.conserved_curves(), _MOST_CURVES):
+        change = (kept - kept[0]) / (_thermal(run) or 1.0)
         axes.plot(coarse(run.time) / PICOSECOND, coarse(change), linewidth=0.7)
     axes.set(xlabel="time (ps)", ylabel=f"change per atom ({unit})")
     return Picture.of(
@@ -141,8 +132,7 @@ def _conserved_energy(run: Run) -> Picture:
 
 def _temperatures(run: Run) -> Picture:
     axes, time = new_axes(), coarse(run.time) / PICOSECOND
-    scale = 1.5 * _atoms(run) * run.config["dynamics"]["beads"] * KELVIN
-    curves = np.array([coarse(kinetic) / scale for kinetic in run.energies["kinetic_atoms"]])
+    curves = np.array([coarse(curve) for curve in run.temperature_curves()])
     axes.plot(time, curves[:_MOST_CURVES].T, color="0.8", linewidth=0.6)
     axes.plot(time, curves.mean(0), linewidth=1, label="mean")
     axes.axhline(run.thermal_energy / KELVIN, color="k", ls="--", linewidth=1, label="config")

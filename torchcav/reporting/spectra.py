@@ -10,7 +10,7 @@ from torchcav.analysis.plots import FREQUENCY_LABEL, visible
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Spectrum
 from torchcav.errors import InputError
 from torchcav.io.run import Run
-from torchcav.report.blocks import (
+from torchcav.reporting.blocks import (
     Block,
     Picture,
     Table,
@@ -20,8 +20,8 @@ from torchcav.report.blocks import (
     omitted,
     with_error,
 )
-from torchcav.report.frames import excited, excited_mode, expect_frames
-from torchcav.report.prediction import Predictor
+from torchcav.reporting.frames import excited, excited_index, expect_frames
+from torchcav.reporting.prediction import Predictor
 from torchcav.units import WAVENUMBER
 
 MOST_ORDERS = 4
@@ -54,7 +54,7 @@ def _shown_modes(run: Run) -> list[tuple[int, ...]]:
     if not len(run.mode_index):
         return []
     lowest = [run.numbering.number((1, 1, order)) for order in run.numbering.orders[:MOST_ORDERS]]
-    return [tuple(run.mode_index[n].tolist()) for n in sorted({*lowest, excited_mode(run)})]
+    return [tuple(run.mode_index[n].tolist()) for n in sorted({*lowest, excited_index(run)})]
 
 
 def _photon(

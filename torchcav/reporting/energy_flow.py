@@ -8,16 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchcav.analysis.photon_energy import Estimate
-from torchcav.analysis.plots import FREQUENCY_LABEL
+from torchcav.analysis.plots import ENERGY_LABEL, FREQUENCY_LABEL
 from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.transport_plots import FIELD_LABEL, VIBRATION_LABEL, coarse, draw_space_time
 from torchcav.cavity.energy import Cavity
 from torchcav.io.run import Run
-from torchcav.report.blocks import Block, Picture, Table, Text, new_axes, omitted, with_error
-from torchcav.report.frames import Photons, excited, expect_frames, photons, space_time
+from torchcav.reporting.blocks import Block, Picture, Table, Text, new_axes, omitted, with_error
+from torchcav.reporting.frames import Photons, excited, expect_frames, photons, space_time
 from torchcav.units import ELECTRONVOLT, PICOSECOND, WAVENUMBER
-
-_ENERGY = r"energy above $kT$ ($\hbar\omega_\perp$)"
 
 
 def energy_flow(run: Run, cavity: Cavity | None) -> Iterator[Block]:
@@ -61,13 +59,13 @@ def _cell(samples: Doubles) -> str:
 
 
 def _totals(run: Run, found: Photons) -> Picture:
-    names = [f"mode {run.numbering.name(tuple(run.mode_index[found.excited_mode].tolist()))}"]
+    names = [f"mode {run.numbering.name(tuple(run.mode_index[found.excited_index].tolist()))}"]
     names += ["all other modes"] if len(found.others) else []
     axes, last, rows = new_axes(), len(run.time) - 1, []
     for column, name in enumerate(names):
         _curve(axes, run, found.by_trajectory[..., column], name)
     axes.legend(fontsize=9)
-    axes.set(xlabel="time (ps)", ylabel=_ENERGY)
+    axes.set(xlabel="time (ps)", ylabel=ENERGY_LABEL)
     for start, stop in pairwise(sorted({quarter * last // 4 for quarter in range(5)})):
         means = found.by_trajectory[:, start : stop + 1, : len(names)].mean(1).T
         span = "{:.4g} to {:.4g}".format(*run.time[[start, stop]] / PICOSECOND)
@@ -89,7 +87,7 @@ def _by_mode(run: Run, found: Photons) -> Iterator[Picture]:
     cells = coarse(run.time) / PICOSECOND, coarse(np.arange(count, dtype=float)), found.cells.T
     if count > 1:
         image = axes.pcolormesh(*cells, shading="nearest", cmap="inferno")
-        axes.figure.colorbar(image, ax=axes, label=_ENERGY)
+        axes.figure.colorbar(image, ax=axes, label=ENERGY_LABEL)
         ticks = np.unique(np.linspace(0, count - 1, 7).round().astype(int))
         axes.set_yticks(ticks, [f"{x:.0f}" for x in frequency[ticks]])
         axes.set(xlabel="time (ps)", ylabel=f"modes, by {FREQUENCY_LABEL}")
@@ -100,9 +98,9 @@ def _by_mode(run: Run, found: Photons) -> Iterator[Picture]:
         )
     axes = new_axes()
     axes.plot(frequency, found.time_average, ".", markersize=6 if count < 200 else 2)
-    apart = run.mode_frequency[found.excited_mode] / WAVENUMBER
+    apart = run.mode_frequency[found.excited_index] / WAVENUMBER
     axes.axvline(apart, color="0.5", linestyle="--", linewidth=1)
-    axes.set(xlabel=f"empty-cavity {FREQUENCY_LABEL}", ylabel=_ENERGY)
+    axes.set(xlabel=f"empty-cavity {FREQUENCY_LABEL}", ylabel=ENERGY_LABEL)
     yield Picture.of(
         axes,
         "Points of the mean photon energy of the other modes against their frequency",

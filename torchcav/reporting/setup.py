@@ -12,7 +12,7 @@ from torchcav.io.run import Run
 from torchcav.io.run_file import RUN_FILE
 from torchcav.io.schema import flat
 from torchcav.io.setup import Setup
-from torchcav.report.blocks import Block, Table, shortened
+from torchcav.reporting.blocks import Block, Table, shortened
 from torchcav.units import GRAM_PER_CM3, WAVENUMBER
 
 _MOST_KEYS = 300

@@ -6,14 +6,14 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from torchcav.io.run import Run
-from torchcav.io.run_file import stored_setup
-from torchcav.report.blocks import attempt
-from torchcav.report.dispersion import dispersion
-from torchcav.report.energy_flow import energy_flow
-from torchcav.report.health import health
-from torchcav.report.prediction import Predictor
-from torchcav.report.setup import provenance, set_up
-from torchcav.report.spectra import spectra
+from torchcav.io.stored_setup import stored_setup
+from torchcav.reporting.blocks import attempt
+from torchcav.reporting.dispersion import dispersion
+from torchcav.reporting.energy_flow import energy_flow
+from torchcav.reporting.health import health
+from torchcav.reporting.prediction import Predictor
+from torchcav.reporting.setup import provenance, set_up
+from torchcav.reporting.spectra import spectra
 from torchcav.units import PICOSECOND
 
 
@@ -31,7 +31,7 @@ def render(run: Run, prediction: bool) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    template = files("torchcav.report").joinpath("page.html").read_text("utf-8")
+    template = files("torchcav.reporting").joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(
         name=run.folder.resolve().name,
         complete=run.complete,

@@ -17,10 +17,10 @@ from torchcav.analysis.spectra import (
 from torchcav.cavity.energy import Cavity
 from torchcav.errors import InputError
 from torchcav.io.run import Run
-from torchcav.report.blocks import Block, Picture, attempt, new_axes, omitted
-from torchcav.report.frames import excited_mode, expect_frames
-from torchcav.report.prediction import Predictor
-from torchcav.report.spectra import MOST_ORDERS
+from torchcav.reporting.blocks import Block, Picture, attempt, new_axes, omitted
+from torchcav.reporting.frames import excited_index, expect_frames
+from torchcav.reporting.prediction import Predictor
+from torchcav.reporting.spectra import MOST_ORDERS
 from torchcav.units import WAVENUMBER
 
 _MOST_MODES = 150  # of a row; more are thinned evenly
@@ -45,7 +45,7 @@ def dispersion(run: Run, cavity: Cavity | None, predictor: Predictor) -> Iterato
         yield omitted("prediction", predictor.response)
     coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or [0, 1]
     rows = [numbering.row((1, 1, order)) for order in numbering.orders[:MOST_ORDERS]]
-    rows.append(numbering.row(tuple(run.mode_index[excited_mode(run)].tolist())))
+    rows.append(numbering.row(tuple(run.mode_index[excited_index(run)].tolist())))
     for row in dict.fromkeys(rows):
         given = zip(("l_y", "order"), numbering.short(_mode(run, row[0]))[1:], strict=False)
         name = "the modes along x" + "".join(f", {key} = {value}" for key, value in given)
@@ -105,7 +105,7 @@ def _row(
     image = axes.pcolormesh(*cells, shading="nearest", cmap="inferno", norm=LogNorm(_FAINTEST, 1))
     axes.figure.colorbar(image, ax=axes, label="photon spectrum (relative)")
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # those of the map, whatever follows
-    axes.plot(found.in_plane_cm, found.bare_cm, "w--", linewidth=0.8)
+    axes.plot(found.in_plane_cm, found.mode_frequency_cm, "w--", linewidth=0.8)
     axes.set(xlabel=f"in-plane {FREQUENCY_LABEL}", ylabel=FREQUENCY_LABEL)
     alt = f"Map of the spectra of {name}, against their in-plane frequency"
     if len(marks):

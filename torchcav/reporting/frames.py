@@ -66,27 +66,27 @@ class Photons:
     """`Run.photon_energy` in brief, in units of ħω_⊥.
 
     Attributes:
-        excited_mode: the index on the mode axis of the mode that is set apart.
+        excited_index: the index on the mode axis of the mode that is set apart.
         by_trajectory: [trajectory, time, 2], that mode and the sum of the others.
         others: [mode − 1], their indices, by rising frequency.
         time_average: [mode − 1], in that order.
         cells: [time cell, mode cell], in that order; None with a single mode.
     """
 
-    excited_mode: int
+    excited_index: int
     by_trajectory: Doubles
     others: np.ndarray
     time_average: Doubles
     cells: Doubles | None
 
 
-def excited_mode(run: Run) -> int:
+def excited_index(run: Run) -> int:
     """The index of the kicked or the most strongly driven mode, or else 0."""
-    return excerpt(run, 1, 2).photon_energy().excited_mode
+    return excerpt(run, 1, 2).photon_energy().excited_index
 
 
 def photons(run: Run) -> Photons:
-    apart, order = excited_mode(run), run.mode_frequency.argsort(kind="stable")
+    apart, order = excited_index(run), run.mode_frequency.argsort(kind="stable")
     others = order[order != apart]
     cells, totals, sums = _Cells(len(run.time)), [], np.zeros(len(others))
     for start, part in _excerpts(run):

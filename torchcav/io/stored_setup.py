@@ -1,0 +1,36 @@
+"""Reads what a stored run was made from."""
+
+import tomllib
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from torchcav.io import hdf5
+from torchcav.io.config import Config
+from torchcav.io.models import Models
+from torchcav.io.resonator_file import parse_arrays
+from torchcav.io.run_file import RUN_FILE
+from torchcav.io.schema import validate
+from torchcav.io.setup import Setup
+from torchcav.io.surface_file import parse_surface
+
+DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # as `Simulation.drive_tables` gives them
+
+
+def stored_setup(folder: Path) -> Setup:
+    """What a run was made from, but for any calculator, and drives that were given in Python."""
+    path = folder / RUN_FILE
+    with hdf5.existing(path, "run") as file:
+        data, force_field = tomllib.loads(file["config"][()].decode()), file["force_field"][()]
+        contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
+        modes = file["resonator"][()].tobytes() if "resonator" in file else None
+    surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
+    resonator = parse_arrays(modes, str(path)) if modes else None
+    return Setup(
+        validate(Config, data, str(path)), Models(force_field.decode(), surfaces), resonator
+    )
+
+
+def stored_drives(file: h5py.File) -> DriveTables:
+    return {k: (x["signal"][()], x["pattern"][()]) for k, x in file.get("drives", {}).items()}
