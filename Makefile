@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint benchmark paper learned validation-page studies driven config-reference
+.PHONY: demo test test-slow lint benchmark paper learned validation-page studies driven config-reference
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -10,7 +11,11 @@ demo: .venv/installed
 	$(BIN)/torchcav spectrum out/demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest
+	$(PYTEST) -m "not slow"
+
+# Long trajectories, and what needs further kernels or torch.compile to be compiled.
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ EMPTY = {"molecules.count": 1, "cavity.coupling": 0, "dynamics.temperature": "0 
 
 
 def driven(*names):
-    return {"drives": {name: DRIVES[name] for name in names}}
+    return {"drives": {name: DRIVES[name] for name in names}, "dynamics.decorrelate": "8 fs"}
 
 
 def verlet(frequency, timestep):

@@ -255,6 +255,6 @@ def test_a_run_that_cannot_be_compiled_replaces_nothing(small_run, tmp_path, mon
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler on a CPU")
 @pytest.mark.filterwarnings("ignore:`torch.jit.script_method`")  # within torch
 def test_the_compiled_step_equals_the_kernels():
-    fast, compiled = (load(SMALL, backend=backend) for backend in ("auto", "compile"))
+    fast, compiled = (load(SMALL, DOUBLE, backend=backend) for backend in ("auto", "compile"))
     start = warm(fast)
-    assert_same_state(compiled.rollout(start, 20)[0], fast.rollout(start, 20)[0], 1e-4)
+    assert_same_state(compiled.rollout(start, 20)[0], fast.rollout(start, 20)[0], 1e-9)

@@ -257,9 +257,10 @@ def test_transport_finds_the_group_velocity_of_an_empty_cavity(command, tmp_path
     assert table["field_centre_um"][48] == pytest.approx(light["centre_um"][0], rel=1e-6)
     values = np.loadtxt("run/transport_x.csv", delimiter=",", skiprows=1)[:, 5:77]
     np.testing.assert_allclose(values, tc.open("run").field_intensity().values, rtol=1e-6)
-    _, printed, errors = command("transport run --window '0.1 ps,1.6 ps' --coherent -o other")
+    _, printed, errors = command("transport run --window '0.1 ps,1.4 ps' --coherent -o other")
     assert "µm/ps" in printed and "a drive is on" in errors and "absorbing edge" in errors
-    assert "between the halves" in errors
+    assert "between the halves" not in errors
+    assert "between the halves" in command("transport run --window '1.2 ps,1.6 ps'")[2]
     assert (tmp_path / "other" / "transport_x.png").exists()
 
 

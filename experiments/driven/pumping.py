@@ -3,7 +3,7 @@
 import liquid
 import torchcav as tc
 
-MODE, FORCES, WINDOW_PS = 12, (2.5e-5, 5e-5, 1e-4, 2e-4, 4e-4), (2.0, 4.0)
+MODE, FORCES, WINDOW_PS = 12, (1e-4, 2e-4, 4e-4, 8e-4), (2.0, 4.0)
 QUANTUM = 2320 * tc.units.WAVENUMBER
 
 found = tc.linear_response(tc.load("cavity1")).polaritons(MODE)
@@ -25,12 +25,13 @@ for force in FORCES:
         energy.time_ps, energy.excited.mean / work, lw=0.8, label=f"{work:.0f} quanta"
     )
     late = energy.modes.mean[energy.time_ps >= WINDOW_PS[0]].mean(0)
-    populations.semilogy(range(1, len(late) + 1), late + run.thermal_energy / QUANTUM, ".-")
+    populations.plot(range(1, len(late) + 1), late + run.thermal_energy / QUANTUM, ".-")
     for part, marker in ((pumped, "o"), (others, "s")):
         shares.errorbar(work, part.mean / work, part.error / work, fmt=marker, c=line.get_color())
 decay.legend(frameon=False, title="work of the pulse")
 decay.set(xlabel="time (ps)", ylabel=f"energy of mode {MODE} / work")
 window = "from {:g} to {:g} ps".format(*WINDOW_PS)
+populations.set_ylim(bottom=0)
 populations.set(xlabel="$l_x$", ylabel=r"energy, $kT$ included ($\hbar\omega_\perp$)", title=window)
 shares.set(xlabel=r"work ($\hbar\omega_\perp$)", ylabel="energy / work", xscale="log")
 shares.set_title(f"● mode {MODE}, ■ all others, {window}")

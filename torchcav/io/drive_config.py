@@ -51,7 +51,7 @@ class DriveTable(Section):
     start: TimeOrZero = key("the drive is off before this time", "0 fs")
     stop: Time | None = key("and from this time on", None, "never")
     polarization: Literal["x", "y", "z"] = key(
-        'or `"x"`; on dipoles or a resonator also `"z"`', "y"
+        'or `"x"`; on dipoles, or on a spot in a resonator, also `"z"`', "y"
     )
     modes: Annotated[list[ModeIndex], Field(min_length=1)] | None = key(
         "on modes: which, as in `[12]` or `[[3, 2], [4, 2]]`", None
