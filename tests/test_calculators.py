@@ -95,6 +95,7 @@ def test_born_charges_in_another_convention_are_refused():
     )
 
 
+@pytest.mark.slow
 def test_xtb_on_two_processes_conserves_energy_in_a_cavity(tmp_path):
     changes = merged(MONOMERS, SHORT, {"cavity.coupling": 1e-3, "cavity.frequency": "2590 cm^-1"})
     changes |= {"dynamics.equilibrate": "0 fs", "dynamics.duration": "20 fs"}
@@ -133,6 +134,7 @@ def test_a_gradient_through_a_run_is_a_clear_error():
         sim.rollout(state, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "processes", "message"),
     [

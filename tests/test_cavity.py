@@ -135,6 +135,7 @@ def test_the_modes_of_cavity1_are_orthogonal_and_only_y_couples():
     torch.testing.assert_close(along_y.T @ along_y, 74 * torch.eye(36).double())
 
 
+@pytest.mark.slow
 def test_polaritons_of_one_cold_molecule_match_two_coupled_oscillators():
     """The dipole self-energy and the Verlet shift both move these peaks by several cm⁻¹."""
     one = {"molecules.count": 1, "molecules.cell": "60 bohr", "cavity.coupling": 3e-3}

@@ -62,6 +62,7 @@ def test_run_warns_too_and_logs_it(tmp_path):
     assert "cannot stand" in (tmp_path / "run.log").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"dynamics.beads": 2, "dynamics.precision": "double"}])
 def test_the_disk_estimate_is_what_a_run_takes(tmp_path, more):
     long = {"dynamics.duration": "2 ps", "output.checkpoint_every": "2 ps", "cavity.x.boxes": 16}

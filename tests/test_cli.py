@@ -13,6 +13,7 @@ TINY = (
 )
 
 
+@pytest.mark.slow
 def test_cavity0_shows_the_published_splitting(command, tmp_path):
     short = "--set dynamics.equilibrate='2 ps' --set dynamics.duration='4 ps'"
     code, out, err = command(f"run cavity0 -o out {short} --set dynamics.trajectories=16")

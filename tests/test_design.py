@@ -44,6 +44,7 @@ def miss(seen):
     ) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -79,6 +80,7 @@ def sampled(**changes):
     return tc.Estimator(sim, FREE, lambda seen: -seen.photon_energy(1).mean(), "paired", **options)
 
 
+@pytest.mark.slow
 def test_a_resumed_design_equals_an_undisturbed_one_and_no_other_is_resumed(tmp_path):
     whole, stop = tc.optimize(sampled(), 4), stop_after(1)
     with pytest.raises(KeyboardInterrupt):
@@ -104,6 +106,7 @@ def test_no_file_of_the_users_is_replaced(tmp_path):
     assert (tmp_path / "config.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_config_that_meets_the_target(command, tmp_path):
     (tmp_path / "d.toml").write_text(FILE, "utf-8")
     code, out, err = command("design d.toml -o out")
@@ -138,6 +141,7 @@ factors = [0.8, 1.2]
 """
 
 
+@pytest.mark.slow
 def test_the_written_config_and_force_field_hold_every_kind_of_result(command, tmp_path):
     text = FILE.replace(
         "cavity.coupling =", 'cavity.lifetime = ["200 fs", "300 fs"]\ncavity.coupling ='

@@ -41,6 +41,7 @@ def verlet(frequency, timestep):
     return 2 / timestep * np.sin(frequency * timestep / 2)
 
 
+@pytest.mark.slow
 def test_a_driven_lossy_empty_cavity_gives_the_lorentzian():
     """One wave drives 36 modes, which lie from 60 cm⁻¹ below it to 60 above."""
     force, lifetime, wave = 1e-4, 200 * FS, 2320 * CM
@@ -94,6 +95,7 @@ def test_the_energy_gained_is_the_recorded_work(names, tmp_path):
     np.testing.assert_allclose(gained, work, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_work_and_heat_are_told_apart(tmp_path):
     cold = {"dynamics.temperature": "0 K"}
     lossy = {"cavity.lifetime": "20 fs", "dynamics.thermostat": True, "dynamics.duration": "200 fs"}
@@ -116,6 +118,7 @@ def test_a_field_on_the_dipoles_is_their_energy_in_it():
     assert_same_state(sim.rollout(start, 20)[0], expected, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"dynamics.beads": 2}, {"dynamics.slow_every": 2}])
 def test_drives_agree_on_all_paths_and_can_be_cut_anywhere(more):
     fast, plain = (load(SMALL, DOUBLE, driven(*DRIVES), more, backend=b) for b in ("auto", "torch"))
@@ -146,6 +149,7 @@ def test_a_spot_is_its_wave_packet(preset):
         )
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize(
     "name",
@@ -188,6 +192,7 @@ def test_a_callable_s_own_tensor_gets_its_gradient_even_at_zero(monkeypatch):
     assert float(size.grad) == pytest.approx(expected, rel=1e-5) and abs(expected) > 1e3
 
 
+@pytest.mark.slow
 def test_a_driven_run_resumes_and_starts_each_trajectory_cold(tmp_path):
     def own(size):
         return {"own": tc.Drive(lambda t: size * torch.sin(2300 * CM * t), tc.OnModes([2], "x"))}

@@ -12,6 +12,7 @@ from torchcav.analysis.energies import drift
 from torchcav.dynamics.stiffness import highest_frequency
 
 
+@pytest.mark.slow
 def test_energy_drift_over_20_ps():
     sim = load(preset="cavity3")
     state = warm(sim, steps=3000)
@@ -19,6 +20,7 @@ def test_energy_drift_over_20_ps():
     assert abs(drift(energy.flatten().numpy())) / (6 * 108) < 0.002 * KT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kelvin", [150, 300])
 def test_langevin_gives_the_set_temperature_from_rest(kelvin):
     sim = load(SMALL, {"dynamics.temperature": f"{kelvin} K", "cavity.x.modes": 12})

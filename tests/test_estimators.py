@@ -15,6 +15,7 @@ def upper(seen):
     return seen.spectrum().peak_position(2325, 2700)
 
 
+@pytest.mark.slow
 def test_the_three_methods_agree_on_oscillators():
     kick = {"cavity.coupling": 3e-3, "kick.mode": 1, "kick.quanta": 1}
     sim, state = trapped(kick, {"dynamics.temperature": "0 K"}, preset="cavity0", replicas=2)
@@ -54,6 +55,7 @@ def test_paired_runs_share_their_noise_and_so_equal_the_adjoint_sample_by_sample
     assert estimators[0].variables.names()[1:] == ["cavity.positions[0]", "cavity.positions[2]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "method"), [("auto", "adjoint"), ("torch", "adjoint"), ("auto", "linear-response")]
 )
@@ -107,6 +109,7 @@ def hot():
     return sim, warm(sim, 4, 500)
 
 
+@pytest.mark.slow
 def test_chaos_is_named_and_a_design_will_not_follow_it(hot):
     sim, state = hot
     options = {"samples": 4, "settle": 0, "duration": 1.2 * PS, "state": state}
@@ -119,6 +122,7 @@ def test_chaos_is_named_and_a_design_will_not_follow_it(hot):
         tc.optimize(estimator, 1)
 
 
+@pytest.mark.slow
 def test_a_plain_backward_pass_warns_of_chaos_too(hot):
     sim, state = hot
     start = state.replace(momenta=state.momenta.clone().requires_grad_())

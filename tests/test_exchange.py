@@ -122,6 +122,7 @@ def test_a_plain_structure_is_made_whole_and_gets_what_it_lacks():
             sim.from_atoms(structure)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_anothers_final_state(tmp_path, command):
     two = DOUBLE | {"dynamics.trajectories": 2, "cavity.lifetime": "80 fs"}
     first = run(tmp_path / "first", two)

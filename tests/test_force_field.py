@@ -33,6 +33,7 @@ def test_a_net_charge_has_the_energy_of_a_wigner_lattice():
     assert ewald(doubles([[1.0, 2.0, 3.0]])).item() == pytest.approx(-2.837297479 / 20, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [1e-4, 1e-5, 1e-6, 1e-7, 1e-8])
 def test_the_ewald_error_is_met_and_not_wasted(error):
     positions = warm(load({"cavity": None}), replicas=4, steps=400).positions

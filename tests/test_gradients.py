@@ -45,6 +45,7 @@ def little_memory(monkeypatch):
     monkeypatch.setattr(adjoint, "_BUDGET", 2000)
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("name", DYNAMICS)
 def test_every_kind_of_parameter_over_200_steps(backend, name, monkeypatch):

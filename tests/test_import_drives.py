@@ -85,6 +85,7 @@ def single_mode_field(kind, keys):
     return field
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

@@ -277,6 +277,7 @@ def test_real_structures_start_a_simulation(name, count, cell, oxygen):
         )
 
 
+@pytest.mark.slow
 def test_a_faint_band_gets_no_thermal_shift_from_its_neighbours(tmp_path):
     """In a warm start, bent molecules lend the symmetric stretch a little strength."""
     folder = shared("inputs/co2-restart")
@@ -295,6 +296,7 @@ def test_the_papers_input_is_the_preset_cavity1(tmp_path):
     torch.testing.assert_close(sim.forces(state), preset.forces(state), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cavity", "band"),
     [

@@ -261,6 +261,7 @@ def test_variables_and_quotes_are_read_as_lammps_reads_them(tmp_path):
     assert found.words == ["2", "4.5", "4.5e1", "$a # kept", "x", "y"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["in.lmp", "terms.lmp", "box.data", "input.xml", "init.xyz"])
 @given(
     st.floats(0, 1), st.integers(0, 12) | st.just(10**6), st.text("019.-*e \n#$&(<>'L", max_size=3)

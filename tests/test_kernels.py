@@ -174,6 +174,7 @@ print(sum(_entry.stats.cache_hits.values()), torch.get_num_threads())
 """
 
 
+@pytest.mark.slow
 def test_kernels_are_portable_and_cached_until_any_of_their_sources_changes(tmp_path):
     """A copy of the package, run on this architecture's baseline and cross-compiled to NEON."""
     skip = shutil.ignore_patterns("__pycache__")

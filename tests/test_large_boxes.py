@@ -144,6 +144,7 @@ def test_kernel_equals_plain_torch_for_any_mixture(mixture, mesh, counts, edges,
         assert_close_by_box(kernel.forces(positions, None, weight), weighted, 1e-10)
 
 
+@pytest.mark.slow
 @both_sums
 @pytest.mark.parametrize("preset", ["water", "cavity0"])
 def test_mixed_precision_with_hessian_products(preset, mesh):
@@ -175,6 +176,7 @@ def test_thousands_of_clusters_lose_no_pair_however_they_crowd(crowd):
     assert_close_by_box(sim.force_field.kernel().forces(positions), expected, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [1e-4, 5e-6, 1e-7, 1e-9])
 @pytest.mark.parametrize(
     ("preset", "count", "edges"),
@@ -202,6 +204,7 @@ def test_the_mesh_against_the_reference(backend, accuracy, force_error, energy_e
     np.testing.assert_allclose(energy, data["energy"], rtol=0, atol=energy_error)
 
 
+@pytest.mark.slow
 def test_a_thousand_waters_against_lammps():
     pytest.importorskip("lammps")
     edges = [50.0, 58.0, 70.0]

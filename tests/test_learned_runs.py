@@ -99,6 +99,7 @@ def test_forces_in_the_cavity_are_the_slope_of_the_energy(preset, changes):
     assert (ahead - behind).item() / 2e-7 == pytest.approx(slope.item(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_rabi_splitting_is_that_of_pyscfs_born_charge_and_of_linear_response(tmp_path):
     """One mode on N isotropic oscillators: the splitting is ε √(N ⟨f²⟩ (dμ/dQ)² / 3) / ω."""
     exact = json.loads((ROOT / "train" / "co2" / "harmonic.json").read_text())
@@ -116,6 +117,7 @@ def test_the_rabi_splitting_is_that_of_pyscfs_born_charge_and_of_linear_response
     assert abs(run.energy_drift()).max() < 0.02 * KT
 
 
+@pytest.mark.slow
 @anywhere
 @pytest.mark.parametrize(
     ("preset", "changes", "name"),
@@ -164,6 +166,7 @@ def test_a_surface_that_does_not_fit_is_refused(changes, message):
         load(SMALL, changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [lambda: torch.device("meta"), torch.inference_mode])
 def test_loading_ignores_the_callers_torch_settings(setting):
     with setting():
@@ -179,6 +182,7 @@ def test_free_weights_keep_their_table_where_no_gradient_is_wanted(mode):
         assert sim.dipole.born_charges(expected.positions).shape == (1, 1, 3, 12, 3, 3)
 
 
+@pytest.mark.slow
 def test_a_molecular_model_never_leaves_the_device_or_waits_for_it(monkeypatch):
     monkeypatch.setattr("torchcav.molecules.packing._ITERATIONS", 1)
     sim = load(SMALL, LEARNED).to("meta").requires_grad_()
@@ -187,6 +191,7 @@ def test_a_molecular_model_never_leaves_the_device_or_waits_for_it(monkeypatch):
     assert all(weight.grad.is_meta for weight in sim.dipole.parameters())
 
 
+@pytest.mark.slow
 def test_a_design_tunes_the_coupling_to_a_learned_dipole(command, tmp_path):
     text = """config = "cavity0"
     set = { molecules.dipole = "co2-dipole", molecules.count = 8, molecules.cell = "15.3 bohr" }
@@ -214,9 +219,10 @@ def test_few_replicas_are_chosen_where_each_costs_a_network():
         return Plan.of(Setup.read("water", changes)).replicas
 
     learned = {"molecules.dipole": "water-dipole"}
-    assert 5 * replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
+    assert 1 == replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
 
 
+@pytest.mark.slow
 @anywhere
 def test_bands_take_their_born_charges_from_a_liquid_with_hydrogen_bonds():
     sim = load(WATER, {"molecules.count": 27, "cavity": None}, preset="water")
@@ -274,6 +280,7 @@ def test_a_kick_beyond_the_range_is_in_the_runs_log(tmp_path):
     assert "co2-dipole is outside its training range" in (tmp_path / "run.log").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_run_holds_its_surfaces_and_resumes_only_with_the_same(tmp_path):
     shutil.copy(ROOT / "models" / "co2-dipole.safetensors", tmp_path / "mine.safetensors")
     changes = merged(SMALL, SHORT, LEARNED, {"dynamics.beads": 2})

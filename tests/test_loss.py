@@ -27,6 +27,7 @@ def test_the_energy_of_an_empty_mode_falls_to_1_over_e_in_a_lifetime(lifetime):
     np.testing.assert_allclose(left.T, [np.exp(-np.array(rates))] * 2, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beads", [1, 3])
 def test_loss_heats_the_photons_to_the_temperature_and_leaves_the_atoms_alone(beads):
     settings = merged(EMPTY, {"dynamics.beads": beads, "dynamics.pile_lambda": 0})
@@ -38,6 +39,7 @@ def test_loss_heats_the_photons_to_the_temperature_and_leaves_the_atoms_alone(be
     assert torch.equal(end.positions, lossless.rollout(start, 1500)[0].positions)
 
 
+@pytest.mark.slow
 def test_the_line_of_an_empty_mode_has_the_width_of_its_loss_and_no_drift_is_reported(tmp_path):
     lengths = {"dynamics.duration": "4 ps", "dynamics.trajectories": 32, "dynamics.replicas": 32}
     lossy = {"cavity.lifetime": "50 fs", "cavity.x.boxes": 1, "cavity.x.modes": 1}

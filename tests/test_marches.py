@@ -104,6 +104,7 @@ def test_slow_forces_follow_the_textbook_splitting(backend):
     torch.testing.assert_close(sim.forces(end), whole.forces(end), rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"dynamics.beads": 3}, {"molecules.energy": "co2-energy"}])
 def test_slow_forces_conserve_the_energy(more):
     sim = load(SLOW, {"dynamics.pile_lambda": 0}, more, preset="cavity0")
@@ -112,6 +113,7 @@ def test_slow_forces_conserve_the_energy(more):
     assert (energy - energy[0]).abs().max() / 108 < 0.01 * KT * sim.beads
 
 
+@pytest.mark.slow
 def test_the_thermostat_holds_its_temperature_with_slow_forces():
     sim = load(SLOW, preset="cavity0")
     kinetic = lambda s: sim.energies(s)["kinetic_atoms"]  # noqa: E731
@@ -207,6 +209,7 @@ def traced_only(monkeypatch):
     return graphs
 
 
+@pytest.mark.slow
 def test_a_compiled_step_is_one_graph_that_is_never_stale(traced_only):
     ring = {"dynamics.beads": 2, "cavity.lifetime": "40 fs", "dynamics.slow_every": 2}
     sim, plain = (load(SMALL, DOUBLE, ring, backend=b) for b in ("compile", "torch"))
@@ -252,6 +255,7 @@ def test_a_run_that_cannot_be_compiled_replaces_nothing(small_run, tmp_path, mon
     assert_same_run(tc.open(folder), small_run)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler on a CPU")
 @pytest.mark.filterwarnings("ignore:`torch.jit.script_method`")  # within torch
 def test_the_compiled_step_equals_the_kernels():

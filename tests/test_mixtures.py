@@ -95,6 +95,7 @@ def lammps_pair_forces(positions, edge):
     return np.vstack((on_waters.reshape(-1, 3), forces[96:]))
 
 
+@pytest.mark.slow
 @quietly
 @both_paths
 @pytest.mark.parametrize("edge", [18.5, 35.0])
@@ -109,6 +110,7 @@ def test_a_salt_solution_against_lammps(brine, backend, edge):
         assert rms((energy_and_forces(field, positions)[1] - bonded).numpy() - expected) < bound
 
 
+@pytest.mark.slow
 @quietly
 @both_paths
 def test_the_dipole_has_the_virtual_sites_and_not_the_ions(brine, backend):

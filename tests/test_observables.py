@@ -10,6 +10,7 @@ CM, PS = tc.units.WAVENUMBER, tc.units.PICOSECOND
 UNIFORM = {"cavity.coupling": 3e-3, "kick.mode": 1, "kick.quanta": 2}
 
 
+@pytest.mark.slow
 def test_a_ringing_oscillator_shows_the_lines_of_linear_response():
     sim, state = trapped(UNIFORM, preset="cavity0")
     bands = tc.vibrational_bands(sim, state, thermal=False)

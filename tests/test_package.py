@@ -17,6 +17,7 @@ from torchcav.cli.main import app
 from torchcav.io.schema import flat
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_no_setting():
     code = """
 import sys, torch
@@ -50,6 +51,7 @@ def test_the_wheel_holds_the_whole_package_and_runs_alone(tmp_path):
     assert models.strip() == str(tmp_path / "site" / "torchcav" / "models")
 
 
+@pytest.mark.slow
 def test_python_dash_m():
     printed = subprocess.check_output([sys.executable, "-m", "torchcav", "--version"], text=True)
     assert printed.split() == ["torchcav", tc.__version__]
@@ -62,7 +64,14 @@ def blocks(page, language):
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * ("design" in page))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tc.run(

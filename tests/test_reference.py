@@ -6,6 +6,9 @@ import torch
 
 from helpers import DOUBLE, TIGHT, both_paths, energy_and_forces, load, reference, rms, start_of
 
+kernels_first = pytest.mark.parametrize(
+    "backend", ["auto", pytest.param("torch", marks=pytest.mark.slow)]
+)
 TWO_D = {
     "cavity.coupling": 1e-4,
     "cavity.x": {"modes": 4, "spacing": "50 cm^-1", "boxes": 3},
@@ -41,7 +44,7 @@ def test_each_term_is_a_potential_of_its_own(term, key, error):
     np.testing.assert_allclose(energy, data[key], rtol=0, atol=error)
 
 
-@both_paths
+@kernels_first
 @pytest.mark.parametrize(("name", "cavity"), [("cavity1_kicked", {}), ("cavity2d_small", TWO_D)])
 def test_trajectories_replay(backend, name, cavity):
     data = reference(name)
@@ -57,7 +60,7 @@ def test_trajectories_replay(backend, name, cavity):
     assert end.time == pytest.approx(data["steps"] * data["dt"], rel=1e-7)
 
 
-@both_paths
+@kernels_first
 def test_a_ring_polymer_replays(backend):
     data = reference("ring_polymer")
     cavity = {"cavity.coupling": 1.7e-4, "cavity.x.modes": 3, "cavity.x.boxes": 3}

@@ -117,6 +117,7 @@ def test_the_page_has_the_run_s_own_numbers_and_prediction(tmp_path, drawn):
     assert image.get_array().max() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "texts", "alts"),
     [
@@ -237,6 +238,7 @@ def test_only_a_page_is_ever_replaced(copied, command, drawn, monkeypatch):
         tc.report(stale)
 
 
+@pytest.mark.slow
 def test_transport_finds_the_group_velocity_of_an_empty_cavity(command, tmp_path):
     pump = {"on": "spot", "force": 1e-5, "centre": "70 um", "width": "10 um"}
     pump |= {"in_plane_frequency": "800 cm^-1", "frequency": "2454 cm^-1"}

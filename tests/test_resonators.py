@@ -161,6 +161,7 @@ def test_orders_see_the_boxes_heights():
     assert_same_state(warm(midway), warm(load(SMALL, DOUBLE)), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_second_order_splits_as_linear_response_says(tmp_path, command):
     """In a uniform cavity with three layers, of which the middle one lies in its node."""
     layers = {"cavity.frequency": "1160 cm^-1", "cavity.z": {"orders": [1, 2], "boxes": 3}}

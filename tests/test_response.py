@@ -98,6 +98,7 @@ def test_a_bad_cavity_shows_no_splitting_that_its_loss_hides():
     assert peak.fwhm_cm == pytest.approx(1 / (20 * FS * CM), rel=0.1)
 
 
+@pytest.mark.slow
 @both_paths
 def test_the_bands_of_one_co2_molecule(backend):
     sim = load({"molecules.count": 1, "molecules.cell": "80 bohr"}, DOUBLE, backend=backend)
@@ -122,6 +123,7 @@ def test_isotopes_make_bands_of_their_own(tmp_path):
     assert bands.shift[-1] == bands.shift[-2] < -5 * CM
 
 
+@pytest.mark.slow
 def test_the_thermal_bands_predict_the_published_peaks():
     """Less the 1.7 cm⁻¹ by which their smoothing moves a peak."""
     bands = tc.vibrational_bands(load())
@@ -175,6 +177,7 @@ def test_gradients_in_the_cavity(layout):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bonds.k2", "bonds.r0", "angles.k", "coulomb.charges"])
 def test_gradients_in_the_force_field_follow_the_moving_minimum(name):
     sim = load(SMALL, DOUBLE, {"cavity.x.boxes": 1, "cavity.x.modes": 1})

@@ -20,6 +20,7 @@ def exact_half_energy(frequency, beads):
     return KT / 2 * np.sum(frequency**2 / (frequency**2 + ring_frequencies(beads) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beads", [1, 2, 5, 16])
 def test_pimd_gives_the_energy_of_an_oscillator_with_that_many_beads(beads):
     dynamics = {"dynamics.beads": beads, "dynamics.timestep": "0.2 fs", "dynamics.pile_lambda": 0}
@@ -82,6 +83,7 @@ def test_both_paths_agree_in_trpmd():
     assert_same_state(fast.rollout(state, 20)[0], plain.rollout(state, 20)[0], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_stores_centroids_and_accounts_for_the_heat(tmp_path):
     trpmd = {"dynamics.beads": 4, "dynamics.timestep": "0.25 fs", "output.checkpoint_every": "1 ps"}
     times = {"dynamics.equilibrate": "500 fs", "dynamics.duration": "300 fs"}

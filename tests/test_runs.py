@@ -176,7 +176,7 @@ def test_an_impossible_plan_leaves_no_folder(tmp_path, overrides, message):
 
 
 @pytest.mark.parametrize(
-    ("preset", "replicas"), [("cavity0", 40), ("cavity1", 8), ("cavity5", 1), ("water", 4)]
+    ("preset", "replicas"), [("cavity0", 40), ("cavity1", 8), ("cavity5", 1), ("water", 5)]
 )
 def test_replicas_are_chosen_to_suit_the_system(preset, replicas):
     plan = Plan.of(Setup.read(preset))

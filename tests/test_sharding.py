@@ -9,11 +9,13 @@ import time
 
 import numpy as np
 import pytest
+import tomli_w
 import torch
 
 import on_ranks
 import torchcav as tc
 from helpers import ROOT, SMALL, assert_same_state, load, merged
+from torchcav.io.sources import read_config
 from torchcav.noise import Purpose, normal
 from torchcav.runs.team import Division, Team
 from torchcav.sharding import share
@@ -54,6 +56,7 @@ def assert_runs_agree(run, expected):
     assert_same_state(run.final_state(), expected.final_state(), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_reproduce_one_process(ranks, alone, tmp_path):
     """States, energies, gradients and stored runs. Three ranks resume what one has begun."""
@@ -72,13 +75,15 @@ def test_ranks_reproduce_one_process(ranks, alone, tmp_path):
     assert f"{ranks} ranks" in (tmp_path / "boxes" / "run.log").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_rank_that_dies_or_is_stopped_leaves_a_good_checkpoint(number, tmp_path):
     """With no launcher to end the other rank. One process then finishes the run."""
     longer = {"dynamics.duration": "1 ps", "dynamics.trajectories": 1, "output.atoms_every": None}
     config = merged(on_ranks.RUNS["boxes"], longer)
-    flags = [f"--set={key}={value}" for key, value in config.items() if value is not None]
-    command = [sys.executable, "-m", "torchcav", "run", "cavity1", "-o", tmp_path / "run", *flags]
+    (tmp_path / "config.toml").write_text(tomli_w.dumps(read_config("cavity1", config).resolved()))
+    command = [sys.executable, "-m", "torchcav", "run", tmp_path / "config.toml"]
+    command += ["-o", tmp_path / "run"]
     group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     options = {"stderr": subprocess.PIPE, "text": True, "cwd": ROOT}
     ranks = [
@@ -95,6 +100,8 @@ def test_a_rank_that_dies_or_is_stopped_leaves_a_good_checkpoint(number, tmp_pat
     finally:
         for rank in ranks:
             rank.kill()
+            rank.wait()
+            rank.stderr.close()
     assert "Traceback" not in errors[0]
     if number == signal.SIGKILL:
         assert ranks[0].returncode == 1 and "another rank has died" in errors[0]

@@ -21,6 +21,7 @@ def test_boxes_are_packed_at_the_density_relaxed_and_different(count, density):
     assert (sim.force_field.bonds(positions) + sim.force_field.angles(positions)).max() < count * KT
 
 
+@pytest.mark.slow
 def test_a_start_state_is_thermal():
     sim = load({"dynamics.replicas": 8})
     state = sim.initial_state()
@@ -118,6 +119,7 @@ def test_a_module_cannot_hide_behind_a_method():
         load(SMALL).potential = torch.nn.Identity()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @both_paths
 def test_free_parameters_cost_nothing_where_no_gradient_is_wanted(mode, backend):
@@ -139,6 +141,7 @@ def test_torch_func_and_deepcopy_work():
     torch.testing.assert_close(-gradient(state.positions), copy.deepcopy(sim).forces(state)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["water", "cavity3", "cavity5"])
 @pytest.mark.parametrize("precision", ["mixed", "double"])
 @pytest.mark.parametrize("more", [{}, {"dynamics.beads": 3, "cavity.lifetime": "1 ps"}])
@@ -166,6 +169,7 @@ def test_cuda_follows_the_cpu(precision, tolerance):
     assert_same_state(end, cpu.rollout(start, 50, thermostat=True)[0], tolerance)
 
 
+@pytest.mark.slow
 def test_packed_boxes_favour_no_axis():
     """36 molecules start on a grid of 4 × 3 × 3, across whose short spacing few would lie."""
     positions = load({"cavity": None}).initial_state(320).positions

@@ -53,6 +53,7 @@ def serve(requests, folder, changes):
     requests.send(None)
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("changes", [LOSSY, RING], ids=["lossy", "ring polymer"])
 def test_twenty_kills_at_random_moments_change_no_bit(changes, tmp_path):
@@ -79,6 +80,7 @@ def test_twenty_kills_at_random_moments_change_no_bit(changes, tmp_path):
     assert_identical(tc.open(tmp_path / "cut"), tc.open(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(
     ("number", "stop"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
@@ -105,6 +107,7 @@ def test_a_signal_writes_a_checkpoint_and_ends_the_run(
     assert_identical(run(tmp_path / "cut", LOSSY, resume=True), run(tmp_path / "whole", LOSSY))
 
 
+@pytest.mark.slow
 @posix
 def test_the_command_exits_with_143_and_can_be_watched_meanwhile(tmp_path):
     line = [sys.executable, "-m", "torchcav", "run", "cavity0", "-o", tmp_path]
@@ -124,6 +127,7 @@ def test_the_command_exits_with_143_and_can_be_watched_meanwhile(tmp_path):
     assert "stopped by signal 15" in (tmp_path / "run.log").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [LOSSY, KICKED], ids=["lossy", "kicked"])
 @pytest.mark.parametrize("counts", [(2, 5), (3, 4), (3, 5, 6)], ids=str)
 def test_added_trajectories_are_those_of_a_longer_run(changes, counts, tmp_path):
@@ -147,6 +151,7 @@ def test_added_trajectories_are_those_of_a_longer_run(changes, counts, tmp_path)
         run(tmp_path / "grown", of(2), resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [1, 3, 7])
 def test_an_unfinished_run_can_be_extended(blocks, tmp_path):
     with pytest.raises(KeyboardInterrupt):
@@ -206,7 +211,7 @@ def test_a_disk_that_fills_later_spoils_nothing(tmp_path, monkeypatch):
         ({"molecules.count": 10**12}, "the limit is 500000"),
         ({"cavity.x.boxes": 10**5, "cavity.x.modes": 10**7}, "the limit of their product"),
         ({"cavity.x.boxes": 10**7}, "boxes; the limit is 2e"),
-        ({"cavity.x.boxes": 10**7, "dynamics.beads": 64}, "atoms at once; the limit is 1e"),
+        ({"cavity.x.boxes": 10**5, "dynamics.beads": 1024}, "atoms at once; the limit is 1e"),
         ({"dynamics.duration": "1 s"}, "frames; the limit"),
     ],
 )

@@ -48,6 +48,7 @@ def log(folder):
         return [{k: float(v) for k, v in row.items()} for row in csv.DictReader(file)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trained", "implied"), [(DIPOLE, BORN), (BORN, DIPOLE), (ENERGY, FORCES)], ids=str
 )
@@ -62,6 +63,7 @@ def test_a_label_teaches_its_derivative_or_integral(trained, implied, monomers, 
         assert found[f"{label}_rmse"] < found.get(f"{label}_fixed_charge_rmse", np.inf) / 4
 
 
+@pytest.mark.slow
 @anywhere
 def test_from_a_file_to_a_spectrum_in_two_commands(monomers, command, tmp_path):
     line = f"train {monomers} --dipole-key mu --dipole-unit 'e*bohr' -o fit --set training.epochs=9"
@@ -82,6 +84,7 @@ def test_from_a_file_to_a_spectrum_in_two_commands(monomers, command, tmp_path):
     assert tc.open("RUN").config["molecules"]["dipole"] == str(tmp_path / "fit")
 
 
+@pytest.mark.slow
 def test_any_mix_of_labels_trains_one_model_and_resumes_bit_for_bit(mixed, tmp_path):
     before = torch.random.get_rng_state(), signal.getsignal(signal.SIGINT)
     errors = tc.train(mixed, tmp_path / "whole", QUICK)
@@ -107,6 +110,7 @@ def test_any_mix_of_labels_trains_one_model_and_resumes_bit_for_bit(mixed, tmp_p
     assert log(tmp_path / "cut") != log(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_two_processes_take_the_steps_of_one(mixed, tmp_path):
     changes = QUICK | {"training.epochs": 2, "training.batch": 2}  # one batch has a single frame
     tc.train(mixed, tmp_path / "one", changes)
@@ -139,6 +143,7 @@ def test_early_stopping_keeps_the_best_epoch(tmp_path):
     assert errors["validation"]["dipole_rmse"] == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_test_frames_have_no_part_in_the_model(monomers, tmp_path):
     recipe = {"data": [{"path": monomers} | DIPOLE]}
     first, again = (Problem.of(read_recipe(recipe), pytest.fail).frames for _ in range(2))
@@ -157,6 +162,7 @@ def test_the_test_frames_have_no_part_in_the_model(monomers, tmp_path):
     assert read_surface(tmp_path / "0").content == read_surface(tmp_path / "1").content
 
 
+@pytest.mark.slow
 @anywhere
 def test_a_correction_learns_what_its_force_field_lacks(tmp_path):
     """The truth is the water model with stiffer bonds. The atoms come in another order."""

@@ -48,6 +48,7 @@ def bands():
     return Bands(isotropic.frequency[-1:], 3 * isotropic.strength[-1:], isotropic.shift[-1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "index"), [(40, 1.0), (56, 1.0), (72, 1.25)])
 def test_a_packet_moves_at_the_group_velocity(mode, index, bands, tmp_path):
     system = merged(LONG, {"cavity.refractive_index": index})
@@ -85,6 +86,7 @@ def polariton_energy(changes, in_plane_cm):
     return seen / seen[6]
 
 
+@pytest.mark.slow
 def test_edges_absorb_a_packet_at_any_time_step():
     """After 4.5 ps, what the rim reflects is on its way back."""
     coarse = polariton_energy(EDGES, 1000)
@@ -119,6 +121,7 @@ def test_edges_keep_the_temperature(beads):
     assert float(seen.mean()) == pytest.approx(beads * KT, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_edges_heat_is_recorded_and_their_lifetime_has_a_gradient(tmp_path):
     edges = {"cavity.edges": {"width": "40 um", "lifetime": "10 fs"}}
     run = tc.run(
