@@ -136,7 +136,7 @@ def test_paired_runs_can_move_the_mirror_under_a_spot():
     sim = load(SMALL, DOUBLE, {"drives.pump": pump | {"centre": "40 um", "width": "15 um"}})
     free = [tc.Free("cavity.spacing", 40 * CM, 60 * CM, index=0, step=1e-3 * CM)]
     energy = lambda seen: seen.photon_energy(2).mean()  # noqa: E731
-    lengths = {"duration": 0.04 * PS, "equilibrate": 0.01 * PS, "samples": 2}
+    lengths = {"duration": 0.04 * PS, "settle": 0, "samples": 2, "state": warm(sim, 2)}
     paired, exact = (
         tc.Estimator(sim, free, energy, method, **lengths).estimate().gradient
         for method in ("paired", "adjoint")

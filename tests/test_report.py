@@ -301,6 +301,9 @@ def test_only_one_resolved_hump_is_a_packet():
     speckled = hump(30 + 20 * time[:, None], 150) * (1 + 0.6 * np.cos(2.2 * np.arange(80)))
     flight = Track(SpaceTime(time, x, speckled, speckled)).flight(0, 2)
     assert flight.velocity_um_per_ps == pytest.approx(20, rel=0.01)
+    assert (
+        SpaceTime(time, x, speckled, speckled).packet().velocity(0, 2) == flight.velocity_um_per_ps
+    )
     assert flight.fwhm_um == pytest.approx([2 * math.sqrt(150 * math.log(2))] * 2, rel=0.02)
     figure = plot_transport(moving, standing, HOSTILE)
     figure.draw_without_rendering()

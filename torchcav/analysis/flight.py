@@ -1,11 +1,9 @@
 """When a space-time map holds one wave packet in free flight, and how that packet moves."""
 
-import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import scipy  # loads its slow submodules on first use
 from numpy.typing import NDArray
 
 from torchcav.analysis.spectra import Doubles
@@ -18,7 +16,6 @@ LEAST_FRAMES = 4  # two for each half of a window
 _SHORTEST_PS = 0.1  # a hump of thermal light can last nearly this long
 _LEAST_SPACINGS = 2  # of the boxes, in a packet's width
 _WIDEST = 0.4  # of the mirror; its lowest standing wave takes half
-_SMOOTHING = 1.5  # σ, in spacings of the boxes
 _REACH = 0.75  # in widths from the centre, where a Gaussian has fallen to a fifth
 _FAINTEST_DRIVE = 0.01  # of its peak amplitude
 
@@ -49,7 +46,6 @@ class Track:
         edge_um: the width of any absorbing edges.
 
     Attributes:
-        packet: that of the smoothed map, with the smoothing taken out of its width.
         resolved: [time], whether the hump spans several boxes.
         compact: [time], whether it is narrower than the lowest standing wave.
         alone: [time], whether it is both, and all else stays below half of its height.
@@ -57,17 +53,16 @@ class Track:
     """
 
     def __init__(self, found: SpaceTime, edge_um: float = 0.0) -> None:
-        position, (smooth, blur_um) = found.position_um, _smoothed(found)
-        hump = smooth.packet()
-        centre, width = hump.centre_um, np.sqrt((hump.fwhm_um**2 - blur_um**2).clip(0))
-        self.packet: Packet = replace(hump, fwhm_um=width)
+        position, (smooth, blur_um) = found.position_um, found.smoothed()
+        self.packet: Packet = found.packet()
+        centre, width, height = self.packet.centre_um, self.packet.fwhm_um, self.packet.height
         spacing = np.interp(np.nan_to_num(centre), position, np.gradient(position))
         self.resolved: Flags = width >= _LEAST_SPACINGS * spacing
         self.compact: Flags = width <= _WIDEST * (position[-1] - position[0])
         self.alone: Flags = np.zeros(len(centre), bool)
         self._background = np.zeros(len(centre))
         for n in np.flatnonzero(self.resolved & self.compact):
-            rest = smooth.values[n, np.abs(position - centre[n]) > hump.fwhm_um[n]] / hump.height[n]
+            rest = smooth[n, np.abs(position - centre[n]) > np.hypot(width[n], blur_um)] / height[n]
             self.alone[n] = np.abs(rest).max(initial=0) < 0.5
             self._background[n] = np.median(rest) if len(rest) else 0.0
         room = np.minimum(centre - position[0], position[-1] - centre) - edge_um
@@ -129,18 +124,6 @@ class Track:
             (early, late),
             float(self._background[inside].mean()),
         )
-
-
-def _smoothed(found: SpaceTime) -> tuple[SpaceTime, float]:
-    """An even grid's map under a Gaussian, and that Gaussian's full width in µm.
-
-    The disorder of a liquid puts speckles on a packet, and the tallest would pass for the packet.
-    """
-    spacings = np.diff(found.position_um)
-    if np.ptp(spacings) > 1e-3 * spacings[0]:
-        return found, 0.0
-    values = scipy.ndimage.gaussian_filter1d(found.values, _SMOOTHING, axis=1, mode="mirror")
-    return replace(found, values=values), _SMOOTHING * spacings[0] * math.sqrt(8 * math.log(2))
 
 
 def end_of_drives(signals: Iterable[Doubles], timestep: float) -> float:

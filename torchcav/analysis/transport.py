@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # loads its slow submodules on first use
 import torch
 
 from torchcav.analysis.spectra import Doubles
@@ -16,15 +17,16 @@ from torchcav.units import MICROMETRE, PICOSECOND
 
 _VALUES_AT_ONCE = 2**20
 _LEAST_FRAMES = 3
+_SMOOTHING = 1.5  # σ, in spacings of the boxes
 
 
 @dataclass(frozen=True, eq=False)
 class Packet:
-    """The tallest hump of each frame. Each is [time], and NaN where it has no half height.
+    """The tallest hump of each smoothed frame. Each is [time], and NaN with no half height.
 
     Attributes:
         centre_um: the centroid of what lies above half height.
-        fwhm_um: the full width there.
+        fwhm_um: the full width there, with the smoothing taken out.
     """
 
     time_ps: Doubles
@@ -86,8 +88,20 @@ class SpaceTime:
         return cls(time / PICOSECOND, positions / MICROMETRE, sums / counts, by_box)
 
     def packet(self) -> Packet:
-        centres, widths = np.array([_hump(self.position_um, frame) for frame in self.values]).T
-        return Packet(self.time_ps, centres, widths, self.values.max(1))
+        values, blur = self.smoothed()
+        centres, widths = np.array([_hump(self.position_um, frame) for frame in values]).T
+        return Packet(self.time_ps, centres, np.sqrt((widths**2 - blur**2).clip(0)), values.max(1))
+
+    def smoothed(self) -> tuple[Doubles, float]:
+        """An even grid's values under a Gaussian, and that Gaussian's full width in µm.
+
+        A liquid's disorder puts speckles on a packet, and the tallest would pass for the packet.
+        """
+        spacings = np.diff(self.position_um)
+        if np.ptp(spacings) > 1e-3 * spacings[0]:
+            return self.values, 0.0
+        values = scipy.ndimage.gaussian_filter1d(self.values, _SMOOTHING, axis=1, mode="mirror")
+        return values, _SMOOTHING * spacings[0] * np.sqrt(8 * np.log(2))
 
 
 def _hump(position: Doubles, values: Doubles) -> tuple[float, float]:
