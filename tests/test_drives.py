@@ -88,7 +88,7 @@ def test_the_energy_gained_is_the_recorded_work(names, tmp_path):
         "dynamics.temperature": "0 K",
     }
     drives = {name: DRIVES[name] | {"stop": "60 fs"} for name in names}
-    run = tc.run("cavity1", tmp_path, merged(SMALL, SHORT, lengths, {"drives": drives}))
+    run = tc.run("cavity1", tmp_path, merged(SMALL, SHORT, lengths, driven(), {"drives": drives}))
     total = sum(x[:] for x in run.energies.values())
     gained, work = total[:, 130:].mean(1) - total[:, 0], run.work[:].sum(1)
     assert work.min() > 0.005 and not run.heat[:].any()
