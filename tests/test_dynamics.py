@@ -175,7 +175,7 @@ def test_a_start_with_a_nan_is_refused(field):
     sim = load(SMALL)
     state = sim.initial_state()
     getattr(state, field)[0, 0, 1, 1] = math.nan
-    with pytest.raises(tc.InputError, match=r"box 1|mode 2"):
+    with pytest.raises(tc.InputError, match=r"(box|mode) 2"):
         sim.rollout(state, 1)
 
 
