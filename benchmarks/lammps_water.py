@@ -47,3 +47,4 @@ def time_jobs(folder):
 
 if __name__ == "__main__":
     time_jobs(Path(sys.argv[1]))
+    lammps_peer.start().finalize()  # or mpiexec kills the other ranks when the first one ends

@@ -1,8 +1,8 @@
 """A stored run of cavity 1.16.16 on two ranks against one, with one thread for each rank.
 
 Efficiency is the time of one rank over twice that of two. As a control, two ranks each make the
-whole run on their own: what they lose is lost to the machine. Last, one and two ranks are compared
-in double precision.
+whole run on their own: what the slower loses is lost to the machine. Last, one and two ranks are
+compared in double precision.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import torch
 import torchcav as tc
 from torchcav.sharding import join
 
-STEPS, LEAST_EFFICIENCY, ROUND_OFF = 240, 0.8, 1e-10
+STEPS, LEAST_EFFICIENCY, ROUND_OFF = 480, 0.8, 1e-10
 ONE = {"dynamics.device": "cpu", "dynamics.trajectories": 1}
 
 
@@ -45,11 +45,13 @@ def work(folder, turns):
         torch.distributed.barrier()  # in which the other rank sleeps
         return seconds
 
+    def separately(changes):
+        slower = torch.tensor(run(f"control_{rank}", changes, False))
+        torch.distributed.all_reduce(slower, torch.distributed.ReduceOp.MAX)
+        return float(slower)
+
     timed = {"dynamics.duration": f"{STEPS / 2} fs"}
-    seconds = [
-        (alone("1", timed), run("2", timed, True), run(f"control_{rank}", timed, False))
-        for _ in range(turns)
-    ]
+    seconds = [(alone("1", timed), run("2", timed, True), separately(timed)) for _ in range(turns)]
     double = {"dynamics.duration": "20 fs", "dynamics.precision": "double"}
     alone("1", double)
     run("2", double, True)
@@ -59,7 +61,7 @@ def work(folder, turns):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--turns", type=int, default=9)
     parser.add_argument("--work", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.work:

@@ -23,6 +23,12 @@ DRIVEN = {
 SIMULATIONS = {
     "fused": LOSSY | DRIVEN,
     "resonator": {},
+    "sines": {
+        "cavity.x.boxes": 260,
+        "cavity.x.modes": 260,
+        "cavity.x.spacing": "5 cm^-1",
+        "molecules.count": 1,
+    },
     "plain ring": {"dynamics.backend": "torch", "dynamics.beads": 2, "dynamics.slow_every": 2},
 }
 KICK = {
@@ -106,6 +112,7 @@ def main(folder):
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 5)
+        patch.setattr("torchcav.sharding._MOST_DIRECT_BYTES", 240)  # so that both kinds are used
         results = {name: simulate(changes, True) for name, changes in SIMULATIONS.items()}
     torch.save(results, folder / f"{os.environ['RANK']}.pt")
     for name, config in RUNS.items():  # which may have been begun on fewer ranks

@@ -25,14 +25,19 @@ from torchcav.dynamics.fused_march import FusedMarch
 
 SLOW = {"dynamics.slow_every": 4}
 WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3"}
-LONG = {"cavity.x.boxes": 65, "cavity.x.spacing": "20 cm^-1", "molecules.count": 1}
+LONG = {"cavity.x.boxes": 260, "cavity.x.spacing": "5 cm^-1", "molecules.count": 1}
 CASES = {
     "plain": ("cavity1", SMALL),
     "no cavity": ("cavity1", merged({"molecules.count": 4, "cavity": None})),
     "lossy": ("cavity1", merged(SMALL, {"cavity.lifetime": "30 fs"})),
     "virtual sites": ("water", WATER),
     "weights": ("cavity1", merged(SMALL, {"cavity.weights": [0.5, 0.0, 2.0]})),
-    "photons in torch": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 65})),
+    "sines": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 260})),
+    "fewer sines": (
+        "cavity1",
+        merged(SMALL, LONG, {"cavity.x.modes": 257, "cavity.weights": [0.5, 2.0] * 130}),
+    ),
+    "photons in torch": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 261})),
     "slow forces": ("cavity1", merged(SMALL, SLOW)),
 }
 
@@ -48,6 +53,7 @@ def test_the_fused_march_equals_plain_torch(case, thermostat):
     fast, plain = (load(changes, DOUBLE, preset=preset, backend=b) for b in ("auto", "torch"))
     assert FusedMarch.of(fast._surface(), fast.integrator)
     assert not FusedMarch.of(plain._surface(), plain.integrator)
+    assert bool(fast.cavity and fast.cavity.as_sines()) == ("sines" in case)
     start = warm(fast, replicas=2, steps=8)
     before = start.map(torch.clone)
     seen, expected = (

@@ -5,6 +5,7 @@ whole gradient, so every rank ends a backward pass with the same, complete deriv
 """
 
 import atexit
+import math
 import os
 import sys
 import time
@@ -22,6 +23,8 @@ from torchcav.parameters import Slots, is_traced
 
 _LAUNCH_VARIABLES = "RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"
 _LONGEST_POLL = 0.01  # seconds
+_MOST_DIRECT_RANKS, _MOST_DIRECT_BYTES = 4, 2**17
+_DIRECT_TAG = 23_201  # apart from any messages of the user's program
 
 
 def launched() -> bool:
@@ -154,19 +157,48 @@ def _all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
         from torch.distributed._functional_collectives import all_reduce
 
         return lambda: all_reduce(tensor, "sum", dist.distributed_c10d._get_default_group())
+    small = 0 < tensor.nbytes <= _MOST_DIRECT_BYTES and dist.get_world_size() <= _MOST_DIRECT_RANKS
+    if small and tensor.is_cpu and tensor.dtype == torch.float64:
+        return _direct_all_reduce(tensor)
     with talking():
         work: Any = dist.all_reduce(tensor, async_op=True)
 
     def wait() -> Tensor:
-        # A core that goes to sleep here may take longer to wake than the all-reduce does.
-        until = time.monotonic() + _LONGEST_POLL * (tensor.is_cpu and hasattr(os, "sched_yield"))
-        with talking():
-            while time.monotonic() < until and not work.is_completed():
-                os.sched_yield()
-            work.wait()
+        _finish([work], work.is_completed if tensor.is_cpu else lambda: True)
         return tensor
 
     return wait
+
+
+def _direct_all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
+    """Each rank sends to every other, and sums in the order of the ranks.
+
+    gloo's own takes several rounds, each of which waits for a thread on the ranks' busy cores.
+    """
+    rank, ranks = dist.get_rank(), range(dist.get_world_size())
+    others = {n: torch.full_like(tensor, torch.nan) for n in ranks if n != rank}
+    with talking():
+        works = [dist.irecv(term, n, tag=_DIRECT_TAG) for n, term in others.items()]
+        works += [dist.isend(tensor, n, tag=_DIRECT_TAG) for n in others]
+
+    def wait() -> Tensor:
+        # gloo tells of a message's arrival only to one who sleeps for it.
+        ends = [term.numpy().flat for term in others.values()]
+        _finish(works, lambda: not any(math.isnan(end[-1]) for end in ends))
+        first, *rest = (others.get(n, tensor) for n in ranks)
+        return sum(rest, first)
+
+    return wait
+
+
+def _finish(works: list[Any], seems_done: Callable[[], bool]) -> None:
+    """Polls at first: a core that goes to sleep may take longer to wake than the messages do."""
+    until = time.monotonic() + _LONGEST_POLL * hasattr(os, "sched_yield")
+    with talking():
+        while time.monotonic() < until and not seems_done():
+            os.sched_yield()
+        for work in works:
+            work.wait()
 
 
 class _Whole(torch.autograd.Function):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.cavity.numbering import Numbering
-from torchcav.cavity.projection import Projection, Vectorial
+from torchcav.cavity.projection import Projection, Separable, Vectorial
 from torchcav.errors import InputError
 from torchcav.parameters import derived, frozen, is_stock, is_transformed
 
@@ -203,6 +203,15 @@ class Cavity(nn.Module, ABC):
         units = torch.eye(3 * projection.sizes[0]).to(frequencies).unflatten(1, (-1, 3))[:, None]
         matrix = projection.onto_modes(units if roots is None else roots * units)
         return frequencies.repeat(1, 2).flatten(), matrix.flatten(1)
+
+    def as_sines(self) -> tuple[Tensor, Tensor] | None:
+        """ω [2 mode] and c [box], if M couples only y, by c_g sin(π g k / (boxes + 1))."""
+        _, frequencies, projection, roots = self._tables()
+        factor = projection.sine_factor() if isinstance(projection, Separable) else None
+        if factor is None:
+            return None
+        factors = factor.expand(projection.sizes[0]) if roots is None else factor * roots[:, 0]
+        return frequencies.repeat(1, 2).flatten(), factors
 
     def amplitudes(self, photon_q: Tensor, photon_p: Tensor) -> Tensor:
         """Σ f (ω q + i p) / √2 at the boxes, complex [..., box, 3]: its square is an energy."""

@@ -116,6 +116,12 @@ class Separable:
         self._rows = len(y.places), y.modes
         self._scale = 2 * (scale[:, None, None, None] if scale.dim() else scale)
         self._line = self._rows == (1, 1) and not y.places.any()  # 1D, where x does not couple
+        self._x = x
+
+    def sine_factor(self) -> Tensor | None:
+        """That on the functions, if they are the first rows of a sine transform of type I."""
+        fits = self._line and self._x.modes <= len(self._x.places) and self._x.is_even()
+        return self._scale if fits else None
 
     def onto_modes(self, values: Tensor) -> Tensor:
         return self._apply(values, self._rows[0], *self._forth)

@@ -1,4 +1,4 @@
-"""The photons' part of a fused step: on a kernel in a small cavity, and otherwise in torch."""
+"""The photons' part of a fused step: on arrays in a small or even cavity, or else in torch."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcav.cavity.energy import Cavity
+from torchcav.dynamics.sine_photons import SineMover
 from torchcav.dynamics.surface import Surface
 from torchcav.kernels.tables import Doubles
 from torchcav.state import State
@@ -38,8 +39,13 @@ def photons_of(surface: Surface, timestep: float) -> Photons:
         return _no_photons
     boxes, modes = cavity.sizes()
     plain = getattr(cavity.forces, "__func__", None) is Cavity.forces and cavity.replicas() is None
-    kind = _OnKernel if plain and boxes * modes <= _LARGEST_ON_KERNEL else _InTorch
-    return kind(surface, timestep)
+    if plain and boxes * modes <= _LARGEST_ON_KERNEL:
+        from torchcav.kernels.photons import PhotonMover  # loads Numba
+
+        return _OnArrays(surface, timestep, PhotonMover, cavity.as_matrix())
+    if plain and (sines := cavity.as_sines()):
+        return _OnArrays(surface, timestep, SineMover, sines)
+    return _InTorch(surface, timestep)
 
 
 def _no_photons(dipoles: Doubles, state: State, light: Light | None) -> Callable[[], Light]:
@@ -67,12 +73,11 @@ class _InTorch:
         return finish
 
 
-class _OnKernel:
-    def __init__(self, surface: Surface, timestep: float) -> None:
-        from torchcav.kernels.photons import PhotonMover  # loads Numba
-
-        cavity: Any = surface.cavity
-        self._mover = PhotonMover(*(x.detach().numpy() for x in cavity.as_matrix()))
+class _OnArrays:
+    def __init__(
+        self, surface: Surface, timestep: float, kind: Any, tables: tuple[Tensor, Tensor]
+    ) -> None:
+        self._mover = kind(*(x.detach().numpy() for x in tables))
         self._shard, self._timestep = surface.shard, timestep
 
     def __call__(self, dipoles: Doubles, state: State, light: Light | None) -> Callable[[], Light]:
