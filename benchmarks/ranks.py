@@ -79,7 +79,7 @@ def main():
     efficiency = np.median(efficiencies)
     print("ms per step: {:.2f} on one rank, {:.2f} on two".format(*1e3 * np.median((one, two), 1)))
     print(
-        f"efficiency {efficiency:.0%} (turns: {min(efficiencies):.0%} to {max(efficiencies):.0%}; "
+        f"efficiency {efficiency:.1%} (turns: {min(efficiencies):.0%} to {max(efficiencies):.0%}; "
         f"target {LEAST_EFFICIENCY:.0%}); of two separate runs, {np.median(one / control):.0%}"
     )
     print(f"largest difference in the last state, in double precision: {difference:.1e}")

@@ -112,7 +112,7 @@ def main(folder):
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 5)
-        patch.setattr("torchcav.sharding._MOST_DIRECT_BYTES", 240)  # so that both kinds are used
+        patch.setattr("torchcav.sharding._MOST_DIRECT_RANKS", 2)  # three ranks take the other way
         results = {name: simulate(changes, True) for name, changes in SIMULATIONS.items()}
     torch.save(results, folder / f"{os.environ['RANK']}.pt")
     for name, config in RUNS.items():  # which may have been begun on fewer ranks

@@ -26,6 +26,7 @@ from torchcav.dynamics.fused_march import FusedMarch
 SLOW = {"dynamics.slow_every": 4}
 WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3"}
 LONG = {"cavity.x.boxes": 260, "cavity.x.spacing": "5 cm^-1", "molecules.count": 1}
+ODD = {"cavity.x.boxes": 261}
 CASES = {
     "plain": ("cavity1", SMALL),
     "no cavity": ("cavity1", merged({"molecules.count": 4, "cavity": None})),
@@ -35,7 +36,7 @@ CASES = {
     "sines": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 260})),
     "fewer sines": (
         "cavity1",
-        merged(SMALL, LONG, {"cavity.x.modes": 257, "cavity.weights": [0.5, 2.0] * 130}),
+        merged(SMALL, LONG, ODD, {"cavity.x.modes": 257, "cavity.weights": [0.5, 2.0, 1.0] * 87}),
     ),
     "photons in torch": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 261})),
     "slow forces": ("cavity1", merged(SMALL, SLOW)),

@@ -14,16 +14,20 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchcav.errors import InputError
 from torchcav.parameters import Slots, is_traced
 
+Doubles = NDArray[np.float64]
+
 _LAUNCH_VARIABLES = "RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"
 _LONGEST_POLL = 0.01  # seconds
-_MOST_DIRECT_RANKS, _MOST_DIRECT_BYTES = 4, 2**17
+_MOST_DIRECT_RANKS = 4
 _DIRECT_TAG = 23_201  # apart from any messages of the user's program
 
 
@@ -124,6 +128,15 @@ class Shard:
         whole[:, :, self.own.start : self.own.stop] = own
         return _all_reduce(whole)
 
+    def send_array(self, own: Doubles) -> Callable[[], Doubles]:
+        """As `send`, and faster among few ranks."""
+        if not self.split:
+            return lambda: own
+        if dist.get_world_size() <= _MOST_DIRECT_RANKS:
+            return _exchange(own, self.boxes)
+        arrival = self.send(torch.from_numpy(own))
+        return lambda: arrival().numpy()
+
     def part(self, whole: Tensor) -> Tensor:
         """The inverse of `whole`."""
         return _Part.apply(self, whole) if self.split else whole
@@ -157,9 +170,6 @@ def _all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
         from torch.distributed._functional_collectives import all_reduce
 
         return lambda: all_reduce(tensor, "sum", dist.distributed_c10d._get_default_group())
-    small = 0 < tensor.nbytes <= _MOST_DIRECT_BYTES and dist.get_world_size() <= _MOST_DIRECT_RANKS
-    if small and tensor.is_cpu and tensor.dtype == torch.float64:
-        return _direct_all_reduce(tensor)
     with talking():
         work: Any = dist.all_reduce(tensor, async_op=True)
 
@@ -170,23 +180,25 @@ def _all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
     return wait
 
 
-def _direct_all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
-    """Each rank sends to every other, and sums in the order of the ranks.
+def _exchange(own: Doubles, boxes: int) -> Callable[[], Doubles]:
+    """Sends this rank's boxes straight to every other. The result waits for theirs.
 
-    gloo's own takes several rounds, each of which waits for a thread on the ranks' busy cores.
+    gloo's all-reduce takes several rounds, each of which waits for a thread on a busy core.
     """
-    rank, ranks = dist.get_rank(), range(dist.get_world_size())
-    others = {n: torch.full_like(tensor, torch.nan) for n in ranks if n != rank}
+    group: Any = dist.group.WORLD
+    rank, ranks = group.rank(), group.size()
+    whole = np.full((boxes, *own.swapaxes(0, 2).shape[1:]), np.nan)
+    spans = (share(boxes, n, ranks) for n in range(ranks))
+    parts = {n: whole[span.start : span.stop] for n, span in enumerate(spans)}
+    (mine := parts.pop(rank))[:] = own.swapaxes(0, 2)
     with talking():
-        works = [dist.irecv(term, n, tag=_DIRECT_TAG) for n, term in others.items()]
-        works += [dist.isend(tensor, n, tag=_DIRECT_TAG) for n in others]
+        works = [group.recv([torch.from_numpy(x)], n, _DIRECT_TAG) for n, x in parts.items()]
+        works += [group.send([torch.from_numpy(mine)], n, _DIRECT_TAG) for n in parts]
 
-    def wait() -> Tensor:
+    def wait() -> Doubles:
         # gloo tells of a message's arrival only to one who sleeps for it.
-        ends = [term.numpy().flat for term in others.values()]
-        _finish(works, lambda: not any(math.isnan(end[-1]) for end in ends))
-        first, *rest = (others.get(n, tensor) for n in ranks)
-        return sum(rest, first)
+        _finish(works, lambda: not any(math.isnan(x.flat[-1]) for x in parts.values()))
+        return np.ascontiguousarray(whole.swapaxes(0, 2))
 
     return wait
 

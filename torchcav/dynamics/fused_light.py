@@ -1,4 +1,4 @@
-"""The photons' part of a fused step: on arrays in a small or even cavity, or else in torch."""
+"""The photons' part of a fused step: on a kernel where one fits, and otherwise in torch."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcav.cavity.energy import Cavity
-from torchcav.dynamics.sine_photons import SineMover
 from torchcav.dynamics.surface import Surface
 from torchcav.kernels.tables import Doubles
 from torchcav.state import State
 
 _LARGEST_ON_KERNEL = 2**12  # boxes times modes, up to which torch's dispatch is the larger cost
+_MOST_SINES = 1024  # boxes; beyond, torch's FFT is faster
 
 
 class Light(NamedTuple):
@@ -42,9 +42,11 @@ def photons_of(surface: Surface, timestep: float) -> Photons:
     if plain and boxes * modes <= _LARGEST_ON_KERNEL:
         from torchcav.kernels.photons import PhotonMover  # loads Numba
 
-        return _OnArrays(surface, timestep, PhotonMover, cavity.as_matrix())
-    if plain and (sines := cavity.as_sines()):
-        return _OnArrays(surface, timestep, SineMover, sines)
+        return _OnKernel(surface, timestep, PhotonMover, cavity.as_matrix())
+    if plain and boxes <= _MOST_SINES and (sines := cavity.as_sines()):
+        from torchcav.kernels.sine_photons import SineMover
+
+        return _OnKernel(surface, timestep, SineMover, sines)
     return _InTorch(surface, timestep)
 
 
@@ -57,15 +59,14 @@ class _InTorch:
         self._surface, self._timestep = surface, timestep
 
     def __call__(self, dipoles: Doubles, state: State, light: Light | None) -> Callable[[], Light]:
-        own = torch.from_numpy(dipoles.reshape(*state.positions.shape[:3], 3))
-        arrival = self._surface.shard.send(own)
+        arrival = self._surface.shard.send_array(dipoles.reshape(*state.positions.shape[:3], 3))
 
         def finish() -> Light:
             q, p = state.photon_q, state.photon_p
             if light:
                 p = p.add(light.on_photons, alpha=self._timestep / 2)
                 q = q.add(p, alpha=self._timestep)
-            field, on_photons = self._surface.field(arrival(), q)
+            field, on_photons = self._surface.field(torch.from_numpy(arrival()), q)
             if light:
                 p.add_(on_photons, alpha=self._timestep / 2)
             return Light(q, p, on_photons, field.contiguous().numpy().reshape(-1, 3))
@@ -73,7 +74,7 @@ class _InTorch:
         return finish
 
 
-class _OnArrays:
+class _OnKernel:
     def __init__(
         self, surface: Surface, timestep: float, kind: Any, tables: tuple[Tensor, Tensor]
     ) -> None:
@@ -83,13 +84,13 @@ class _OnArrays:
     def __call__(self, dipoles: Doubles, state: State, light: Light | None) -> Callable[[], Light]:
         shard, shape = self._shard, state.photon_q.shape
         own = dipoles.reshape(*shape[:2], -1, 3)
-        arrival = shard.send(torch.from_numpy(own)) if shard.split else None
+        arrival = shard.send_array(own)
 
         def finish() -> Light:
             photons = np.empty((3, *shape))
             photons[0], photons[1] = state.photon_q.numpy(), state.photon_p.numpy()
             photons[2] = light.on_photons if light else 0
-            whole, rows = arrival().numpy() if arrival else own, shape[0] * shape[1]
+            whole, rows = arrival(), shape[0] * shape[1]
             field = self._mover.move(
                 photons.reshape(3, rows, -1), whole.reshape(rows, -1), self._timestep * bool(light)
             )
