@@ -3,13 +3,14 @@
 import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
 import torchcav as tc
-from helpers import DOUBLE, SHORT, SMALL, merged, stop_after
+from helpers import DOUBLE, SHORT, SMALL, assert_same_state, merged, stop_after
 
 FIVE = merged(SMALL, DOUBLE, {"dynamics.device": "cpu", "cavity.x.boxes": 5})
 LOSSY = {"cavity.lifetime": "40 fs"}
@@ -82,6 +83,17 @@ def simulate(changes, sharded):
     return results
 
 
+def compiled(patch):
+    """The all-reduce is part of the graph, which runs here with no C++."""
+    patch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    plain, traced = (
+        tc.load("cavity1", FIVE | {"dynamics.backend": backend}, sharded=True)
+        for backend in ("torch", "compile")
+    )
+    start = plain.initial_state()
+    assert_same_state(traced.rollout(start, 5)[0], plain.rollout(start, 5)[0], 1e-11)
+
+
 def refusals(folder):
     """Every rank must raise, and the group must still work afterwards."""
     rank = int(os.environ["RANK"])
@@ -114,6 +126,7 @@ def main(folder):
         patch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 5)
         patch.setattr("torchcav.sharding._MOST_DIRECT_RANKS", 2)  # three ranks take the other way
         results = {name: simulate(changes, True) for name, changes in SIMULATIONS.items()}
+        compiled(patch)
     torch.save(results, folder / f"{os.environ['RANK']}.pt")
     for name, config in RUNS.items():  # which may have been begun on fewer ranks
         tc.run("cavity1", folder / name, config, resume=True)
