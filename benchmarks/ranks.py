@@ -20,11 +20,11 @@ import torch
 import torchcav as tc
 from torchcav.sharding import join
 
-STEPS, LEAST_EFFICIENCY, ROUND_OFF = 480, 0.8, 1e-10
+LEAST_EFFICIENCY, ROUND_OFF = 0.8, 1e-10
 ONE = {"dynamics.device": "cpu", "dynamics.trajectories": 1}
 
 
-def work(folder, turns):
+def work(folder, turns, steps):
     """On both ranks. The cases take turns, and the first rank notes the seconds of a step."""
     rank, _ = join()
     start = ONE | {"dynamics.start": folder / "liquid", "dynamics.equilibrate": "2 fs"}
@@ -38,7 +38,7 @@ def work(folder, turns):
 
         options = {"overwrite": True, "progress": stamp, "sharded": sharded}
         tc.run("cavity1.16.16", folder / name, start | changes, **options)
-        return stamps and (stamps[-1] - stamps[0]) / STEPS
+        return stamps and (stamps[-1] - stamps[0]) / steps
 
     def alone(name, changes):
         seconds = rank or run(name, changes, False)
@@ -50,7 +50,7 @@ def work(folder, turns):
         torch.distributed.all_reduce(slower, torch.distributed.ReduceOp.MAX)
         return float(slower)
 
-    timed = {"dynamics.duration": f"{STEPS / 2} fs"}
+    timed = {"dynamics.duration": f"{steps / 2} fs"}
     seconds = [(alone("1", timed), run("2", timed, True), separately(timed)) for _ in range(turns)]
     double = {"dynamics.duration": "20 fs", "dynamics.precision": "double"}
     alone("1", double)
@@ -61,16 +61,17 @@ def work(folder, turns):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--turns", type=int, default=9)
+    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--steps", type=int, default=4000, help="by default, one checkpoint's")
     parser.add_argument("--work", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.work:
-        return work(arguments.work, arguments.turns)
+        return work(arguments.work, arguments.turns, arguments.steps)
     with tempfile.TemporaryDirectory() as name:
         lengths = {"dynamics.equilibrate": "1 ps", "dynamics.duration": "2 fs"}
         tc.run("cavity1", Path(name, "liquid"), ONE | lengths)
         launcher = "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"
-        command = sys.executable, *launcher, __file__, f"--turns={arguments.turns}", "--work", name
+        command = sys.executable, *launcher, __file__, *sys.argv[1:], "--work", name
         subprocess.run(command, check=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
         one, two, control = np.array(json.loads(Path(name, "seconds.json").read_text())).T
         ends = [tc.open(Path(name, ranks)).final_state().tensors() for ranks in "12"]
