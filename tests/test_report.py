@@ -265,6 +265,10 @@ def test_transport_finds_the_group_velocity_of_an_empty_cavity(command, tmp_path
     assert "between the halves" in command("transport run --window '1.2 ps,1.6 ps'")[2]
     assert (tmp_path / "other" / "transport_x.png").exists()
 
+    edges = {"cavity.edges": {"width": "110 um", "lifetime": "9 ps"}, "dynamics.duration": "0.4 ps"}
+    tc.run("cavity1", "cramped", merged(SHORT, COLD, ONE, cavity, changes, edges))
+    assert "more room" in command("transport cramped")[2]
+
 
 def test_transport_prints_no_number_for_thermal_light(copied, command):
     code, printed, _ = command("transport run")

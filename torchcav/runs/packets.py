@@ -29,7 +29,13 @@ def follow_packets(
         if span[0] < quiet:
             cautions.append(f"a drive is on until {min(quiet, time[-1]):.4g} ps, inside the window")
     elif len(later) >= LEAST_FRAMES:
-        span = light.free_window(quiet) or (float(later[0]), float(later[-1]))
+        span = light.free_window(quiet)
+        if not span and light.followed()[time >= quiet].any():
+            cautions.append(
+                "the light never flies clear of the rim and the absorbing edges for long. "
+                "Give it more room, or choose a --window."
+            )
+        span = span or (float(later[0]), float(later[-1]))
     elif quiet:
         refusal = "a drive is on until the end, so nothing is in free flight. Give a --window."
     else:
