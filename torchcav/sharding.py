@@ -120,21 +120,13 @@ class Shard:
         """The values of all boxes, on every rank: one all-reduce, which adds only zeros."""
         return _Whole.apply(self, own) if self.split else own
 
-    def send(self, own: Tensor) -> Callable[[], Tensor]:
-        """Begins `whole`, with no gradient. The result waits for it to end."""
-        if not self.split:
-            return lambda: own
-        whole = own.new_zeros(*own.shape[:2], self.boxes, *own.shape[3:])
-        whole[:, :, self.own.start : self.own.stop] = own
-        return _all_reduce(whole)
-
-    def send_array(self, own: Doubles) -> Callable[[], Doubles]:
-        """As `send`, and faster among few ranks."""
+    def send(self, own: Doubles) -> Callable[[], Doubles]:
+        """Begins `whole` for an array. The result waits for it to end."""
         if not self.split:
             return lambda: own
         if dist.get_world_size() <= _MOST_DIRECT_RANKS:
             return _exchange(own, self.boxes)
-        arrival = self.send(torch.from_numpy(own))
+        arrival = _all_reduce(_padded(self, torch.from_numpy(own)))
         return lambda: arrival().numpy()
 
     def part(self, whole: Tensor) -> Tensor:
@@ -162,6 +154,13 @@ def _copy_of(tensor: Tensor) -> Tensor:
     if not tensor.requires_grad or getattr(tensor.grad_fn, "sums_over_ranks", False):
         return tensor
     return _Copy.apply(tensor)
+
+
+def _padded(shard: Shard, own: Tensor) -> Tensor:
+    """With zeros for the boxes of the other ranks."""
+    whole = own.new_zeros(*own.shape[:2], shard.boxes, *own.shape[3:])
+    whole[:, :, shard.own.start : shard.own.stop] = own
+    return whole
 
 
 def _all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
@@ -217,7 +216,7 @@ class _Whole(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shard: Shard, own: Tensor) -> Tensor:
         ctx.shard = shard
-        return shard.send(own)()
+        return _all_reduce(_padded(shard, own))()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:

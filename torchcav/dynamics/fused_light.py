@@ -13,7 +13,7 @@ from torchcav.kernels.tables import Doubles
 from torchcav.state import State
 
 _LARGEST_ON_KERNEL = 2**12  # boxes times modes, up to which torch's dispatch is the larger cost
-_MOST_SINES = 1024  # boxes; beyond, torch's FFT is faster
+_MOST_SINES = 1024  # boxes, since that kernel's cost grows as their square
 
 
 class Light(NamedTuple):
@@ -59,7 +59,7 @@ class _InTorch:
         self._surface, self._timestep = surface, timestep
 
     def __call__(self, dipoles: Doubles, state: State, light: Light | None) -> Callable[[], Light]:
-        arrival = self._surface.shard.send_array(dipoles.reshape(*state.positions.shape[:3], 3))
+        arrival = self._surface.shard.send(dipoles.reshape(*state.positions.shape[:3], 3))
 
         def finish() -> Light:
             q, p = state.photon_q, state.photon_p
@@ -83,8 +83,7 @@ class _OnKernel:
 
     def __call__(self, dipoles: Doubles, state: State, light: Light | None) -> Callable[[], Light]:
         shard, shape = self._shard, state.photon_q.shape
-        own = dipoles.reshape(*shape[:2], -1, 3)
-        arrival = shard.send_array(own)
+        arrival = shard.send(dipoles.reshape(*shape[:2], -1, 3))
 
         def finish() -> Light:
             photons = np.empty((3, *shape))
