@@ -94,6 +94,7 @@ class Quantity(float):
     """A number in atomic units that remembers, in `text`, how the user wrote it."""
 
     text: str
+    kind: Kind
 
     @classmethod
     def parse(cls, text: object, kind: Kind) -> Self:
@@ -110,8 +111,15 @@ class Quantity(float):
         if not math.isfinite(value):
             raise InputError(f"{text!r} is too large")
         quantity = cls(value)
-        quantity.text = text.strip()
+        quantity.text, quantity.kind = text.strip(), kind
         return quantity
+
+    def in_same_unit(self, value: float, digits: int = 4) -> str:
+        """The text of `value`, which is in atomic units, in the unit that the user wrote here."""
+        unit = _NUMBER_AND_UNIT.findall(self.text.replace("−", "-"))[0][1]
+        zero = _convert(0.0, unit, self.kind) or 0.0  # it is not 0 for degrees Celsius
+        number = float(f"{(value - zero) / (unit_size(unit, self.kind) - zero):.{digits}g}")
+        return f"{number:.12g} {unit}"
 
     def times(self, factor: float) -> str:
         """The text of this quantity times `factor`, in the unit that the user wrote."""

@@ -1,5 +1,6 @@
 """Reads TOML files and checks them against a schema, with errors that name the key."""
 
+import math
 import re
 import tomllib
 from collections.abc import Mapping
@@ -52,22 +53,27 @@ def _choices(annotation: Any) -> list[Any]:
     return [choice for part in get_args(annotation) for choice in _choices(part)]
 
 
-def parse_quantity(text: object, kind: Kind, sign: str) -> Quantity:
-    """`sign` is "positive", "zero or positive" or "any"."""
+def parse_quantity(text: object, kind: Kind, sign: str, most: float = math.inf) -> Quantity:
+    """`sign` is "positive", "zero or positive" or "any", and `most` is in atomic units."""
     value = Quantity.parse(text, kind)
     if (value < 0 and sign != "any") or (value == 0 and sign == "positive"):
         raise InputError(f"must be {sign}, got {value.text!r}")
+    if value > most:
+        raise InputError(f"must be at most {value.in_same_unit(most, 6)}, got {value.text!r}")
     return value
 
 
 class WithUnit:
-    """In `Annotated[Quantity, WithUnit(kind)]`: text with a unit, written back as it was given."""
+    """In `Annotated[Quantity, WithUnit(kind)]`: text with a unit, written back as it was given.
 
-    def __init__(self, kind: Kind, sign: str = "positive") -> None:
-        self.kind, self.sign = kind, sign
+    Give an upper limit as `most`. With `Field(le=...)`, an error would quote it in atomic units.
+    """
+
+    def __init__(self, kind: Kind, sign: str = "positive", most: float = math.inf) -> None:
+        self.kind, self.sign, self.most = kind, sign, most
 
     def __get_pydantic_core_schema__(self, _: Any, handler: Any) -> Any:
-        read = PlainValidator(lambda text: parse_quantity(text, self.kind, self.sign))
+        read = PlainValidator(lambda text: parse_quantity(text, self.kind, self.sign, self.most))
         return handler(Annotated[Any, read, PlainSerializer(lambda value: value.text)])
 
 
