@@ -12,6 +12,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 from torch.autograd.graph import get_gradient_edge
 
 Value = TypeVar("Value")
@@ -101,8 +102,16 @@ def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func` has wrapped the tensors, so that their memory cannot be read."""
-    return torch._C._are_functorch_transforms_active()
+    """Whether `torch.func` or forward-mode autograd is at work.
+
+    A tensor then carries more than its values, and a kernel that read its memory would lose that.
+    """
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def all_true(condition: Tensor) -> bool:
+    """Whether it holds everywhere, also for every sample of a `vmap`. It waits for the device."""
+    return condition.is_meta or bool(torch.func.debug_unwrap(condition).all())
 
 
 def is_traced() -> bool:
@@ -136,7 +145,7 @@ def derived(method: Callable[..., Value]) -> Callable[..., Value]:
         values = _values.get()
         if values is None:
             return method(*arguments)
-        key = (method, torch.is_grad_enabled(), *arguments)
+        key = (method, torch.is_grad_enabled(), is_transformed(), *arguments)
         if key not in values:
             values[key] = method(*arguments)
         return values[key]

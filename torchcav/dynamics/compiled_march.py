@@ -5,6 +5,7 @@ wait for the device, and a module that would is refused. Every tensor that the m
 input of the graph, and each call traces anew, so a compiled step is never stale.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -97,6 +98,9 @@ def _compile(function: Graph, inputs: Sequence[Tensor]) -> Graph:
     forms = ((x.shape, x.stride(), x.dtype, x.device) for x in (*inputs, *held))
     key = traced.code, *forms
     if key not in _compiled:
+        logging.getLogger("torchcav").warning(
+            "torchcav is compiling the step with torch.compile, which takes about two minutes."
+        )
         _compiled[key] = torch.compile(traced, fullgraph=True, dynamic=False)
     graph = _compiled[key]
 

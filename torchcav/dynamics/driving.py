@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcav.cavity.drives import Drive, OnDipoles
 from torchcav.dynamics.surface import Surface
 from torchcav.errors import InputError
+from torchcav.parameters import all_true, is_transformed
 from torchcav.state import State
 from torchcav.units import FEMTOSECOND
 
@@ -41,9 +42,9 @@ class Schedule:
                 raise InputError(f"drives[{name!r}] must be a torchcav.Drive")
             values = torch.cat([drive((count + start) * self.timestep) for start in starts])
             values = values[self.first % _PIECE :][: steps + 1]
-            if not (values.is_meta or bool(values.isfinite().all())):
-                step = self.first + int((~values.isfinite()).nonzero()[0])
-                time = step * self.timestep / FEMTOSECOND
+            if not all_true(finite := values.isfinite()):
+                step = next(n for n, each in enumerate(finite) if not all_true(each))
+                time = (self.first + step) * self.timestep / FEMTOSECOND
                 raise InputError(f"the signal of drive '{name}' is not finite at {time:g} fs")
             columns.append(values)
         return torch.stack(columns, 1)
@@ -116,7 +117,8 @@ class _Sum:
         if not numbers:
             return None
         own, stacked = signals[:, numbers], torch.stack([shapes[number] for number in numbers])
-        active = None if own.requires_grad or own.is_meta else (own != 0).any(1).tolist()
+        differentiated = own.requires_grad or is_transformed()
+        active = None if differentiated or own.is_meta else (own != 0).any(1).tolist()
         parts = torch.cat((own.real, -own.imag), 1)[..., None, None]
         return cls(parts, torch.cat((stacked.real, stacked.imag)), active)
 

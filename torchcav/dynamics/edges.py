@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.errors import InputError
-from torchcav.parameters import derived, frozen
+from torchcav.parameters import all_true, derived, frozen
 from torchcav.state import State
 
 MOST_MODES = 4096  # along an axis, for which the friction is a dense matrix
@@ -48,7 +48,7 @@ class AbsorbingEdges(nn.Module):
 
     @derived
     def _damping(self, duration: float) -> tuple[Tensor, Tensor]:
-        if self.lifetime.dim() or not (self.lifetime.is_meta or self.lifetime > 0):
+        if self.lifetime.dim() or not all_true(self.lifetime > 0):
             raise InputError("the edges' lifetime must be one positive number")
         decay = duration / self.lifetime * self.rates
         return torch.expm1(-decay), (-torch.expm1(-2 * decay)).sqrt() * self.temperature**0.5

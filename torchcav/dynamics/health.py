@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcav.parameters import all_true
 from torchcav.sharding import Shard
 from torchcav.state import State
 
@@ -19,28 +20,28 @@ def fault(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
     Args:
         move_per_momentum: [atom, 3], the time step over the masses.
     """
-    if state.positions.is_meta:
-        return None
     # Adding 0·x turns a coordinate that is not finite into a NaN.
-    moves = (state.momenta * move_per_momentum).abs_().add_(state.positions, alpha=0).amax((-2, -1))
+    moves = (state.momenta * move_per_momentum).abs_().add(state.positions, alpha=0).amax((-2, -1))
     moves = shard.whole(moves)
     photons = (state.photon_p.abs() + 0 * state.photon_q).amax(-1)
-    if not bool((moves < _LARGEST_MOVE).all()):
+    if all_true(moves < _LARGEST_MOVE) and all_true(photons < _LARGEST_PHOTON_MOMENTUM):
+        return None
+    if torch.func.debug_unwrap(moves.sum() + photons.sum()).dim():
+        return "in a sample of vmap, an atom or a photon moves too fast, or is not finite"
+    if not all_true(moves < _LARGEST_MOVE):
         move, (replica, _, box) = _worst(moves)
         replica += shard.first_replica
         what = f"an atom moves {move:.3g} bohr in one step"
         if not moves.isfinite().all():
             what = "a position, force or momentum is not finite"
         return f"in box {box + 1} of replica {replica + 1}, {what}"
-    if not bool((photons < _LARGEST_PHOTON_MOMENTUM).all()):
-        size, (replica, _, mode) = _worst(photons)
-        replica += shard.first_replica
-        return f"photon mode {mode + 1} of replica {replica + 1} has a momentum of {size:.3g}"
-    return None
+    size, (replica, _, mode) = _worst(photons)
+    replica += shard.first_replica
+    return f"photon mode {mode + 1} of replica {replica + 1} has a momentum of {size:.3g}"
 
 
 def _worst(values: Tensor) -> tuple[float, list[int]]:
     index = values.argmax()  # a NaN counts as the largest
-    return float(values.flatten()[index]), [
+    return float(values.detach().flatten()[index]), [
         int(i) for i in torch.unravel_index(index, values.shape)
     ]

@@ -94,7 +94,7 @@ class Propagator:
     def march(self, state: State, marks: Sequence[int]) -> Iterator[State]:
         """A `March`."""
         around, forces = self._surroundings, self._surface().forces
-        if not self._needs_graph(state) and (fast := self._fast()):
+        if not is_transformed() and not self._needs_graph(state) and (fast := self._fast()):
             return fast(around, state, marks)
         return repeat(
             lambda now: around.after(self.integrator(around.before(now), forces)), state, marks

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcav.errors import InputError
+from torchcav.parameters import is_transformed
 
 
 class Recording:
@@ -29,7 +30,7 @@ class Recording:
             self._expect((value.dtype, value.shape))
             if self._buffer is None:
                 self._buffer = value.new_empty((self._length, *value.shape))
-            if value.requires_grad:
+            if value.requires_grad or is_transformed():
                 self._tracked[self._count] = value
             else:
                 self._buffer[self._count] = value

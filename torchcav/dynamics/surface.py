@@ -18,7 +18,7 @@ from torchcav.errors import InputError
 from torchcav.learned.surface import JoinedPotential, LearnedSurface
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.force_field import ForceField
-from torchcav.parameters import alias, derived, is_stock, leaves
+from torchcav.parameters import alias, derived, is_stock, is_transformed, leaves
 from torchcav.sharding import Shard
 from torchcav.state import State
 
@@ -53,6 +53,8 @@ class Surface:
         self, force_field: nn.Module, dipole: nn.Module, cavity: nn.Module | None, shard: Shard
     ) -> None:
         self.force_field, self.dipole, self.cavity, self.shard = force_field, dipole, cavity, shard
+        if shard.split and is_transformed():
+            raise InputError("torch.func and forward-mode autograd cannot follow sharded boxes")
         self._held = [
             tensor
             for module in (force_field, dipole, cavity)
@@ -124,6 +126,11 @@ class Surface:
         own = self.shard.part(field[None, None])
         if is_stock(self.dipole, PointChargeDipole):
             return self.dipole.forces(own)
+        if is_transformed():
+            dipoles, pull_back = torch.func.vjp(self.dipole, positions)[:2]
+            return pull_back(own.expand_as(_shaped("dipole", dipoles, (*positions.shape[:3], 3))))[
+                0
+            ]
         differentiable = self.differentiable(positions, own)
         with torch.enable_grad():
             place = _variable(positions, differentiable)
@@ -199,6 +206,8 @@ class Surface:
         self, positions: Tensor, photon_q: Tensor, differentiable: bool, pair_weight: float | None
     ) -> tuple[Tensor, Tensor, Known]:
         """With no pair weight, of the cavity's energy alone."""
+        if is_transformed():
+            return self._by_torch_func(positions, photon_q, pair_weight)
         with torch.enable_grad():
             inputs = _variable(positions, differentiable), _variable(photon_q, differentiable)
             boxes = None if pair_weight is None else self._energies(inputs[0], pair_weight)
@@ -221,6 +230,20 @@ class Surface:
         extras = dipoles, boxes if pair_weight == 1 else None
         known = Known(*(x if x is None or differentiable else x.detach() for x in extras))
         return forces[0], forces[1], known
+
+    def _by_torch_func(
+        self, positions: Tensor, photon_q: Tensor, pair_weight: float | None
+    ) -> tuple[Tensor, Tensor, Known]:
+        """The same in a form that keeps forward-mode tangents, and that `torch.func` allows."""
+
+        def negative_energy(positions: Tensor, photon_q: Tensor) -> Tensor:
+            energy = self.cavity_energy(self.coupled_dipoles(positions, photon_q), photon_q).sum()
+            if pair_weight is not None:
+                energy = energy + self._energies(positions, pair_weight).sum()
+            return -energy
+
+        on_atoms, on_photons = torch.func.grad(negative_energy, (0, 1))(positions, photon_q)
+        return on_atoms, on_photons, Known()
 
     def _expect_registered(self, results: tuple[Tensor | None, ...], positions: Tensor) -> None:
         """The gradient by any other tensor would hold only this rank's share."""

@@ -1,11 +1,29 @@
-"""Compiles the entry points of the kernels, and keeps them on disk."""
+"""Compiles the entry points of the kernels, keeps them on disk, and says when it compiles."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+
+_notices: dict[Any, str] = {}  # by entry point
+
+
+class _Announcer(event.Listener):
+    """Numba sends this event only for code that it did not find in its disk cache."""
+
+    def on_start(self, compilation: Any) -> None:
+        if notice := _notices.get(compilation.data["dispatcher"]):
+            logging.getLogger("torchcav").warning(notice)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def cached_entry(define: Callable[[str], Callable[..., int]]) -> Any:
@@ -14,9 +32,17 @@ def cached_entry(define: Callable[[str], Callable[..., int]]) -> Any:
     Numba's disk cache watches only one file, but its key holds the closure. The argument is a
     digest of all kernels' sources, so a change to any of them recompiles.
     """
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     entry = define(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest())
     try:
-        return numba.njit(entry, cache=True, nogil=True, no_cfunc_wrapper=True)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(entry, nogil=True, no_cfunc_wrapper=True)
+        compiled = numba.njit(entry, cache=True, nogil=True, no_cfunc_wrapper=True)
+        ending = "Later runs will find it on disk."
+    except RuntimeError:
+        compiled = numba.njit(entry, nogil=True, no_cfunc_wrapper=True)
+        ending = "To keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write."
+    name = define.__module__.rpartition(".")[2].replace("_", " ")
+    _notices[compiled] = (
+        f"torchcav is compiling a CPU kernel ({name}), which takes from seconds to three minutes. "
+        + ending
+    )
+    return compiled

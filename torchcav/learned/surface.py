@@ -115,6 +115,10 @@ class LearnedSurface(nn.Module):
         """[..., atom, a, b] = ∂μ_a/∂r_b, in e."""
         if self.output != "dipole":
             raise InputError("an energy surface has no Born charges")
+        if is_transformed():
+            return torch.func.jacrev(lambda x: self(x).reshape(-1, 3).sum(0))(positions).movedim(
+                0, -2
+            )
         tracked = torch.is_grad_enabled() and (
             positions.requires_grad or any(p.requires_grad for p in self.parameters())
         )
