@@ -2,9 +2,11 @@
 
 import tomllib
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -19,10 +21,12 @@ from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import load_checkpoint
 from torchcav.io.light import build_cavity
+from torchcav.io.opened_run import OpenedRun, run_id
 from torchcav.io.run_file import RUN_FILE
+from torchcav.io.setup import Setup
 from torchcav.io.sources import Source
 from torchcav.io.stored_array import StoredArray
-from torchcav.io.stored_setup import stored_drives, stored_setup
+from torchcav.io.stored_setup import setup_in, stored_drives
 from torchcav.state import State
 from torchcav.units import KELVIN, PICOSECOND, WAVENUMBER
 
@@ -34,6 +38,9 @@ class Run:
 
     An unfinished run shows its finished trajectories or, if it has none, what there is of the
     first ones. With `partial`, it shows all that were begun, cut to the shortest.
+
+    Arrays are read from the disk when they are used. If the run has been replaced by then, that
+    raises an `InputError`.
 
     Attributes:
         config: the resolved config.
@@ -67,24 +74,25 @@ class Run:
             self.complete = bool(written.min() == len(file["time"]))
             shown = written[written >= (1 if partial else max(1, written.max()))]
             size = len(shown), int(shown.min()) if len(shown) else 0
+            self._opened = opened = OpenedRun(path, file, *size)
             self.time: NDArray[np.float64] = file["time"][: size[1]]
-            self.photon_q = StoredArray(path, file["photon_q"], *size)
-            self.photon_p = StoredArray(path, file["photon_p"], *size)
-            self.dipole = StoredArray(path, file["dipole"], *size)
-            self.energies = {k: StoredArray(path, v, *size) for k, v in file["energy"].items()}
-            self.heat = StoredArray(path, file["heat"], *size)
-            self.work = StoredArray(path, file["work"], *size)
-            self.box_energy = StoredArray(path, file["box_energy"], *size)
+            self.photon_q = StoredArray(opened, file["photon_q"], *size)
+            self.photon_p = StoredArray(opened, file["photon_p"], *size)
+            self.dipole = StoredArray(opened, file["dipole"], *size)
+            self.energies = {k: StoredArray(opened, v, *size) for k, v in file["energy"].items()}
+            self.heat = StoredArray(opened, file["heat"], *size)
+            self.work = StoredArray(opened, file["work"], *size)
+            self.box_energy = StoredArray(opened, file["box_energy"], *size)
             self.drives = stored_drives(file)
             kinetic = file.get("quantum_kinetic", {})
-            self.quantum_kinetic = {k: StoredArray(path, v, *size) for k, v in kinetic.items()}
+            self.quantum_kinetic = {k: StoredArray(opened, v, *size) for k, v in kinetic.items()}
             self.elements: list[str] = file["elements"][()].decode().split()
             self.timestep = float(file["timestep"][()])
             self.masses, self.cell = file["masses"][()], file["cell"][()]
             times = file["atoms/time"][()] if "atoms" in file and size[1] else np.zeros(0)
             self.atom_time = times[times <= self.time.max(initial=0) * (1 + 1e-9)]
             self.positions, self.momenta = (
-                StoredArray(path, file[name], size[0], len(self.atom_time))
+                StoredArray(opened, file[name], size[0], len(self.atom_time))
                 if name in file
                 else None
                 for name in ("atoms/positions", "atoms/momenta")
@@ -102,10 +110,29 @@ class Run:
 
     def final_state(self) -> State:
         """On the CPU, with the replicas of the last round of trajectories."""
+        planned = self.config["dynamics"]["trajectories"]
         last = load_checkpoint(self.folder)
-        if last.finished < self.config["dynamics"]["trajectories"]:
+        self._opened.expect_unchanged()
+        with hdf5.existing(self.folder / RUN_FILE, "run") as file:  # whose checkpoint that is
+            if run_id(file) != self._opened.run_id:
+                raise InputError(f"the checkpoint beside {self._opened.path} is another run's")
+            if len(file["frames"]) != planned:
+                raise InputError(
+                    f"the run in {self.folder} has been extended from {planned} to "
+                    f"{len(file['frames'])} trajectories. Open it again for its new final state."
+                )
+        if last.finished < planned:
             raise InputError(f"the run in {self.folder} has not finished, so it has no final state")
         return last.state
+
+    def stored_file(self) -> AbstractContextManager[h5py.File]:
+        """For the package's own use: the open HDF5 file, if it still holds this run."""
+        return self._opened.file()
+
+    def stored_setup(self) -> Setup:
+        """For the package's own use: what the run was made from."""
+        with self._opened.file() as file:
+            return setup_in(file, self._opened.path)
 
     def temperature(self) -> NDArray[np.float64]:
         """The atoms' mean kinetic temperature in kelvin, [trajectory]."""
@@ -218,7 +245,7 @@ class Run:
 
     def cavity(self) -> Cavity:
         """That of the run, as a module on the CPU."""
-        setup = stored_setup(self.folder)
+        setup = self.stored_setup()
         with torch.device("cpu"), torch.inference_mode(False):
             cavity = build_cavity(setup.config, setup.resonator)
         if cavity is None:

@@ -6,6 +6,7 @@ after the data that it counts.
 """
 
 import math
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from torchcav.cavity.modes import FabryPerotCavity
 from torchcav.io import hdf5
 from torchcav.io.config import Config
 from torchcav.io.files import write_error
+from torchcav.io.opened_run import run_id
 from torchcav.io.resonator_file import content_of
 from torchcav.io.setup import Setup
 from torchcav.simulation import Simulation
@@ -86,6 +88,7 @@ def create_run(
     """An empty run, with room for `frames` frames like `example` in every trajectory."""
     config, models = setup.config, setup.models
     with hdf5.create(folder / RUN_FILE, "run", large=True) as file:
+        file.attrs["run_id"] = uuid.uuid4().hex
         file["config"] = tomli_w.dumps(config.resolved())
         file["force_field"] = models.force_field
         for role, surface in models.surfaces.items():
@@ -127,6 +130,7 @@ def extend_run(folder: Path, config: Config, finished: int) -> None:
     with hdf5.create(path, "run", large=True) as new, hdf5.existing(path, "run") as old:
         frames, names = old["frames"][()], list[str]()
         old.visit(names.append)
+        new.attrs["run_id"] = run_id(old)
         new["config"] = tomli_w.dumps(config.resolved())
         hdf5.put(new, "frames", np.pad(frames, (0, count - len(frames))), "number")
         hdf5.put(new, "kept", max(finished, old["kept"][()]), "number")

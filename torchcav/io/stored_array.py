@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from torchcav.io import hdf5
+from torchcav.io.opened_run import OpenedRun
 
 
 class StoredArray(NDArrayOperatorsMixin):
@@ -18,8 +17,8 @@ class StoredArray(NDArrayOperatorsMixin):
     written cannot be reached.
     """
 
-    def __init__(self, path: Path, dataset: Any, trajectories: int, frames: int) -> None:
-        self._path, self._name = path, dataset.name
+    def __init__(self, run: OpenedRun, dataset: Any, trajectories: int, frames: int) -> None:
+        self._run, self._name = run, dataset.name
         self.shape: tuple[int, ...] = (trajectories, frames, *dataset.shape[2:])
         self.ndim, self.dtype = len(self.shape), dataset.dtype
         self.units: str = dataset.attrs["units"]
@@ -59,7 +58,7 @@ class StoredArray(NDArrayOperatorsMixin):
                 block[axis], rest[position] = slice(index, index + 1), 0
         if 0 in self.shape:
             return np.empty(self.shape, self.dtype)[key]
-        with hdf5.existing(self._path, "run") as file:
+        with self._run.file() as file:
             return file[self._name][tuple(block)][tuple(rest)]
 
 

@@ -20,11 +20,15 @@ DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # as `Simulation.drive_t
 
 def stored_setup(folder: Path) -> Setup:
     """What a run was made from, but for any calculator, and drives that were given in Python."""
-    path = folder / RUN_FILE
-    with hdf5.existing(path, "run") as file:
-        data, force_field = tomllib.loads(file["config"][()].decode()), file["force_field"][()]
-        contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
-        modes = file["resonator"][()].tobytes() if "resonator" in file else None
+    with hdf5.existing(folder / RUN_FILE, "run") as file:
+        return setup_in(file, folder / RUN_FILE)
+
+
+def setup_in(file: h5py.File, path: Path) -> Setup:
+    """The same, from an open run file. Errors name its `path`."""
+    data, force_field = tomllib.loads(file["config"][()].decode()), file["force_field"][()]
+    contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
+    modes = file["resonator"][()].tobytes() if "resonator" in file else None
     surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
     resonator = parse_arrays(modes, str(path)) if modes else None
     return Setup(

@@ -26,12 +26,14 @@ def report(run: Run | Source, output: Source | None = None, *, prediction: bool 
     run = _opened(run)
     path = run.folder / REPORT_FILE if output is None else Path(output).expanduser()
     _prepare(path)
-    write_whole(path, render(run, prediction).encode(errors="replace"))
+    page = render(run, prediction)
+    with run.stored_file():  # which refuses a run that was replaced while its page was made
+        write_whole(path, page.encode(errors="replace"))
     return path
 
 
 def _opened(source: Run | Source) -> Run:
-    """The set-up is read from the folder's own run file, so the frames must be from there too."""
+    """The page quotes the folder's log, so the run must be the folder's own."""
     if isinstance(source, Run):
         if Run(source.folder).config != source.config:
             raise InputError(f"{source.folder} now holds another run than this one. Open it again.")

@@ -6,7 +6,6 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from torchcav.io.run import Run
-from torchcav.io.stored_setup import stored_setup
 from torchcav.reporting.blocks import attempt
 from torchcav.reporting.dispersion import dispersion
 from torchcav.reporting.energy_flow import energy_flow
@@ -18,7 +17,7 @@ from torchcav.units import PICOSECOND
 
 
 def render(run: Run, prediction: bool) -> str:
-    setup, (made_by, calculator) = stored_setup(run.folder), provenance(run)
+    setup, (made_by, calculator) = run.stored_setup(), provenance(run)
     cavity = run.cavity() if setup.config.cavity else None
     predictor = Predictor(setup, cavity, wanted=prediction, calculated=bool(calculator))
     sections = {

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchcav.io import hdf5
 from torchcav.io.config import Config
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.run import Run
@@ -21,7 +20,7 @@ _LONGEST_VALUE = 300
 
 def provenance(run: Run) -> tuple[str, str | None]:
     """The version that began the run, and the description of any calculator."""
-    with hdf5.existing(run.folder / RUN_FILE, "run") as file:
+    with run.stored_file() as file:
         calculator = file["calculator"][()].decode() if "calculator" in file else None
         return str(file.attrs["torchcav_version"]), calculator
 

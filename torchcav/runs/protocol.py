@@ -65,6 +65,7 @@ def run(
             "the ranks share one run, but their configs or folders differ. For a run of its own "
             "on each rank, pass sharded=False."
         )
+    folder = folder.absolute()  # A calculator or `progress` may change the working directory.
     report, plan = progress if progress and team.leads else lambda _: None, Plan.of(setup)
     holds_run = partial(continues, folder / RUN_FILE, "a run", resume, overwrite)
     resumed = team.first(holds_run)
