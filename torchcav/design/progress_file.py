@@ -13,7 +13,9 @@ from torch import Tensor
 from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import get_state, put_state
+from torchcav.io.config import Config
 from torchcav.io.files import write_table
+from torchcav.io.later_keys import with_later_keys
 from torchcav.state import State
 
 DESIGN_FILE = "design.h5"
@@ -62,6 +64,7 @@ def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Stan
     """The stored design, if it has this very definition."""
     with hdf5.existing(folder / DESIGN_FILE, "design") as file:
         old, new = json.loads(file["definition"][()]), json.loads(json.dumps(definition))
+        old = with_later_keys(old, new, Config)  # a design file's definition holds its config
         if changed := [key for key in old | new if old.get(key) != new.get(key)]:
             raise InputError(f"cannot resume the design in {folder}: {', '.join(changed)} changed")
         stored = io.BytesIO(file["optimizer"][()].tobytes())
