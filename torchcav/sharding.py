@@ -7,6 +7,7 @@ whole gradient, so every rank ends a backward pass with the same, complete deriv
 import atexit
 import math
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -29,6 +30,15 @@ _LAUNCH_VARIABLES = "RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"
 _LONGEST_POLL = 0.01  # seconds
 _MOST_DIRECT_RANKS = 4
 _DIRECT_TAG = 23_201  # apart from any messages of the user's program
+# gloo raises a plain RuntimeError for everything, so only the text tells these from a mistake.
+_FAILURES = {
+    "another rank has died or cannot be reached": (
+        "connection (closed|reset|refused)|broken pipe|socket (unexpectedly )?closed|no route to "
+        "host|network is unreachable|remote process exited"
+    ),
+    "another rank has not answered in time: it is stuck or cut off": "timed out",
+    "two ranks use the same GPU, but each needs its own": "duplicate GPU",
+}
 
 
 def launched() -> bool:
@@ -38,13 +48,18 @@ def launched() -> bool:
     return all(name in os.environ for name in _LAUNCH_VARIABLES) and os.environ["WORLD_SIZE"] != "1"
 
 
-def join() -> tuple[int, int]:
-    """This rank and the number of ranks. Starts the process group unless the program has."""
+def join(device: torch.device | None = None) -> tuple[int, int]:
+    """This rank and the number of ranks. Starts the process group unless the program has.
+
+    Args:
+        device: that of the dynamics. Only a GPU needs NCCL; gloo carries everything else.
+    """
     if not launched():
         return 0, 1
     if not dist.is_initialized():
+        nccl = device is not None and device.type == "cuda" and dist.is_nccl_available()
         with _courteous_threads():
-            dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+            dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo")
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
     return dist.get_rank(), dist.get_world_size()
 
@@ -70,12 +85,15 @@ def _courteous_threads() -> Iterator[None]:
 
 @contextmanager
 def talking() -> Iterator[None]:
-    """Around a collective call, to name the usual cause of its failure."""
+    """Around a collective call, to say when another rank has failed it. Other errors pass."""
     try:
         yield
     except RuntimeError as error:
-        reason = str(error).splitlines()[0].rpartition("] ")[2][:120]
-        raise ConnectionError(f"another rank has died or cannot be reached ({reason})") from None
+        for meaning, signs in _FAILURES.items():
+            if found := re.search(f".*({signs}).*", str(error), re.IGNORECASE):
+                reason = re.sub(r"^\[.*?\] ", "", found[0])[:160]
+                raise ConnectionError(f"{meaning} ({reason})") from error
+        raise
 
 
 def share(count: int, rank: int, ranks: int) -> range:

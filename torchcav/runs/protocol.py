@@ -13,6 +13,7 @@ from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.errors import InputError
 from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from torchcav.io.devices import chosen_device
 from torchcav.io.loading import build
 from torchcav.io.run import Run
 from torchcav.io.run_file import RUN_FILE, create_run, extend_run, stored_bytes
@@ -57,8 +58,9 @@ def run(
         progress: called at the start and after each block of steps, on the first rank.
         sharded: whether all ranks of `torch.distributed` share this run. By default they do.
     """
-    folder, team = Path(output).expanduser(), Team.of(sharded)
+    folder = Path(output).expanduser()
     setup = Setup.read(config, overrides, calculator, cavity, drives)
+    team = Team.of(sharded, chosen_device(setup.config.dynamics.device))
     own = folder, setup.config.resolved()
     if any(other != own for other in team.everyone(own)):
         raise InputError(

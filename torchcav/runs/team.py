@@ -25,9 +25,9 @@ class Team:
     ranks: int = 1
 
     @classmethod
-    def of(cls, sharded: bool | None) -> "Team":
+    def of(cls, sharded: bool | None, device: torch.device | None = None) -> "Team":
         """For None, all ranks if there are several."""
-        return cls(*join()) if (launched() if sharded is None else sharded) else cls()
+        return cls(*join(device)) if (launched() if sharded is None else sharded) else cls()
 
     @property
     def leads(self) -> bool:
