@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -121,6 +122,11 @@ class Simulation(nn.Module):
         """That of the config's `[kick]`, 0 for x or 1 for y; empty with no kick."""
         return [self._kick.polarization] if self._kick else []
 
+    @property
+    def kick_is_bare(self) -> bool | None:
+        """For the package's own use: the config's `kick.bare`, or None if it is left out."""
+        return self._kick.bare if self._kick else None
+
     def bare(self) -> "Simulation":
         """One box of the same liquid, with no cavity. It shares modules and parameters."""
         bare = Simulation(
@@ -215,12 +221,13 @@ class Simulation(nn.Module):
         with self._summing():
             return self._thermal().momenta(state)
 
-    def kick(self, state: State) -> State:
-        """The state just after the config's `[kick]`."""
+    def kick(self, state: State, *, bare: bool | None = None) -> State:
+        """The state just after the config's `[kick]`. `bare` takes the place of `kick.bare`."""
         self._check(state)
         if self._kick is None:
             raise InputError("the config has no [kick]")
-        return self._kick(state, self.cavity)
+        kick = self._kick if bare is None else replace(self._kick, bare=bare)
+        return kick(state, self.cavity, lambda now: self.forces(now)[1])
 
     def potential(self, state: State) -> Tensor:
         """The potential energy of molecules and cavity, [replica, bead]."""
@@ -254,12 +261,17 @@ class Simulation(nn.Module):
         with fixed_parameters(), self._summing():
             return self.shard.whole(self.ledger().by_box(state)).sum(-1)
 
-    def field_intensity(self, state: State) -> Tensor:
-        """|Σ f (ω q + i p)|² / 2 of the bare photons at each box, [replica, bead, box]."""
+    def field_intensity(self, state: State, *, bare: bool = False) -> Tensor:
+        """|Σ f (ω (q − q₀) + i p)|² / 2 at each box in hartree, [replica, bead, box].
+
+        Args:
+            bare: take q₀ = 0, as the paper does, and not the minimum that the dipoles give q.
+        """
         self._check(state)
         if not has_modes(self.cavity):
             raise InputError("the field's intensity needs a cavity with mode functions")
-        amplitudes = self.cavity.amplitudes(state.photon_q, state.photon_p)
+        minimum = 0.0 if bare else self.cavity.photon_minimum(self.dipoles(state))
+        amplitudes = self.cavity.amplitudes(state.photon_q - minimum, state.photon_p)
         return torch.view_as_real(amplitudes).square().sum((-2, -1))
 
     def drive_tables(self, steps: int) -> dict[str, tuple[Tensor, Tensor]]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Peak, Spectrum
-from torchcav.cavity.energy import Cavity
+from torchcav.cavity.energy import Cavity, has_modes
 from torchcav.cavity.numbering import Mode, Numbering
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation
@@ -93,6 +93,9 @@ class Trajectories:
         dipole: [time, replica, 3], of all boxes together.
         mode_frequency: [replica, mode] in the empty cavity, or None for a user's own.
         polarizations: those that count, since they couple, or are kicked or driven.
+        photon_minimum: [time, replica, mode, 2], where the dipoles put the minimum of `photon_q`.
+            None stands for zero.
+        bare: the default of `photon_energy`.
     """
 
     time_ps: Tensor
@@ -103,6 +106,8 @@ class Trajectories:
     numbering: Numbering
     polarizations: list[int]
     temperature: float
+    photon_minimum: Tensor | None = None
+    bare: bool = False
 
     @classmethod
     def record(
@@ -132,28 +137,28 @@ class Trajectories:
 
         def observe(now: State) -> tuple[Tensor, ...]:
             dipoles = simulation.dipoles(now)
-            total = cavity.total_dipole(dipoles) if isinstance(cavity, Cavity) else dipoles.sum(2)
-            return now.photon_q, now.photon_p, total
+            if not isinstance(cavity, Cavity):
+                return now.photon_q, now.photon_p, dipoles.sum(2)
+            minimum = _photon_minimum(simulation, cavity, now, dipoles)
+            return now.photon_q, now.photon_p, cavity.total_dipole(dipoles), minimum
 
         _, seen = simulation.rollout(state, frames * stride, observe, stride, copies=copies)
-        q, p, dipole = (each.mean(2) for each in seen)
+        q, p, dipole, *minimum = (each.mean(2) for each in seen)
         numbers = torch.arange(1, frames + 1, dtype=torch.float64, device=q.device)
         time_ps = numbers * (stride * simulation.timestep / PICOSECOND)
-        return cls(
-            time_ps, q, p, dipole, frequencies, counts, counted, simulation.thermostat.temperature
-        )
+        temperature = simulation.thermostat.temperature
+        return cls(time_ps, q, p, dipole, frequencies, counts, counted, temperature, *minimum)
 
     def split(self, replicas: int) -> list["Trajectories"]:
         """Consecutive groups of this many replicas."""
-        signals = (x.split(replicas, 1) for x in (self.photon_q, self.photon_p, self.dipole))
-        groups = [
-            replace(self, photon_q=q, photon_p=p, dipole=d)
-            for q, p, d in zip(*signals, strict=True)
-        ]
-        if self.mode_frequency is None:
-            return groups
-        own = self.mode_frequency.split(replicas)
-        return [replace(g, mode_frequency=f) for g, f in zip(groups, own, strict=True)]
+        axes = {"photon_q": 1, "photon_p": 1, "dipole": 1, "photon_minimum": 1, "mode_frequency": 0}
+        parts = {
+            name: values.split(replicas, axis)
+            for name, axis in axes.items()
+            if (values := getattr(self, name)) is not None
+        }
+        groups = zip(*parts.values(), strict=True)
+        return [replace(self, **dict(zip(parts, group, strict=True))) for group in groups]
 
     def spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
         """Of a photon mode's momentum, in units of kT. A Hann window adds to the lines' width."""
@@ -170,11 +175,18 @@ class Trajectories:
         passed = (found.frequency_cm * (WAVENUMBER * interval / (2 * math.pi))).sinc()
         return replace(found, intensity=found.intensity / passed.square())
 
-    def photon_energy(self, mode: Mode | None = None) -> Tensor:
-        """½p² + ½ω²q² − kT of the bare photons in hartree: [time, mode], or [time] for one mode."""
+    def photon_energy(self, mode: Mode | None = None, *, bare: bool | None = None) -> Tensor:
+        """½p² + ½ω²(q − q₀)² − kT in hartree: [time, mode], or [time] for one mode.
+
+        Args:
+            bare: take q₀ = 0, as the paper does, and not the minimum that the dipoles give q.
+        """
         if self.mode_frequency is None:
             raise InputError("photon energies need a cavity with mode frequencies")
-        twice = self.photon_p.square() + (self.mode_frequency[..., None] * self.photon_q).square()
+        q = self.photon_q
+        if self.photon_minimum is not None and not (self.bare if bare is None else bare):
+            q = q - self.photon_minimum
+        twice = self.photon_p.square() + (self.mode_frequency[..., None] * q).square()
         energy = (twice / 2 - self.temperature)[..., self.polarizations].sum(-1).mean(1)
         return energy if mode is None else energy[:, self.numbering.number(mode)]
 
@@ -188,3 +200,14 @@ class Trajectories:
         return TensorSpectrum.of_correlation(
             series, self.time_ps[0].item() * PICOSECOND, resolution_cm
         )
+
+
+def _photon_minimum(
+    simulation: Simulation, cavity: Cavity, state: State, dipoles: Tensor
+) -> Tensor:
+    """The minimum of `photon_q`, [replica, bead, mode, 2], for the state's dipoles."""
+    if has_modes(cavity):
+        return cavity.photon_minimum(dipoles)
+    # A hook or a subclass has changed the energy, so only the forces tell where its minimum is.
+    stiffness = cavity.mode_frequencies().square()[..., None, :, None]
+    return state.photon_q + simulation.forces(state)[1] / stiffness

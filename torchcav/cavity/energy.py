@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchcav.cavity.numbering import Numbering
 from torchcav.cavity.projection import Projection, Separable, Vectorial
 from torchcav.errors import InputError
-from torchcav.parameters import derived, frozen, is_stock, is_transformed
+from torchcav.parameters import all_true, derived, frozen, is_stock
 
 
 class Block(NamedTuple):
@@ -174,7 +174,7 @@ class Cavity(nn.Module, ABC):
 
     def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
-        replicas, frequencies, projection, roots = self._tables()
+        replicas, frequencies, projection, _ = self._tables()
         boxes, modes = projection.sizes
         fits = replicas is None or (dipoles.dim() == 4 and len(dipoles) == replicas)
         if not fits or dipoles.shape[-2:] != (boxes, 3) or photon_q.shape[-2:] != (modes, 2):
@@ -183,9 +183,17 @@ class Cavity(nn.Module, ABC):
                 f"this cavity takes dipoles [{lead}, {boxes}, 3] and photon_q "
                 f"[{lead}, {modes}, 2], got {list(dipoles.shape)} and {list(photon_q.shape)}"
             )
+        return torch.addcmul(self._shift(dipoles), frequencies, photon_q)
+
+    def _shift(self, dipoles: Tensor) -> Tensor:
+        """ε_k d / ω_k, [..., mode, 2]."""
+        _, _, projection, roots = self._tables()
         # Its layout would pass to the state, and the rounding of later sums depends on layout.
-        shift = projection.onto_modes(dipoles if roots is None else roots * dipoles).contiguous()
-        return torch.addcmul(shift, frequencies, photon_q)
+        return projection.onto_modes(dipoles if roots is None else roots * dipoles).contiguous()
+
+    def photon_minimum(self, dipoles: Tensor) -> Tensor:
+        """The photon coordinates −ε_k d / ω_k² of least energy: [..., box, 3] → [..., mode, 2]."""
+        return -self._shift(dipoles) / self._tables().frequencies
 
     def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         return self._strain(dipoles, photon_q).square().sum((-2, -1)) / 2
@@ -214,7 +222,10 @@ class Cavity(nn.Module, ABC):
         return frequencies.repeat(1, 2).flatten(), factors
 
     def amplitudes(self, photon_q: Tensor, photon_p: Tensor) -> Tensor:
-        """Σ f (ω q + i p) / √2 at the boxes, complex [..., box, 3]: its square is an energy."""
+        """Σ f (ω q + i p) / √2 at the boxes, complex [..., box, 3]: its square is an energy.
+
+        For the field that the molecules feel, measure `photon_q` from `photon_minimum`.
+        """
         parts = self._tables().frequencies * photon_q, photon_p
         return torch.complex(*map(self._bare_projection().onto_boxes, parts))
 
@@ -235,7 +246,7 @@ def _for_beads(values: Tensor) -> Tensor:
 
 
 def _expect(holds: Tensor, message: str) -> None:
-    if not (holds.is_meta or is_transformed() or bool(holds.all())):
+    if not all_true(holds):
         raise InputError(message)
 
 
@@ -250,6 +261,6 @@ def lifetimes(cavity: nn.Module | None, replicas: int, modes: int) -> Tensor | N
             f"cavity.lifetime must be a tensor of shape [], [{modes}] for the modes, or "
             f"[{replicas}, 1 or {modes}] for the replicas"
         )
-    if not (lifetime.is_meta or bool((lifetime > 0).all())):
+    if not all_true(lifetime > 0):
         raise InputError(f"cavity.lifetime must be positive, got {float(lifetime.detach().min())}")
     return lifetime

@@ -96,6 +96,7 @@ class Term(Section):
     target: Annotated[Any, PlainValidator(lambda value: value)] = None
     goal: Literal["minimize", "maximize"] | None = None
     weight: Annotated[float, Field(gt=0)] = 1.0
+    bare: bool | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -109,6 +110,8 @@ class Term(Section):
                 else "a window, and no band"
             )
             raise InputError(f"{self.quantity} takes {needs}")
+        if self.bare is not None and self.quantity != "photon_energy":
+            raise InputError(f"bare has a meaning only for photon_energy, not for {self.quantity}")
         if self.target is not None:
             self._target()
         return self
@@ -129,7 +132,7 @@ class Term(Section):
         inside = (trajectories.time_ps > start - 1e-9) & (trajectories.time_ps < stop + 1e-9)
         if not inside.any():
             raise InputError(f"the window from {start:g} to {stop:g} ps holds no frame")
-        return trajectories.photon_energy(self.mode)[inside].mean(0).sum()
+        return trajectories.photon_energy(self.mode, bare=self.bare)[inside].mean(0).sum()
 
     def _target(self) -> float:
         if self.quantity in ("band_intensity", "photon_energy"):

@@ -66,6 +66,8 @@ class Estimator:
 
     Attributes:
         variables: `names()`, and the vectors `start`, `low` and `high`.
+        bare: whether the kick and the photon energies are those of the bare photons by default.
+            `optimize` sets it to resume a design that was begun with them.
     """
 
     def __init__(
@@ -98,6 +100,7 @@ class Estimator:
         self.duration, self.samples, self.pool = duration, samples, pool
         self.settle, self.equilibrate = settle, equilibrate
         self.state = None if state is None else state.map(torch.detach)
+        self.bare = False
         self._bands: Bands | None = None
 
     def __call__(self, values: Tensor | None = None) -> Gradient:
@@ -168,9 +171,11 @@ class Estimator:
         with self.variables.set_to(values):
             steps = round(self.settle / simulation.timestep)
             settled, _ = simulation.rollout(state, steps, thermostat=True, copies=copies)
-            start = simulation.kick(settled) if simulation.kicked_polarizations else settled
+            start = settled
+            if simulation.kicked_polarizations:
+                start = simulation.kick(settled, bare=self.bare or None)
             seen = Trajectories.record(simulation, start, self.duration, copies=copies)
-        return settled.map(torch.detach), seen
+        return settled.map(torch.detach), replace(seen, bare=self.bare)
 
     @torch.enable_grad()
     def _adjoint(self, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -83,15 +83,23 @@ class DriveTable(Section):
 
 
 class Kick(Section):
-    """It [sets one photon coordinate](method.md#kicks) at the start of each trajectory."""
+    """It [moves one photon coordinate](method.md#kicks) at the start of each trajectory."""
 
     mode: ModeIndex = key("l_x, `[l_x, l_y]` or `[l_x, l_y, order]`")
     polarization: Literal["x", "y"] = key('or `"x"`, which does not couple in a 1D cavity', "y")
     displacement: Annotated[Quantity, WithUnit(units.LENGTH, "any")] | None = key(
-        "the new q, as a length for a photon of unit mass; or instead:", None
+        "the new distance of q from its minimum, as a length for a photon of unit mass; "
+        "or instead:",
+        None,
     )
     quanta: Annotated[float, Field(ge=0)] | None = key(
-        "½ω²q², in units of the empty mode's ħω", None
+        "the energy that the kick adds, in units of the empty mode's ħω", None
+    )
+    bare: bool | None = key(
+        "the paper's kick: set q itself to `displacement`, or ½ω²q² to `quanta`. In a polar "
+        "liquid, its energy is left to chance.",
+        None,
+        "false; on resuming, as stored",
     )
 
     @model_validator(mode="after")

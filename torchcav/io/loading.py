@@ -211,7 +211,7 @@ def _kick(config: Config) -> Kick | None:
     if kick is None or config.cavity is None:
         return None
     mode = config.cavity.numbering().number(kick.mode)
-    return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta)
+    return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta, kick.bare)
 
 
 def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[float, ...]:

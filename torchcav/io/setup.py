@@ -61,6 +61,13 @@ class Setup:
         dynamics = self.config.dynamics.model_copy(update={"replicas": replicas})
         return replace(self, config=self.config.model_copy(update={"dynamics": dynamics}))
 
+    def with_kick_default(self, bare: bool) -> "Setup":
+        """The setup with this value for `kick.bare`, if it has a kick that leaves the key out."""
+        if self.config.kick is None or self.config.kick.bare is not None:
+            return self
+        kick = self.config.kick.model_copy(update={"bare": bare})
+        return replace(self, config=self.config.model_copy(update={"kick": kick}))
+
 
 def _with_cavity(overrides: Mapping[str, Any], cavity: Cavity) -> dict[str, Any]:
     for name in overrides:
