@@ -93,7 +93,7 @@ def optimize(
         raise InputError("resume and overwrite exclude each other, and each needs an output folder")
     variables = estimator.variables
     span, names = variables.high - variables.low, variables.names()
-    folder = None if output is None else Path(output).expanduser()
+    folder = None if output is None else Path(output).expanduser().absolute()
     definition = {
         **_definition(estimator),
         "iterations": iterations,

@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchcav.errors import InputError
+from torchcav.io.locks import expect_lease
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_UNSUPPORTED = errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, 524  # the last is Linux's ENOTSUPP
 
 
 def read_bytes(path: Path) -> bytes:
@@ -76,7 +79,7 @@ def reserve(path: Path) -> None:
             try:
                 os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
             except OSError as error:
-                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                if error.errno not in _UNSUPPORTED:
                     raise
 
 
@@ -85,13 +88,16 @@ def replacing(path: Path) -> Iterator[Path]:
     """A draft, which replaces `path` if the block ends well."""
     draft = path.with_name(path.name + ".draft")
     try:
-        yield draft
-        sync(draft)
-        draft.replace(path)
+        expect_lease(path.parent)  # or else the draft may be another writer's
+        try:
+            yield draft
+            sync(draft)
+            expect_lease(path.parent)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
         raise write_error(path, error) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_picture(path: Path, figure: "Figure") -> None:
@@ -102,7 +108,8 @@ def write_picture(path: Path, figure: "Figure") -> None:
 def write_table(path: Path, names: Sequence[str], rows: np.ndarray, digits: int = 7) -> None:
     """As CSV."""
     with replacing(path) as draft:
-        np.savetxt(draft, rows, f"%.{digits}g", ",", header=",".join(names), comments="")
+        header = ",".join(names)
+        np.savetxt(draft, rows, f"%.{digits}g", ",", header=header, comments="", encoding="utf-8")
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -22,6 +22,7 @@ from torchcav.cavity.modes import FabryPerotCavity
 from torchcav.io import hdf5
 from torchcav.io.config import Config
 from torchcav.io.files import write_error
+from torchcav.io.locks import expect_lease
 from torchcav.io.opened_run import run_id
 from torchcav.io.resonator_file import content_of
 from torchcav.io.setup import Setup
@@ -167,6 +168,7 @@ def append_frames(folder: Path, trajectory: int, first: int, frames: Frames) -> 
         return
     count, replicas = block["heat"].shape[:2]
     try:
+        expect_lease(folder)
         with hdf5.existing(folder / RUN_FILE, "run", "r+") as file:
             skipped = max(0, int(file["kept"][()]) - trajectory)
             rows = slice(trajectory + skipped, trajectory + replicas)

@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from torchcav.errors import InputError
 from torchcav.io import hdf5
 from torchcav.io.checkpoint import CHECKPOINT_FILE
 from torchcav.io.csv_files import ANALYSIS_FILE
+from torchcav.io.locks import sole_writer
 from torchcav.io.overrides import RESONATOR_KEY
 from torchcav.io.run_file import RUN_FILE
 from torchcav.io.schema import differences, flat
@@ -37,20 +37,10 @@ _FREE_ON_RESUME = {
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
     """Makes the folder, and keeps other writers out of it."""
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"another process is writing the run in {folder}") from None
-    except OSError as error:
-        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
-    try:
+    with sole_writer(folder):
         for draft in folder.glob("*.h5.draft"):  # that a killed job has left
             draft.unlink()
         yield
-    finally:
-        lock.release()
 
 
 def continues(path: Path, what: str, resume: bool, overwrite: bool) -> bool:
