@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from torchcav.errors import InputError
+from torchcav.io import hdf5
 from torchcav.io.files import expect_absent, replacing
 from torchcav.io.run import Run
 from torchcav.io.sources import Source
@@ -65,7 +66,7 @@ def export(
         _write_xyz(path, map(source.images, source.blocks()))
     else:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft, h5py.File(draft, "w") as file:
+        with replacing(path) as draft, hdf5.opened(draft, "w") as file:
             _write_h5md(file, source)
     return len(run.atom_time)
 
@@ -114,22 +115,28 @@ def _write_xyz(path: Path, blocks: Iterator[list["Atoms"]]) -> None:
 
 
 def _write_h5md(file: h5py.File, source: _Source) -> None:
-    """H5MD 1.1, with its module of units."""
+    """H5MD 1.1, with its module of units.
+
+    Its strings are of fixed length. The exceptions are the units of time, position and velocity,
+    since MDAnalysis refuses a file in which they are.
+    """
     from ase.data import atomic_numbers
 
     run, count = source.run, len(source.frames)
     file.create_group("h5md").attrs["version"] = [1, 1]
-    file.create_group("h5md/author").attrs["name"] = "unknown"
-    file.create_group("h5md/creator").attrs.update(name="torchcav", version=version("torchcav"))
-    file.create_group("h5md/modules/units").attrs["version"] = [1, 0]
+    file.create_group("h5md/author").attrs["name"] = np.bytes_("unknown")
+    creator = {"name": np.bytes_("torchcav"), "version": np.bytes_(version("torchcav"))}
+    file.create_group("h5md/creator").attrs.update(creator)
+    units = {"version": [1, 0], "system": np.bytes_("SI with Angstrom, u and e")}
+    file.create_group("h5md/modules/units").attrs.update(units)
     group = file.create_group("particles/trajectory")
     group.create_group("box").attrs.update(dimension=3, boundary=np.array([b"periodic"] * 3))
     steps = np.rint(run.atom_time / run.timestep).astype(np.int64)
     step = group.create_dataset("position/step", data=steps)
     time = group.create_dataset("position/time", data=run.atom_time / PICOSECOND)
-    time.attrs["unit"] = "ps"
+    time.attrs["unit"] = _variable_length("ps")
 
-    def series(name: str, unit: str, *shape: int) -> Any:
+    def series(name: str, unit: Any, *shape: int) -> Any:
         element = file.require_group(name)
         if "step" not in element:
             element["step"], element["time"] = step, time
@@ -137,12 +144,18 @@ def _write_h5md(file: h5py.File, source: _Source) -> None:
         value.attrs["unit"] = unit
         return value
 
-    series(f"{group.name}/box/edges", "Angstrom", 3, 3)[:] = np.diag(run.cell / ANGSTROM)
-    series("observables/dipole", "e Angstrom", 3)[:] = source.dipole
-    position = series(f"{group.name}/position", "Angstrom", len(run.masses), 3)
-    velocity = series(f"{group.name}/velocity", "Angstrom ps-1", len(run.masses), 3)
+    edges = series(f"{group.name}/box/edges", np.bytes_("Angstrom"), 3, 3)
+    edges[:] = np.tile(np.diag(run.cell / ANGSTROM), (count, 1, 1))
+    series("observables/dipole", np.bytes_("e Angstrom"), 3)[:] = source.dipole
+    shape = len(run.masses), 3
+    position = series(f"{group.name}/position", _variable_length("Angstrom"), *shape)
+    velocity = series(f"{group.name}/velocity", _variable_length("Angstrom ps-1"), *shape)
     for span, positions, momenta in source.blocks():
         position[span] = positions / ANGSTROM
         velocity[span] = momenta / run.masses[:, None] * (PICOSECOND / ANGSTROM)
     group["species"] = [atomic_numbers.get(element, 0) for element in run.elements]
-    group.create_dataset("mass", data=run.masses / DALTON).attrs["unit"] = "u"
+    group.create_dataset("mass", data=run.masses / DALTON).attrs["unit"] = np.bytes_("u")
+
+
+def _variable_length(text: str) -> np.ndarray:
+    return np.array(text, h5py.string_dtype("ascii"))
