@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from torchcav.dynamics.langevin import Langevin
 from torchcav.dynamics.ledger import Ledger
 from torchcav.dynamics.propagator import Propagator
 from torchcav.dynamics.rollout import check_lengths, rollout
+from torchcav.dynamics.starting import Change, adapted, adopted, reequilibrated
 from torchcav.dynamics.surface import Surface, surface_of
 from torchcav.dynamics.surroundings import Listener, Noise
 from torchcav.dynamics.thermal import Thermal
@@ -82,6 +84,7 @@ class Simulation(nn.Module):
         self.listener: Listener | None = None
         self.start: Start | None = None
         self.on_excursion: Callable[[str], None] = warn_of_accuracy
+        self.on_start: Callable[[Change], None] = Change.warn
         self.shard = Shard.of(boxes)
         self._packer, self._modes, self._replicas = packer, modes, replicas
         self._kick, self._backend, self._relax = kick, backend, relax
@@ -140,14 +143,15 @@ class Simulation(nn.Module):
             backend=self._backend,
             relax=self._relax,
         )
-        bare.on_excursion, bare.start = self.on_excursion, self.start
+        bare.on_excursion, bare.on_start, bare.start = self.on_excursion, self.on_start, self.start
         return bare
 
     def initial_state(self, replicas: int | None = None) -> State:
         """Packed and relaxed boxes, with thermal momenta and photons. It is not equilibrated.
 
         The beads of a ring polymer start in one place. With `dynamics.start`, the stored boxes
-        take the place of the packing, and only what they lack is drawn.
+        take the place of the packing, and what they lack is drawn. What belongs to another cavity,
+        other masses or another temperature is drawn anew or rescaled, with a warning.
 
         Args:
             replicas: by default `dynamics.replicas`, or 1 where the config leaves it out.
@@ -155,16 +159,21 @@ class Simulation(nn.Module):
         replicas = self._replicas if replicas is None else replicas
         if not isinstance(replicas, int) or replicas < 1:
             raise InputError(f"replicas must be a whole number of at least 1, got {replicas!r}")
+        if self.start:
+            return self._started(self.start, replicas)
         with torch.inference_mode(False), torch.no_grad(), self._scope():
             device = self.masses.device
-            if self.start:
-                return self._thermal().completed(
-                    self.start.filling(replicas, self.shard, self._modes)
-                )
             positions = self._packer(self.force_field, replicas, self.shard, self.seed, device)
             return self._thermal().completed(
                 Start((), None, positions.repeat_interleave(self.beads, 1))
             )
+
+    def _started(self, start: Start, replicas: int, silent: bool = False) -> State:
+        with torch.inference_mode(False), torch.no_grad(), self._scope():
+            state, changes = adapted(start, self._thermal(), replicas)
+        for change in () if silent else changes:
+            self.on_start(change)
+        return state
 
     def relaxed(self, state: State) -> State:
         """With overlaps removed as in a packing, beads in one place, and all else drawn anew."""
@@ -176,7 +185,10 @@ class Simulation(nn.Module):
 
     def opening_state(self, replicas: int) -> State:
         """That with which runs and analyses begin: the initial one, after any `dynamics.relax`."""
-        state = self.initial_state(replicas)
+        if self._relax and self.start:  # nothing but the centroids will be left of it
+            state = self._started(self.start, replicas, silent=True)
+        else:
+            state = self.initial_state(replicas)
         # Between two steps the clock could select the same noise twice, and frames must fall on
         # the slow forces.
         every = self.integrator.slow_every
@@ -193,22 +205,34 @@ class Simulation(nn.Module):
     def to_atoms(self, state: State) -> list["Atoms"]:
         """An `ase.Atoms` for each replica, bead and box, in that order."""
         start = Start.of(self.gathered(state), self.elements, self.cell.tolist())
+        start = replace(start, temperature=self.thermostat.temperature)
+        if self._modes:
+            with torch.no_grad(), self._scope():
+                frequency, rest = self._thermal().parabolas(state.positions)
+            start = replace(start, photon_frequency=frequency, photon_rest=rest)
         return to_atoms(start, self.masses)
 
     def from_atoms(self, atoms: "Atoms | Sequence[Atoms]") -> State:
-        """The state of one `ase.Atoms` or several. Missing momenta and photons are thermal."""
+        """The state of one `ase.Atoms` or several, adapted as a start is in `initial_state`."""
         start = self.fitted(from_atoms(atoms if isinstance(atoms, Sequence) else [atoms]))
         stored, boxes = start.positions.shape[0] * start.positions.shape[2], self.shard.boxes
         if stored % boxes and stored > boxes:
             raise InputError(f"{stored} structures do not fill replicas of {boxes} boxes")
-        with torch.no_grad(), self._scope():
-            return self._thermal().completed(
-                start.filling(max(1, stored // boxes), self.shard, self._modes)
-            )
+        return self._started(start, max(1, stored // boxes))
 
     def fitted(self, start: Start) -> Start:
         """With whole molecules and the simulation's beads, if it holds boxes of this kind."""
         return start.fitted(self._structure, self._packer.topology.geometry, self.beads)
+
+    def adopted(self, start: Start) -> tuple[Start, list[str]]:
+        """A fitted start, marked as this system's own, and notes on what in it is not thermal."""
+        with torch.no_grad(), self._scope():
+            return adopted(start, self._thermal())
+
+    def reequilibrated(self, state: State) -> State:
+        """A thermal state, with new photon coordinates if other parameters have made them hot."""
+        with torch.no_grad(), self._scope():
+            return reequilibrated(state, self._thermal())
 
     def calculator_description(self) -> str | None:
         """As JSON, if an ASE calculator is in use."""

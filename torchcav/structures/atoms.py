@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcav.errors import InputError
 from torchcav.structures.start import Start
-from torchcav.units import ANGSTROM, DALTON, ELECTRONVOLT, FEMTOSECOND
+from torchcav.units import ANGSTROM, DALTON, ELECTRONVOLT, FEMTOSECOND, KELVIN
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 STATE_FORMAT = 1
 MOMENTUM = math.sqrt(DALTON * ELECTRONVOLT)  # ASE's unit of it
 _INDICES = "replica", "bead", "box"
+_PHOTONS = "photon_q", "photon_p", "photon_frequency", "photon_rest"
+_CHECKSUM_TOLERANCE = 1e-4  # files round the positions
 
 
 def to_atoms(start: Start, masses: Tensor | np.ndarray) -> list["Atoms"]:
@@ -31,16 +33,27 @@ def to_atoms(start: Start, masses: Tensor | np.ndarray) -> list["Atoms"]:
     for index in np.ndindex(*start.positions.shape[:3]):
         info: dict[str, Any] = dict(zip(_INDICES, index, strict=True))
         info |= {"time_fs": start.time / FEMTOSECOND, "torchcav_format": STATE_FORMAT}
-        for name, values in (("photon_q", start.photon_q), ("photon_p", start.photon_p)):
+        if start.temperature is not None:
+            info["thermostat_K"] = start.temperature / KELVIN
+        for name in _PHOTONS:
+            values = getattr(start, name)
             if index[2] == 0 and values is not None and values.numel():
-                info[name] = array(values[index[:2]]).flatten()
+                info[name] = array(values[index[0], index[1] % values.shape[1]]).flatten()
         atoms = Atoms(start.labels, array(start.positions[index]) / ANGSTROM, cell=cell, pbc=True)
         atoms.set_masses(array(torch.as_tensor(masses)) / DALTON)
         if start.momenta is not None:
             atoms.set_momenta(array(start.momenta[index]) / MOMENTUM)
+        if start.photon_rest is not None:
+            info["position_checksum"] = _checksum(atoms)
         atoms.info = info
         images.append(atoms)
     return images
+
+
+def _checksum(atoms: "Atoms") -> float:
+    """It changes when atoms are moved, but not when they are wrapped or all shifted together."""
+    steps = np.diff(atoms.get_scaled_positions(wrap=False), axis=0).flatten()
+    return float(np.cos(2 * np.pi * steps + np.arange(len(steps))).sum())
 
 
 def from_atoms(images: Sequence["Atoms"]) -> Start:
@@ -55,10 +68,17 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
         places = [(0, 0, n) for n in range(len(images))]
         if all(key in atoms.info for atoms in images for key in _INDICES):
             places = [tuple(int(atoms.info[key]) for key in _INDICES) for atoms in images]  # type: ignore[misc]
+        kelvin = {float(atoms.info.get("thermostat_K", math.nan)) for atoms in images}
+        sums = [float(atoms.info.get("position_checksum", math.nan)) for atoms in images]
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"a replica, bead, box or time_fs is not a number: {error}") from None
+        raise InputError(
+            "a replica, bead, box, time_fs, thermostat_K or position_checksum is not a number: "
+            f"{error}"
+        ) from None
+    # Whoever moves atoms by hand changes the dipoles, which then say nothing about the cavity.
+    unmoved = np.allclose(sums, list(map(_checksum, images)), rtol=0, atol=_CHECKSUM_TOLERANCE)
     shape = tuple(len(set(column)) for column in zip(*places, strict=True))
     if not (len(set(places)) == len(places) == math.prod(shape) and math.isfinite(time)):
         raise InputError("there must be one structure for each replica, bead and box")
@@ -84,12 +104,21 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
             raise InputError(f"{name} must hold two numbers for each mode") from None
 
     moving = all(atoms.has("momenta") for atoms in images)
+    q, p, frequency, rest = found = [photons(name) for name in _PHOTONS]
+    if len({values.shape for values in found if values is not None}) > 1:
+        raise InputError(f"{', '.join(_PHOTONS)} must all have the same number of modes")
+    # ASE's momenta refer to its standard masses, unless the structure has its own.
+    weighed = moving or all(atoms.has("masses") for atoms in images)
     return Start(
         first.get_chemical_symbols(),
         (edges * ANGSTROM).tolist() if edges.any() else None,
         stacked([atoms.positions for atoms in images], ANGSTROM),
         stacked([atoms.get_momenta() for atoms in images], MOMENTUM) if moving else None,
-        photons("photon_q"),
-        photons("photon_p"),
+        q,
+        p,
         time * FEMTOSECOND,
+        stacked([atoms.get_masses() for atoms in images], DALTON) if weighed else None,
+        KELVIN * max(kelvin) if len(kelvin) == 1 and 0 <= max(kelvin) < math.inf else None,
+        None if frequency is None else frequency[:, :1],
+        rest[:, :1] if rest is not None and unmoved else None,
     )

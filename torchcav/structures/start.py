@@ -11,6 +11,7 @@ from torchcav.errors import InputError
 from torchcav.learned.structure import Structure
 from torchcav.sharding import Shard
 from torchcav.state import State
+from torchcav.units import ANGSTROM
 
 _BOND_RATIOS = 0.6, 1.7  # a bond over its length in the force field's geometry
 _CELL_TOLERANCE = 1e-4  # files round it
@@ -22,6 +23,11 @@ def element_of(label: str) -> str:
     return "H" if letters in ("D", "T") else letters
 
 
+def _shown(cell: Sequence[float]) -> str:
+    bohr, angstrom = (" × ".join(f"{x / unit:.6g}" for x in cell) for unit in (1, ANGSTROM))
+    return f"{bohr} bohr ({angstrom} angstrom)"
+
+
 @dataclass(frozen=True, eq=False)
 class Start:
     """As a `State`, but any part except the positions may be missing. In atomic units.
@@ -29,6 +35,11 @@ class Start:
     Attributes:
         labels: of the atoms of one box.
         cell: its three edges, if known.
+        masses: [atom] or [replica, bead, box, atom], those of the system that it comes from.
+        temperature: kT of that system.
+        photon_frequency, photon_rest: [replica, 1, mode, 2], the frequency of each photon there,
+            and the coordinate at which it felt no force from these boxes. NaN stands for unknown.
+        notes: what has been dropped since it was read.
     """
 
     labels: Sequence[str]
@@ -38,6 +49,11 @@ class Start:
     photon_q: Tensor | None = None
     photon_p: Tensor | None = None
     time: float = 0.0
+    masses: Tensor | None = None
+    temperature: float | None = None
+    photon_frequency: Tensor | None = None
+    photon_rest: Tensor | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, state: State, labels: Sequence[str], cell: Sequence[float]) -> "Start":
@@ -45,7 +61,7 @@ class Start:
         return cls(labels, cell, state.positions, state.momenta, q, p, state.time)
 
     def fitted(self, structure: Structure, geometry: Tensor, beads: int) -> "Start":
-        """With whole molecules and this many beads, if it holds boxes of `structure`.
+        """With whole molecules, whole rings and this many beads, if it holds boxes of `structure`.
 
         Args:
             geometry: [atom, 3], the molecules' rough shapes.
@@ -54,10 +70,14 @@ class Start:
         parts = self.positions, self.momenta, self.photon_q, self.photon_p
         if not all(part is None or bool(part.isfinite().all()) for part in parts):
             raise InputError("a position or a momentum is not finite")
+        if self.masses is not None and not (self.masses.isfinite() & (self.masses > 0)).all():
+            raise InputError("a mass is not a positive number")
         edges = structure.cell.diagonal().cpu()
         if self.cell and (edges.new_tensor(self.cell) / edges - 1).abs().max() > _CELL_TOLERANCE:
-            shown = (" × ".join(f"{x:.6g}" for x in cell) for cell in (self.cell, edges.tolist()))
-            raise InputError("its cell is {} bohr, but that of [molecules] is {}".format(*shown))
+            raise InputError(
+                f"its cell is {_shown(self.cell)}, but that of [molecules] is "
+                f"{_shown(edges.tolist())}"
+            )
         whole = structure.whole(self.positions.flatten(0, 2).to(structure.cell.device)).cpu()
         if structure.bonds:
             i, j = torch.tensor(structure.bonds).T
@@ -71,16 +91,28 @@ class Start:
                     f"{ratios[box, bond]:.2f} times its usual length. Check the unit, the cell and "
                     "the order of the atoms."
                 )
-        fitted = replace(self, positions=whole.view_as(self.positions))
-        if self.positions.shape[1] == beads:
+        # Each bead goes to the periodic image that is nearest to the bead before it.
+        whole = whole.view_as(self.positions)
+        jumps = (whole.diff(dim=1, prepend=whole[:, :1]) / edges).round()
+        fitted = replace(self, positions=whole - jumps.cumsum(1) * edges)
+        if (stored := self.positions.shape[1]) == beads:
             return fitted
 
         def spread(x: Tensor) -> Tensor:
             return x.mean(1, keepdim=True).repeat_interleave(beads, 1)
 
-        photon_q = None if self.photon_q is None else spread(self.photon_q)
-        return Start(
-            self.labels, self.cell, spread(fitted.positions), None, photon_q, None, self.time
+        note = (
+            f"the start has another number of beads ({stored}, not {beads}), so all beads begin "
+            "at its centroids, and the momenta are drawn at the temperature."
+        )
+        return replace(
+            self,
+            positions=spread(fitted.positions),
+            momenta=None,
+            photon_q=None if self.photon_q is None else spread(self.photon_q),
+            photon_p=None,
+            masses=None,
+            notes=(*self.notes, note) if stored > 1 or self.momenta is not None else self.notes,
         )
 
     def _check_atoms(self, structure: Structure) -> None:
@@ -103,8 +135,8 @@ class Start:
     def filling(self, replicas: int, shard: Shard, modes: int) -> "Start":
         """The stored boxes, in turn, for the shard of a system with this many replicas and modes.
 
-        Photons are kept only in a cavity like their own. Momenta are kept only if no box repeats,
-        since copies with the same momenta would never part.
+        Photons are kept only among as many boxes and modes as their own. Momenta are kept only if
+        no box repeats, since copies with the same momenta would never part.
         """
         stored, _, own_boxes = self.positions.shape[:3]
         boxes, numbers = shard.boxes, shard.first_replica + torch.arange(replicas)
@@ -130,4 +162,7 @@ class Start:
             else None,
             photon_q=photons(self.photon_q),
             photon_p=photons(self.photon_p) if moving else None,
+            masses=None,
+            photon_frequency=photons(self.photon_frequency),
+            photon_rest=photons(self.photon_rest),
         )
