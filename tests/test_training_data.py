@@ -225,7 +225,7 @@ def test_a_model_reveals_a_wrong_unit_or_order():
         ("0.0 0.1\n", "0.0 nan\n", {}, "not finite"),
         ("H 0.0 -0.75 0.7\n", "", {}, "line 1: the file ends within this frame"),
         ("3\nL", "three\nL", {}, "line 1: expected a number of atoms"),
-        ("\nO ", "\nOw ", {}, "line 1: this frame is not valid"),
+        ("0.0 0.1\n", "0.0 x\n", {}, "line 1: this frame is not valid"),
         ("0 0 0 9.0 0", "0 0 9.0 0 0", {}, "not independent"),
         (SAMPLE, "", {}, "holds no structure"),
     ],

@@ -22,6 +22,7 @@ _FLAGS = {
     "cell": ("LENGTH", "The edge of a cube, for files with no lattice."),
     "columns": ("PROPERTIES", "For XYZ that names none: species:S:1:pos:R:3:born:R:9"),
     "file_format": ("NAME", "ASE's name for it, if the file's name hides it."),
+    "type_map": ("ELEMENTS", 'For a DeePMD folder with no type_map.raw, as in "O H".'),
 }
 
 

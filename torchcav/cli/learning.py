@@ -80,7 +80,9 @@ def evaluate(
     model: Annotated[
         str, typer.Argument(metavar="MODEL", help="A shipped surface, a file, or train's folder.")
     ],
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="Any file that ASE reads.")],
+    data: Annotated[
+        Path, typer.Argument(metavar="DATA", help="A file that ASE reads, or a DeePMD folder.")
+    ],
     as_json: Json = False,
     **flags: str | None,
 ) -> None:

@@ -38,7 +38,7 @@ def train(
     from torchcav.training.fitting import fit
 
     with torch.inference_mode(False), torch.enable_grad():
-        return fit(settings, Path(output).expanduser(), resume, overwrite, progress)
+        return fit(settings, Path(output).expanduser().absolute(), resume, overwrite, progress)
 
 
 def evaluate(model: Source, data: Source, **keys: Any) -> dict[str, Any]:
@@ -46,6 +46,7 @@ def evaluate(model: Source, data: Source, **keys: Any) -> dict[str, Any]:
 
     Args:
         model: a shipped name, a file, or the folder that `train` wrote.
+        data: a file that ASE reads, or a folder of DeePMD-kit.
         keys: those of a recipe's `[[data]]`, such as `dipole_key` and `dipole_unit`.
 
     Returns:

@@ -15,7 +15,6 @@ import lightning
 import numpy as np
 import tomli_w
 import torch
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.io.files import write_picture, write_table, write_whole
@@ -23,11 +22,12 @@ from torchcav.io.surface_file import SURFACE_FILE, parse_surface, surface_conten
 from torchcav.runs.folder import claim, continues
 from torchcav.training.card import card
 from torchcav.training.evaluation import compare, figures, transposed
+from torchcav.training.launch import trainer_for
 from torchcav.training.module import Fit
 from torchcav.training.plot import plot_parity
 from torchcav.training.problem import Problem
-from torchcav.training.progress import Progress
-from torchcav.training.recipe import Recipe, Training
+from torchcav.training.progress import Progress, with_stored_schedule
+from torchcav.training.recipe import Recipe
 
 CHECKPOINT_FILE, LOG_FILE = "training.safetensors", "metrics.csv"
 RECIPE_FILE, CARD_FILE, PLOT_FILE = "resolved.toml", "card.md", "parity.png"
@@ -42,17 +42,20 @@ def fit(
     report: Callable[[dict[str, float], int], None] | None,
 ) -> dict[str, dict[str, Any]]:
     with _quiet_lightning():
-        trainer = _trainer(recipe.training)
+        trainer = trainer_for(recipe.training)
     first = trainer.is_global_zero
+    if _continues(folder, resume, overwrite):  # in every process, so that all stop at a mistake
+        recipe = with_stored_schedule(recipe, folder / CHECKPOINT_FILE)
     problem = Problem.of(recipe, warn_of_accuracy if first else lambda _: None)
     identity, training = problem.identity(), problem.recipe.training
     with claim(folder) if first else nullcontext():
-        if first:
-            _prepare(folder, problem, resume, overwrite)
         progress = Progress()
-        if resume and (folder / CHECKPOINT_FILE).exists():
+        if _continues(folder, resume, overwrite):
             progress = Progress.load(folder / CHECKPOINT_FILE, identity)
-
+        elif first:
+            _prepare(folder, problem)
+        if first and not progress.finished(training):
+            _warn_of_schedule(problem, progress)
         keeper = _Keeper(folder, progress, identity)
 
         def after_epoch() -> None:
@@ -70,32 +73,37 @@ def fit(
         return _finish(folder, problem, progress) if first else {}
 
 
-def _prepare(folder: Path, problem: Problem, resume: bool, overwrite: bool) -> None:
+def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
+    """Whether there is a training to go on with. None is replaced unasked, and no model."""
     if continues(folder / CHECKPOINT_FILE, "a training", resume, overwrite):
-        return
+        return True
     if (folder / SURFACE_FILE).exists() and not overwrite:
         raise InputError(f"{folder} holds a model with no checkpoint. --overwrite replaces it.")
+    return False
+
+
+def _prepare(folder: Path, problem: Problem) -> None:
     for name in (CHECKPOINT_FILE, SURFACE_FILE, LOG_FILE, CARD_FILE, PLOT_FILE):
         (folder / name).unlink(missing_ok=True)
     text = tomli_w.dumps(problem.recipe.model_dump(exclude_none=True))
     write_whole(folder / RECIPE_FILE, text.encode())
 
 
-def _trainer(training: Training) -> lightning.Trainer:
-    try:
-        return lightning.Trainer(
-            accelerator=training.accelerator,
-            devices=training.devices,
-            num_nodes=training.nodes,
-            strategy="ddp" if training.devices * training.nodes > 1 else "auto",
-            max_epochs=-1,  # the module says when to stop
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+def _warn_of_schedule(problem: Problem, progress: Progress) -> None:
+    training = problem.recipe.training
+    batch, processes = training.batch or 1, training.devices * training.nodes
+    if batch < processes:
+        warnings.warn(
+            f"training.batch is {batch}, so only {batch} of the {processes} processes have frames "
+            "to work on. Use fewer devices, or a larger batch.",
+            stacklevel=2,
         )
-    except (MisconfigurationException, ValueError, RuntimeError) as error:
-        raise InputError(f"training.accelerator, devices and nodes: {error}") from None
+    if ahead := progress.optimizer_steps() - len(progress.history) * problem.steps_in_epoch():
+        warn_of_accuracy(
+            f"the optimizer in this checkpoint is {ahead} steps ahead of its weights, as an "
+            "earlier release could leave it. The training goes on, but its result will differ "
+            "slightly from that of an uninterrupted one."
+        )
 
 
 def _run(trainer: lightning.Trainer, module: Fit) -> None:

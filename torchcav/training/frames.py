@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchcav import units
 from torchcav.errors import InputError
+from torchcav.io import deepmd_files
 from torchcav.io.ase_files import Record, read_records
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.structure import Structure
@@ -70,13 +71,36 @@ def errors_at(place: str) -> Iterator[None]:
 
 
 def read_frames(data: Data) -> list[Frame]:
-    records = read_records(Path(data.path).expanduser(), data.file_format, data.columns)
+    records = _records(data)
     sizes = _unit_sizes(data, records[0])
     frames = []
     for record in records:
         with errors_at(record.place):
             frames.append(_frame(record, data, sizes))
     return frames
+
+
+def _records(data: Data) -> list[Record]:
+    path, keys = Path(data.path).expanduser(), (*data.labels().values(), *_CHARGE_KEYS)
+    if not data.is_deepmd():
+        if data.type_map:
+            raise InputError(f"{path}: type_map applies only to the folders of DeePMD-kit")
+        return read_records(path, data.file_format, data.columns, keys)
+    if data.columns:
+        raise InputError(f"{path}: columns applies only to XYZ files")
+    if data.dipole_key in deepmd_files.ATOMIC_DIPOLES:
+        raise InputError(
+            f"{path}: {data.dipole_key} holds a vector for each of some atoms, such as the offset "
+            "of a Wannier centroid. It is not the dipole of the frame, nor need its sum be. "
+            "Compute that dipole with the right charges, and store it as dipole.npy."
+        )
+    fixed = {f"{x}_unit": (data.unit(x), data.fixed_unit(x), KINDS[x]) for x in data.labels()}
+    fixed["length_unit"] = data.length_unit, "angstrom", units.LENGTH
+    for key, (stated, unit, kind) in fixed.items():
+        with errors_at(f"{path}: {key}"):
+            if unit and not math.isclose(unit_size(stated, kind), unit_size(unit, kind)):
+                raise InputError(f"the format of DeePMD-kit prescribes {unit}, and not {stated}")
+    return deepmd_files.read_systems(path, keys, data.type_map)
 
 
 def _found(record: Record) -> str:

@@ -63,7 +63,7 @@ class Fit(lightning.LightningModule):
         self._validation = [
             Batch.joined(validation[g]) for g in groups(problem.frames["validation"])
         ]
-        self.steps_in_epoch = math.ceil(len(self.train_frames) / (settings.batch or 1))
+        self.steps_in_epoch = problem.steps_in_epoch()
         self._weights = problem.loss_weights()
         self._sums: dict[str, Tensor] = {}
 
@@ -74,7 +74,9 @@ class Fit(lightning.LightningModule):
         optimizer = Soap(self.network.parameters(), self.settings.rate)
         for name, weight in self.network.named_parameters():
             for key, value in self.progress.optimizer.get(name, {}).items():
-                optimizer.state[weight][key] = value if key == "step" else value.to(weight)
+                # A copy, since the steps change it in place and `progress` must stay as it is.
+                like = value if key == "step" else weight
+                optimizer.state[weight][key] = value.to(like, copy=True)
         return optimizer
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:

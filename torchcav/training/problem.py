@@ -66,7 +66,8 @@ class Problem:
         charges, energies, scales = _baselines(targets["train"], shape.elements)
         domain = merged(measure(f.structure, f.positions[None], shape) for f in frames["train"])
         if (longest := max((x[1] for x in domain.bonds.values()), default=0)) > shape.cutoff:
-            raise InputError(f"model.cutoff is shorter than a bond of {longest:.2f} bohr")
+            length = recipe.model.cutoff.in_same_unit(longest, 3)
+            raise InputError(f"model.cutoff is shorter than a bond of {length}")
         description = Description(
             architecture=shape, domain=domain, atom_energies=energies, force_field=partner
         )
@@ -82,6 +83,9 @@ class Problem:
         network.scales[0] = 2 * scale("dipole", 0) / atoms or scale("born", 1)
         network.scales[1] = max(10 * scale("energy", 0) / atoms, 3 * scale("forces", 0)) or 1
         return network
+
+    def steps_in_epoch(self) -> int:
+        return math.ceil(len(self.frames["train"]) / (self.recipe.training.batch or 1))
 
     def loss_weights(self) -> dict[str, float]:
         """By label, on its mean squared error."""
@@ -198,7 +202,7 @@ def _mean_atoms(frames: list[Frame]) -> float:
 def _filled(recipe: Recipe, shape: Architecture, frames: list[Frame]) -> Recipe:
     training, atoms = recipe.training, _mean_atoms(frames)
     usual = min(int(ATOMS_IN_BATCH / atoms), _LARGEST_BATCH, len(frames) // 8)
-    batch = training.batch or max(usual, training.devices * training.nodes)
+    batch = training.batch or max(usual, 1)
     epochs = training.epochs or max(10, round(_STEPS / math.ceil(len(frames) / batch)))
     counts = {"batch": batch, "epochs": epochs, "patience": training.patience or (epochs + 2) // 3}
     model = recipe.model.model_copy(update={"size": shape.size})

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torchcav.errors import InputError
 from torchcav.io.files import read_bytes, write_whole
+from torchcav.io.later_keys import with_later_keys
 from torchcav.io.schema import differences
 from torchcav.io.surface_file import pack, unpack
-from torchcav.training.recipe import Training
+from torchcav.training.recipe import Recipe, Training
 
 TRAINING_FORMAT = 1
 _KIND = "training checkpoint"
@@ -39,6 +40,9 @@ class Progress:
             done == training.epochs or done - self.best_epoch() == training.patience
         )
 
+    def optimizer_steps(self) -> int:
+        return max((int(state["step"]) for state in self.optimizer.values()), default=0)
+
     def record(
         self,
         row: dict[str, float],
@@ -61,7 +65,7 @@ class Progress:
     @classmethod
     def load(cls, path: Path, identity: dict[str, Any]) -> "Progress":
         header, tensors = unpack(_KIND, read_bytes(path), str(path), TRAINING_FORMAT)
-        if changed := differences(header["identity"], identity):
+        if changed := differences(with_later_keys(header["identity"], identity, Recipe), identity):
             raise InputError(f"cannot resume the training in {path.parent}: {'; '.join(changed)}")
         progress = cls(history=header["history"])
         for key, tensor in tensors.items():
@@ -69,6 +73,17 @@ class Progress:
             own = progress.optimizer.setdefault(owner[0], {}) if owner else getattr(progress, table)
             own[name] = tensor.clone()
         return progress
+
+
+def with_stored_schedule(recipe: Recipe, path: Path) -> Recipe:
+    """A batch, epochs or patience that the recipe leaves open is that of this checkpoint.
+
+    So a training goes on as it began, even if the rule for these defaults was another then.
+    """
+    stored = unpack(_KIND, read_bytes(path), str(path), TRAINING_FORMAT)[0]["identity"]
+    names = "batch", "epochs", "patience"
+    schedule = {x: getattr(recipe.training, x) or stored.get(f"training.{x}") for x in names}
+    return recipe.model_copy(update={"training": recipe.training.model_copy(update=schedule)})
 
 
 def _copied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from torchcav import units
 from torchcav.errors import InputError
+from torchcav.io import deepmd_files
 from torchcav.io.config import Cell
 from torchcav.io.files import read_text
 from torchcav.io.overrides import override, plain
@@ -51,8 +52,13 @@ def _length_unit(unit: str) -> str:
     return unit
 
 
+def _words(names: Any) -> Any:
+    """A flag gives a list as one text."""
+    return names.replace(",", " ").split() if isinstance(names, str) else names
+
+
 class Data(Section):
-    """One file. That it states a unit for each key is checked with the file's keys at hand."""
+    """One file or folder. That each key has a unit is checked with the file's keys at hand."""
 
     path: str
     use: Literal["split", "train", "validation", "test"] = "split"
@@ -69,21 +75,30 @@ class Data(Section):
     cell: Cell | None = None
     columns: str | None = None
     file_format: str | None = None
+    type_map: Annotated[list[str], BeforeValidator(_words), Field(min_length=1)] | None = None
+
+    def is_deepmd(self) -> bool:
+        if self.file_format:
+            return self.file_format == deepmd_files.FORMAT
+        return bool(deepmd_files.systems(Path(self.path).expanduser()))
 
     def labels(self) -> dict[str, str]:
         """The file's key for each label that it holds."""
         return {label: key for label in KINDS if (key := getattr(self, f"{label}_key"))}
 
     def unit(self, label: str) -> str:
-        """That of this label in the file, or "" if none is stated."""
-        return getattr(self, f"{label}_unit") or ""
+        """That of this label in the file, or "" if neither the user nor the format states one."""
+        return getattr(self, f"{label}_unit") or self.fixed_unit(label)
+
+    def fixed_unit(self, label: str) -> str:
+        """The unit that the file's format prescribes for this label's key, or ""."""
+        unit = deepmd_files.UNITS.get(getattr(self, f"{label}_key"), "")
+        return unit if unit and self.is_deepmd() else ""
 
 
 class Model(Section):
     size: Size | None = None
-    cutoff: Annotated[Quantity, WithUnit(units.LENGTH), Field(le=LONGEST_CUTOFF)] = default(
-        "5 angstrom"
-    )
+    cutoff: Annotated[Quantity, WithUnit(units.LENGTH, most=LONGEST_CUTOFF)] = default("5 angstrom")
     radial: Radial = 8
     degree: Degree = 2
     channels: Channels = 8
