@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
