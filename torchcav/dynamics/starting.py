@@ -164,8 +164,8 @@ def _doubts_about_photons(
         yield (
             f"the start's photons have {squares.sum() / (2 * kt * len(rest)):.4g} kT in this "
             f"cavity, where thermal ones have {squares.numel() / (2 * len(rest)):g} kT. They are "
-            "kept, since they may be excited on purpose. If they are from another cavity, remove "
-            "them from the start or set dynamics.equilibrate."
+            "kept, since they may be excited on purpose. If they are from another cavity, they "
+            "need dynamics.equilibrate to cool, or must be removed from the start."
         )
 
 
@@ -189,7 +189,7 @@ def _doubts_about_atoms(start: Start, masses: Tensor, kt: float) -> Iterator[str
             yield (
                 f"the springs between the start's beads hold {ratio:.3g} times their thermal "
                 "energy. Check that its frames are the beads of one state, at these masses and "
-                "this temperature, or set dynamics.equilibrate."
+                "this temperature."
             )
 
 

@@ -103,7 +103,8 @@ class Start:
 
         note = (
             f"the start has another number of beads ({stored}, not {beads}), so all beads begin "
-            "at its centroids, and the momenta are drawn at the temperature."
+            "at its centroids, and the momenta are drawn at the temperature. The positions need "
+            "dynamics.equilibrate to adapt."
         )
         return replace(
             self,
