@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint benchmark paper learned validation-page studies driven config-reference
+.PHONY: demo test test-slow test-extras lint benchmark paper learned validation-page studies driven config-reference
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -16,6 +16,10 @@ test: .venv/installed-dev
 # Long trajectories, and what needs further kernels or torch.compile to be compiled.
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+# The optional packages. They get a folder of their own, so that all other tests run without them.
+test-extras: .venv/extras/installed
+	PYTHONPATH=.venv/extras OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m extras
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -65,3 +69,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed
+
+.venv/extras/installed: .venv/installed-dev .ci/install-extras
+	.ci/install-extras $(BIN)/python $(@D)
+	touch $@

@@ -1,3 +1,4 @@
+import os
 import shlex
 
 import pytest
@@ -12,9 +13,40 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(config, items):
+    """The tests of the optional packages run only when they are asked for, with `-m extras`."""
+    if "extras" not in config.option.markexpr:
+        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("extras")])
+        items[:] = [x for x in items if not x.get_closest_marker("extras")]
+
+
+def lacks_cuda(item):
+    return item.get_closest_marker("cuda") and not torch.cuda.is_available()
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+    if lacks_cuda(item):
         pytest.skip("no CUDA device")
+
+
+def without_skip_in_ci(report):
+    """In CI, a missing file or package must not look like success."""
+    in_ci = os.environ.get("CI", "").casefold() in ("true", "1")
+    if in_ci and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"With CI=true, only tests that need CUDA may skip. {report.longrepr[2]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    return report if lacks_cuda(item) else without_skip_in_ci(report)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return without_skip_in_ci((yield))
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,6 @@ import copy
 import json
 import pickle
 import sys
-from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
@@ -280,7 +279,7 @@ def test_tiled_sums_are_plain_sums(rows):
     torch.testing.assert_close(aggregate.outer_sum_by(first, second, group, 11), expected)
 
 
-@pytest.mark.skipif(not find_spec("torch_scatter"), reason="torch-scatter is not installed")
+@pytest.mark.extras
 def test_torch_scatter_gives_the_same_to_second_order(monkeypatch):
     atoms = liquid(*WATER, edge=6.3)
     module, real, calls, found = (
