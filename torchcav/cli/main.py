@@ -9,6 +9,7 @@ import typer
 from torchcav import __version__
 from torchcav.cli.check import check
 from torchcav.cli.design import design
+from torchcav.cli.encoding import spell_what_cannot_be_encoded
 from torchcav.cli.energy import energy
 from torchcav.cli.exchange import export, import_
 from torchcav.cli.learning import evaluate, train
@@ -51,6 +52,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for a mistake of the user's, and with 1 for a run that fails."""
+    spell_what_cannot_be_encoded()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -14,7 +14,8 @@ _ENTRY = re.compile(r"\d{4}-\d\d-\d\dT\S+ (.*)")
 
 def log(folder: Path, text: str) -> None:
     """A full disk is left to be reported by the next write that matters."""
-    with suppress(OSError), (folder / LOG_FILE).open("a", encoding="utf-8") as file:
+    path = folder / LOG_FILE
+    with suppress(OSError), path.open("a", encoding="utf-8", errors="backslashreplace") as file:
         print(datetime.now().astimezone().isoformat(timespec="seconds"), text, file=file)
 
 
