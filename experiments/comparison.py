@@ -98,7 +98,7 @@ def repeated_momenta_rows() -> Iterator[Row]:
 def scattering_rows() -> Iterator[Row]:
     for name, windows in published.SCATTERING.items():
         run = systems.run(name)
-        energy = run.photon_energy()
+        energy = run.photon_energy(bare=True)
         for span, theirs in zip(published.WINDOWS_PS, windows, strict=True):
             parts = zip(("kicked mode", "others"), theirs, energy.window(*span), strict=True)
             for part, (mean, deviation), ours in parts:

@@ -9,7 +9,7 @@ picture, (totals, below, above) = panels.figure(1, 3)
 panels.scattering(totals, "cavity1_kicked", ("tab:red", "tab:blue"))
 totals.set(ylabel=panels.ENERGY, title="(a) totals")
 
-energy = systems.run("cavity1_kicked").photon_energy()
+energy = systems.run("cavity1_kicked").photon_energy(bare=True)
 kicked, modes = energy.excited_index, len(energy.mode_frequency_cm)
 for axes, title, far_to_near in (
     (below, "(b) each lower mode", range(kicked)),

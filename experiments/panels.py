@@ -85,7 +85,7 @@ def multimode_against_single(left: Axes, right: Axes, name: str, span: tuple[int
 def scattering(axes: Axes, name: str, colours: tuple[str, str], scale: float = 1) -> None:
     """The energy of the kicked mode and of the others, with bands of one standard error."""
     run = systems.run(name)
-    energy = run.photon_energy()
+    energy = run.photon_energy(bare=True)
     label = f"{name.removesuffix('_kicked')}, {systems.sampling(run)}"
     parts = (energy.excited, f"kicked mode: {label}"), (energy.others, "other modes")
     for part, (((mean, error), text), colour) in enumerate(zip(parts, colours, strict=True)):

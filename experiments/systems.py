@@ -28,7 +28,7 @@ DILUTE = {"molecules.cell": "45.905 bohr"}  # the cell of the published TRPMD ru
 
 
 def _kick(mode: int, angstrom: int) -> dict[str, object]:
-    return {"kick.mode": mode, "kick.displacement": f"{angstrom} angstrom"}
+    return {"kick.mode": mode, "kick.displacement": f"{angstrom} angstrom", "kick.bare": True}
 
 
 # The preset and its changes; then, by default: trajectories, ps each, replicas, ps to equilibrate.

@@ -2,12 +2,35 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.windows import frames_between
+from torchcav.cavity.energy import Cavity
+from torchcav.parameters import fixed_parameters
+
+_VALUES_AT_ONCE = 2**20
+
+
+@torch.no_grad()
+def from_minimum(cavity: Cavity, photon_q: Any, dipole: Any, trajectory: int) -> Doubles:
+    """One trajectory's photon coordinates less their minimum −εd/ω², [time, mode, 2].
+
+    Args:
+        photon_q, dipole: [trajectory, time, mode, 2] and [trajectory, time, box, 3]. The dipoles
+            are read a few frames at a time.
+    """
+    offsets = np.array(photon_q[trajectory], np.float64)
+    with fixed_parameters():
+        frames = max(1, _VALUES_AT_ONCE // max(cavity.sizes()))
+        for first in range(0, len(offsets), frames):
+            part = slice(first, first + frames)
+            dipoles = torch.from_numpy(np.asarray(dipole[trajectory, part], np.float64))
+            offsets[part] -= cavity.photon_minimum(dipoles).numpy()
+    return offsets
 
 
 class Estimate(NamedTuple):
@@ -25,7 +48,9 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PhotonEnergy:
-    """½p² + ½ω²q² − kT of the bare photons, in units of ħω_⊥.
+    """½p² + ½ω²(q − q₀)² − kT of the photons, in units of ħω_⊥.
+
+    q₀ is the minimum that the dipoles give q, or 0 for the bare photons.
 
     Attributes:
         time_ps: [time].

@@ -37,6 +37,10 @@ RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of 
 FilesOption = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write the files here instead.")
 ]
+BareOption = Annotated[
+    bool,
+    typer.Option("--bare", help="Measure q from 0, as the paper does, and not from its minimum."),
+]
 
 
 def parse_config(

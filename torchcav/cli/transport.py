@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchcav.cli.options import FilesOption, RunArgument
+from torchcav.cli.options import BareOption, FilesOption, RunArgument
 from torchcav.cli.stored import announce, files_for, parse_window, sampling_of
 from torchcav.errors import InputError
 from torchcav.io.csv_files import write_transport
@@ -30,6 +30,7 @@ def transport(
     ] = None,
     output: FilesOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the packets as JSON.")] = False,
+    bare: BareOption = False,
 ) -> None:
     """Print a wave packet's centre, width and velocity, and write the space-time maps."""
     from torchcav.analysis.transport_plots import plot_transport  # loads matplotlib
@@ -38,13 +39,15 @@ def transport(
         raise InputError(f"--axis takes x or y, got {axis!r}")
     span = None if window is None else parse_window(window)
     run = Run(folder)
-    field, vibration = run.field_intensity(axis, coherent=coherent), run.vibrational_energy(axis)
+    field = run.field_intensity(axis, coherent=coherent, bare=bare)
+    vibration = run.vibrational_energy(axis)
     summary = follow_packets(run, field, vibration, span)
-    title = f"Transport along {axis}{', coherent field' * coherent}, {sampling_of(run)}"
+    kind = ", coherent field" * coherent + ", bare photons" * bare
+    title = f"Transport along {axis}{kind}, {sampling_of(run)}"
     for caution in summary["warnings"]:
         print(f"warning: {caution}", file=sys.stderr)
     if as_json:
-        about = {"axis": axis, "coherent": coherent, "trajectories": len(run.dipole)}
+        about = {"axis": axis, "coherent": coherent, "bare": bare, "trajectories": len(run.dipole)}
         print(json.dumps(about | summary))
     else:
         used = summary["window_ps"]
@@ -52,7 +55,7 @@ def transport(
         print(_shown("Light", summary["field"]))
         print(_shown("Molecules", summary["vibration"]))
 
-    table, picture = files_for(f"transport_{axis}", folder, output)
+    table, picture = files_for(f"transport_{axis}" + "_bare" * bare, folder, output)
     write_transport(table, field, vibration)
     write_picture(picture, plot_transport(field, vibration, title))
     announce(table, picture)

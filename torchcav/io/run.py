@@ -1,8 +1,8 @@
 """A stored run, read lazily, with its spectra and photon energies."""
 
-import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchcav.analysis.energies import drift
-from torchcav.analysis.photon_energy import PhotonEnergy
+from torchcav.analysis.photon_energy import PhotonEnergy, from_minimum
 from torchcav.analysis.spectra import RESOLUTION_CM, Dispersion, Spectrum, power_spectra
 from torchcav.analysis.transport import SpaceTime, field_intensities
 from torchcav.cavity.energy import Cavity
@@ -26,7 +26,7 @@ from torchcav.io.run_file import RUN_FILE
 from torchcav.io.setup import Setup
 from torchcav.io.sources import Source
 from torchcav.io.stored_array import StoredArray
-from torchcav.io.stored_setup import setup_in, stored_drives
+from torchcav.io.stored_setup import setup_in, stored_config, stored_drives
 from torchcav.state import State
 from torchcav.units import KELVIN, PICOSECOND, WAVENUMBER
 
@@ -69,7 +69,7 @@ class Run:
             raise InputError(f"{folder} holds no run: there is no {path}")
         self.folder = path.parent
         with hdf5.existing(path, "run") as file:
-            self.config: dict[str, Any] = tomllib.loads(file["config"][()].decode())
+            self.config: dict[str, Any] = stored_config(file)
             written = file["frames"][()]
             self.complete = bool(written.min() == len(file["time"]))
             shown = written[written >= (1 if partial else max(1, written.max()))]
@@ -197,12 +197,14 @@ class Run:
             np.concatenate([intensity for _, intensity in blocks]),
         )
 
-    def photon_energy(self, mode: Mode | None = None) -> PhotonEnergy:
+    def photon_energy(self, mode: Mode | None = None, *, bare: bool = False) -> PhotonEnergy:
         """The energy of each mode over time, summed over the coupled or excited polarizations.
 
         Args:
             mode: the one to set apart as `excited`; by default the kicked or the most strongly
                 driven one, or else the first.
+            bare: measure q from 0, as the paper does, and not from the minimum that the dipoles
+                give it. A polar liquid at rest then shows several quanta.
         """
         kick = self.config.get("kick", {})
         excited = self.numbering.number(kick.get("mode", 1) if mode is None else mode)
@@ -214,25 +216,36 @@ class Run:
             excited = int(strength.sum(1).argmax())
         self._expect_frames()
 
-        def energies(trajectory: int) -> NDArray[np.float64]:
+        def energies(trajectory: int, photon_q: NDArray[Any]) -> NDArray[np.float64]:
             twice = np.zeros(self.photon_q.shape[1:3])
             for axis in np.flatnonzero(counted):
-                twice += np.square(self.photon_q[trajectory, :, :, axis] * self.mode_frequency)
+                twice += np.square(photon_q[..., axis] * self.mode_frequency)
                 twice += np.square(self.photon_p[trajectory, :, :, axis], dtype=np.float64)
             return (twice / 2 - counted.sum() * self.thermal_energy) / self._cavity["frequency"]
 
         axes = self.time / PICOSECOND, self.mode_frequency / WAVENUMBER
-        return PhotonEnergy.of(map(energies, range(len(self.photon_q))), *axes, excited)
+        each = starmap(energies, enumerate(self._photon_coordinates(bare)))
+        return PhotonEnergy.of(each, *axes, excited)
 
-    def field_intensity(self, axis: str = "x", *, coherent: bool = False) -> SpaceTime:
+    def field_intensity(
+        self, axis: str = "x", *, coherent: bool = False, bare: bool = False
+    ) -> SpaceTime:
         """`Simulation.field_intensity` along "x" or "y", in units of ħω_⊥.
 
         Args:
             coherent: that of the mean field of all trajectories, in which thermal light cancels.
+            bare: as for `photon_energy`.
         """
         cavity = self.cavity()
-        values = field_intensities(cavity, self.photon_q, self.photon_p, coherent)
+        values = field_intensities(cavity, self._photon_coordinates(bare), self.photon_p, coherent)
         return self._space_time(cavity, values, axis)
+
+    def _photon_coordinates(self, bare: bool) -> Iterator[NDArray[Any]]:
+        """By trajectory, q [time, mode, 2], measured from its minimum unless it is `bare`."""
+        if bare:
+            return iter(self.photon_q)
+        cavity, trajectories = self.cavity(), range(len(self.photon_q))
+        return (from_minimum(cavity, self.photon_q, self.dipole, n) for n in trajectories)
 
     def vibrational_energy(self, axis: str = "x") -> SpaceTime:
         """What a box's molecules have gained since the first frame, in units of ħω_⊥."""

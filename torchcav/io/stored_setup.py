@@ -2,6 +2,7 @@
 
 import tomllib
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -26,7 +27,7 @@ def stored_setup(folder: Path) -> Setup:
 
 def setup_in(file: h5py.File, path: Path) -> Setup:
     """The same, from an open run file. Errors name its `path`."""
-    data, force_field = tomllib.loads(file["config"][()].decode()), file["force_field"][()]
+    data, force_field = stored_config(file), file["force_field"][()]
     contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
     modes = file["resonator"][()].tobytes() if "resonator" in file else None
     surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
@@ -34,6 +35,14 @@ def setup_in(file: h5py.File, path: Path) -> Setup:
     return Setup(
         validate(Config, data, str(path)), Models(force_field.decode(), surfaces), resonator
     )
+
+
+def stored_config(file: h5py.File) -> dict[str, Any]:
+    """The resolved config of a run. A kick that was stored without the key `bare` was bare."""
+    config = tomllib.loads(file["config"][()].decode())
+    if "kick" in config:
+        config["kick"].setdefault("bare", True)
+    return config
 
 
 def stored_drives(file: h5py.File) -> DriveTables:

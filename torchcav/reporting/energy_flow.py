@@ -73,8 +73,8 @@ def _totals(run: Run, found: Photons) -> Picture:
     return Picture.of(
         axes,
         f"Curves of the photon energy of {' and of '.join(names)} against time",
-        "The energy of the bare photons, less kT. It leaves out the coupling, so it is only near "
-        "zero in equilibrium.",
+        "The energy of the photons, less kT. Each coordinate is measured from the minimum that the "
+        "dipoles give it, so the mean is zero in equilibrium.",
         [Table("Averages", rows, ("time (ps)", *names))],
     )
 

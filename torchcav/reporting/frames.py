@@ -27,10 +27,10 @@ def expect_frames(run: Run, least: int) -> None:
 
 
 def excerpt(run: Run, start: int, stop: int) -> Run:
-    """The first frame, from which gains count, and then these, with photons and box energies."""
+    """The first frame, from which gains count, and then these, of the photons and the boxes."""
     part = copy.copy(run)
     part.time = np.r_[run.time[0], run.time[start:stop]]
-    for name in ("photon_q", "photon_p", "box_energy"):
+    for name in ("photon_q", "photon_p", "dipole", "box_energy"):
         stored = getattr(run, name)
         setattr(part, name, np.concatenate((stored[:, :1], stored[:, start:stop]), 1))
     return part
@@ -39,7 +39,7 @@ def excerpt(run: Run, start: int, stop: int) -> Run:
 def _excerpts(run: Run) -> Iterator[tuple[int, Run]]:
     """All frames, with the number of the first of each excerpt."""
     trajectories, frames, boxes = run.box_energy.shape
-    step = max(1, _VALUES_AT_ONCE // (trajectories * max(boxes, 2 * len(run.mode_index))))
+    step = max(1, _VALUES_AT_ONCE // (trajectories * max(3 * boxes, 2 * len(run.mode_index))))
     for start in range(0, frames, step):
         yield start, excerpt(run, start, start + step)
 

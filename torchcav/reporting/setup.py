@@ -108,7 +108,8 @@ def _dynamics(config: Config) -> str:
 def _excitations(run: Run, config: Config) -> Iterator[str]:
     if kick := config.kick:
         size = f"{kick.quanta:g} quanta" if kick.displacement is None else kick.displacement.text
-        yield f"a kick of mode {run.numbering.name(kick.mode)} along {kick.polarization} by {size}"
+        mode = f"mode {run.numbering.name(kick.mode)} along {kick.polarization}"
+        yield f"a bare kick of {mode} to {size}" if kick.bare else f"a kick of {mode} by {size}"
     for name in run.drives:
         if drive := (config.drives or {}).get(name):
             shape = f"a pulse of {drive.fwhm.text}" if drive.fwhm else "a continuous wave"

@@ -1,5 +1,6 @@
 """Begins, resumes or extends a run: Langevin equilibration, then consecutive trajectories."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -11,7 +12,7 @@ import torch
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
-from torchcav.errors import InputError
+from torchcav.errors import AccuracyWarning, InputError
 from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.io.devices import chosen_device
 from torchcav.io.loading import build
@@ -19,6 +20,7 @@ from torchcav.io.run import Run
 from torchcav.io.run_file import RUN_FILE, create_run, extend_run, stored_bytes
 from torchcav.io.setup import Setup
 from torchcav.io.sources import ConfigSource, Source
+from torchcav.io.stored_setup import stored_setup
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.feasibility import expect_resolved, expect_room
 from torchcav.runs.folder import claim, clear, continues, resumable
@@ -71,6 +73,9 @@ def run(
     report, plan = progress if progress and team.leads else lambda _: None, Plan.of(setup)
     holds_run = partial(continues, folder / RUN_FILE, "a run", resume, overwrite)
     resumed = team.first(holds_run)
+    setup = setup.with_kick_default(
+        resumed and team.first(partial(_keeps_bare_kick, folder, setup))
+    )
     simulation = build(setup, with_start=not resumed)
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
         if not resumed:  # before the folder is touched, so that a mistake leaves it as it was
@@ -87,6 +92,23 @@ def run(
     if team.leads and (problem := drifting(result)):
         warn(folder, problem)
     return result
+
+
+def _keeps_bare_kick(folder: Path, setup: Setup) -> bool:
+    """Whether the stored kick is bare while the config does not say. The user is then warned."""
+    if setup.config.kick is None or setup.config.kick.bare is not None:
+        return False
+    kick = stored_setup(folder).config.kick
+    if kick is None or not kick.bare:
+        return False
+    warnings.warn(
+        f"the run in {folder} was begun with the bare kick, and keeps it. In a polar liquid, the "
+        "energy of that kick is left to chance; a new run would kick from the photon's minimum. "
+        "Set kick.bare = true to go on without this warning.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+    return True
 
 
 def _continue(
