@@ -12,6 +12,7 @@ import torch
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
+from torchcav.dynamics.starting import Change
 from torchcav.errors import AccuracyWarning, InputError
 from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.io.devices import chosen_device
@@ -140,7 +141,8 @@ def _opening(
 ) -> Callable[[Path], None]:
     """Makes and checks the start state. With the result, the first rank begins the run."""
     division = Division(team, plan.replicas, setup.config.boxes)
-    simulation.shard = division.shard
+    changes: list[Change] = []
+    simulation.shard, simulation.on_start = division.shard, changes.append
     with fixed_parameters(anew=True):
         state = simulation.opening_state(division.own_replicas(plan.replicas))
         expect_resolved(setup.config, simulation, state)
@@ -156,6 +158,8 @@ def _opening(
         clear(folder)
         save_checkpoint(folder, start)
         create_run(folder, setup, simulation, example, plan.frames)
+        for change in changes:
+            (warn if change.warns else log)(folder, change.text)
 
     return begin
 
