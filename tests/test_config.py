@@ -138,7 +138,7 @@ def test_a_force_field_is_found_beside_its_config_and_may_use_other_units(tmp_pa
         ("k3 =", "k_3 =", r"unknown key 'bonds\[1\].k_3'. Did you mean 'k3'"),
         ('mass = "12', 'mas = "12', "Did you mean 'mass'"),
         ("hartree/bohr^3", "hartree/bohr^2", r"bonds\[1\].k3"),
-        ('"0.6512 e"', '"0.65 e"', "net charge"),
+        ('"0.6512 e"', '"0.64 e"', "net charge"),
         ('atoms = ["C", "O", "O"]', 'atoms = ["C", "O", "Ox"]', "'Ox' is not in"),
         ('types = ["O", "O"]', 'types = ["O", "C"]', r"\[\[pairs\]\] needs one entry"),
         ('types = ["O", "C", "O"]', 'types = ["C", "O", "O"]', r"\[\[angles\]\] needs one entry"),

@@ -14,6 +14,7 @@ from torchcav.cavity.modes import FabryPerotCavity, UniformCavity
 from torchcav.errors import InputError, suggestion
 from torchcav.parameters import Slots
 from torchcav.simulation import Simulation
+from torchcav.units import Quantity
 
 _STEPS_IN_RANGE = 40
 _LIGHT = "cavity.", "edges.", "drives."
@@ -135,9 +136,16 @@ class Variables:
             raise InputError(f"{free.parameter} needs finite bounds that rise, and a positive step")
         if not free.low <= start.min() <= start.max() <= free.high:
             worst = start.min() if start.min() < free.low else start.max()
+            values, unit = (
+                (float(worst), free.low, free.high),
+                " (atomic units)" * (not free.factor),
+            )
+            shown = [f"{value:.6g}" for value in values]
+            if isinstance(free.low, Quantity):  # as a design file gives it
+                shown, unit = [free.low.in_same_unit(value, 6) for value in values], ""
             raise InputError(
-                f"{free.parameter} starts at {worst:.6g}, outside its bounds of {free.low:.6g} and "
-                f"{free.high:.6g}" + ("" if free.factor else " (atomic units)")
+                f"{free.parameter} starts at {shown[0]}, outside its bounds of {shown[1]} and "
+                f"{shown[2]}{unit}"
             )
         return start
 

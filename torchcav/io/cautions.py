@@ -6,7 +6,7 @@ from torchcav.errors import InputError
 from torchcav.io.config import Config, Dynamics
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.simulation import Simulation
-from torchcav.units import FEMTOSECOND, WAVENUMBER
+from torchcav.units import WAVENUMBER
 
 _FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
 # Radians in one step. At π the splitting into kicks and free motion turns unstable (Korol,
@@ -46,10 +46,13 @@ def cautions(config: Config, force_field_source: str) -> list[str]:
     if fastest * dynamics.timestep > _LARGEST_RING_PHASE:
         found.append(
             f"the fastest mode of a ring of {beads} beads can resonate with the time step. Set "
-            f"dynamics.timestep below {_LARGEST_RING_PHASE / fastest / FEMTOSECOND:.3g} fs."
+            f"dynamics.timestep below "
+            f"{dynamics.timestep.in_same_unit(_LARGEST_RING_PHASE / fastest, 3)}."
         )
     file = ForceFieldFile.parse(force_field_source, config.molecules.model)
-    if ions := [name for name in file.counts(config.molecules.count) if file.charge(name)]:
+    counts = file.counts(config.molecules.count)
+    found += file.adjustments(counts)
+    if ions := [name for name in counts if file.charge(name)]:
         found.append(
             f"the free ions ({', '.join(ions)}) are left out of the dipole, where their share "
             "would depend on the origin. They do not couple to the cavity or show in a spectrum."

@@ -1,6 +1,7 @@
 """The schema of a force-field file, and the modules that it describes."""
 
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -14,6 +15,7 @@ from scipy.sparse.csgraph import shortest_path
 from torchcav import units
 from torchcav.errors import InputError, suggestion
 from torchcav.io.force_field_terms import Angle, Bond, Dihedral, Entry, Pair
+from torchcav.io.rounding import EXACT, WEIGHT_ROUNDING, charge_rounding, meant_charge, neutralized
 from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
 from torchcav.io.values import Length
 from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
@@ -30,7 +32,6 @@ from torchcav.units import Quantity
 FORCE_FIELD_FORMAT = 1
 
 MOST_ATOMS_IN_MOLECULE = 2000
-_NEUTRAL = 1e-8  # e
 
 Charge = Annotated[Quantity, WithUnit(units.CHARGE, "any")]
 Three = Field(min_length=3, max_length=3)
@@ -56,9 +57,6 @@ class SiteType(Section):
             )
         return self
 
-    def charge_for(self, dipole: bool) -> float:
-        return self.dipole_charge if dipole and self.dipole_charge is not None else self.charge
-
 
 class Site(Section):
     type: str
@@ -69,9 +67,14 @@ class Site(Section):
     def _mean(self) -> Self:
         if len(self.weights) != len(self.atoms):
             raise InputError(f"{len(self.atoms)} atoms, but {len(self.weights)} weights")
-        if abs(sum(self.weights) - 1) > 1e-8:
+        if abs(sum(self.weights) - 1) > WEIGHT_ROUNDING + EXACT:
             raise InputError(f"the weights must add up to 1, but give {sum(self.weights):.10g}")
         return self
+
+    def exact_weights(self) -> list[float]:
+        """They add up to 1, or else the site would move with the origin."""
+        total = sum(self.weights)
+        return [w / total for w in self.weights] if abs(total - 1) > EXACT else self.weights
 
 
 class Geometry(Section):
@@ -119,7 +122,7 @@ class Molecule(Section):
             raise InputError(f"no chain of bonds joins atom {loose[0] + 1} to atom 1")
         places = np.array(self.geometry.in_bohr())
         for number, site in enumerate(self.sites, 1):
-            place = site.weights @ places[np.array(site.atoms) - 1]
+            place = site.exact_weights() @ places[np.array(site.atoms) - 1]
             if np.linalg.norm(places - place, axis=1).min() < 1e-3:
                 raise InputError(f"sites[{number}] lies on an atom or on another site")
             places = np.vstack((places, place))
@@ -177,8 +180,11 @@ class ForceFieldFile(Section):
         self._pair_kinds()
         for name, molecule in self.species.items():
             self._species(name)
-            if abs(self.charge(name, dipole=True)) > 0 == self.charge(name):
-                raise InputError(f"the dipole charges of species.{name} do not add up to zero")
+            if (net := self.charge(name, dipole=True)) and not self.charge(name):
+                raise InputError(
+                    f"the dipole charges of species.{name} do not add up to zero, "
+                    f"but to {net:.3g} e"
+                )
             for number, kind in enumerate(molecule.site_types()):
                 if (self.types[kind].mass is None) != (number >= len(molecule.atoms)):
                     raise InputError(
@@ -211,16 +217,65 @@ class ForceFieldFile(Section):
 
         return [[kind(a, b) for b in self.types] for a in self.types]
 
+    @cached_property
+    def _charges(self) -> tuple[dict[str, float], dict[str, float]]:
+        """By type and free of rounding: those that interact, and those that give the dipole."""
+        counters = [Counter(molecule.site_types()) for molecule in self.species.values()]
+        members = np.array([[counter[name] for name in self.types] for counter in counters])
+        kinds = self.types.values()
+        own = neutralized([kind.charge for kind in kinds], members)
+        given = [
+            q if kind.dipole_charge is None else kind.dipole_charge
+            for kind, q in zip(kinds, own, strict=True)
+        ]
+        dipole = neutralized(given, members[np.abs(members @ own) <= EXACT])
+        first, second = (dict(zip(self.types, x.tolist(), strict=True)) for x in (own, dipole))
+        return first, second
+
     def charge(self, species: str, dipole: bool = False) -> float:
         """The net charge of one molecule in e: exactly 0 unless it is an ion."""
-        charge = sum(
-            self.types[kind].charge_for(dipole) for kind in self.species[species].site_types()
-        )
-        return charge if abs(charge) > _NEUTRAL else 0.0
+        charge = sum(self._charges[dipole][kind] for kind in self.species[species].site_types())
+        return charge if abs(charge) > EXACT else 0.0
+
+    def adjustments(self, counts: Mapping[str, int]) -> list[str]:
+        """A sentence on each number that is taken to be rounded, for a box of these molecules."""
+        found = [
+            f"angles[{number}].theta0 = {angle.theta0.text!r} is taken for a rounded 180 degrees."
+            for number, angle in enumerate(self.angles, 1)
+            if angle.theta0 > math.pi + EXACT
+        ]
+        for key, used in zip(("charge", "dipole_charge"), self._charges, strict=True):
+            changes = [
+                f"{name} from {given.text} to {given.in_same_unit(used[name], 8)}"
+                for name, kind in self.types.items()
+                if (given := getattr(kind, key)) is not None and abs(given - used[name]) > 1e-12
+            ]
+            if changes:
+                found.append(
+                    "rounding leaves a net charge on a molecule, whose dipole would depend on the "
+                    f"origin. So the {key} is changed for {', '.join(changes)}."
+                )
+        found += [
+            f"the weights of species.{name}.sites[{number}] add up to {sum(site.weights):.10g}, "
+            "so they are divided by that."
+            for name in counts
+            for number, site in enumerate(self.species[name].sites, 1)
+            if site.exact_weights() != site.weights
+        ]
+        if net := self._box_charge(counts):
+            found.append(
+                f"the rounded charges of the ions leave {net:.3g} e in each box. A uniform "
+                "background cancels it, as in LAMMPS."
+            )
+        return found
+
+    def _box_charge(self, counts: Mapping[str, int]) -> float:
+        net = sum(number * self.charge(name) for name, number in counts.items())
+        return net if abs(net) > EXACT * sum(counts.values()) else 0.0
 
     def site_weights(self) -> list[float]:
         """The weights of all virtual sites, in the file's order."""
-        return [w for m in self.species.values() for site in m.sites for w in site.weights]
+        return [w for m in self.species.values() for site in m.sites for w in site.exact_weights()]
 
     def _species(self, name: str) -> Species:
         molecule, index = self.species[name], list(self.types).index
@@ -271,11 +326,22 @@ class ForceFieldFile(Section):
                     f"molecules.count: the force field has no species '{name}'. "
                     + suggestion(name, self.species)
                 )
-        net = sum(number * self.charge(name) for name, number in count.items())
-        if abs(net) > _NEUTRAL * sum(count.values()):
+        ions = {
+            name: (self.charge(name), len(self.species[name].site_types()))
+            for name in count
+            if count[name] and self.charge(name)
+        }
+        meant = sum(count[name] * meant_charge(*ion) for name, ion in ions.items())
+        if (net := self._box_charge(count)) and abs(meant) > EXACT * sum(count.values()):
+            each = (
+                f"each {name} has {charge:.4g} e"
+                + f", and rounding explains up to {charge_rounding(sites):.2g} e"
+                * (abs(charge) < 0.5)
+                for name, (charge, sites) in ions.items()
+            )
             raise InputError(
-                f"molecules.count gives each box a net charge of {net:.3g} e. It must be neutral: "
-                "check the charges, or add counter-ions."
+                f"molecules.count gives each box a net charge of {net:.3g} e: {'; '.join(each)}. "
+                "A box must be neutral: check the charges, or add counter-ions."
             )
         return {name: count[name] for name in self.species if count.get(name)}
 
@@ -295,7 +361,7 @@ class ForceFieldFile(Section):
 
     def build(self, topology: Topology, pairs: PeriodicPairs, ewald_error: float) -> ForceField:
         """The modules for one box. Parameters keep the order of the file's entries."""
-        charges = frozen([kind.charge for kind in self.types.values()])
+        charges = frozen(list(self._charges[0].values()))
         types, kinds = topology.site_types, torch.tensor(self._pair_kinds())
         sizes = [pair.epsilon for pair in self.pairs], [pair.sigma for pair in self.pairs]
         power = 9 if self.pairs and self.pairs[0].style == "9-6" else 12
@@ -311,7 +377,7 @@ class ForceFieldFile(Section):
         """It shares the force field's charges, unless a type has a `dipole_charge`."""
         charges = force_field.coulomb.charges
         if any(kind.dipole_charge is not None for kind in self.types.values()):
-            charges = frozen([kind.charge_for(dipole=True) for kind in self.types.values()])
+            charges = frozen(list(self._charges[1].values()))
         counted = topology.neutral[topology.site_molecule]
         return PointChargeDipole(topology.site_types, charges, counted, force_field.pairs.sites)
 

@@ -3,10 +3,11 @@
 import math
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from torchcav import units
 from torchcav.errors import InputError
+from torchcav.io.rounding import ANGLE_ROUNDING
 from torchcav.io.schema import Section, WithUnit
 from torchcav.io.values import Length
 from torchcav.units import Quantity, energy_per
@@ -85,15 +86,23 @@ class Angle(Entry):
     OPTIONAL: ClassVar = {"quartic": ("bond_bond", "bond_angle")}
 
     style: Literal["harmonic", "quartic"]
-    theta0: Annotated[Quantity, WithUnit(units.ANGLE), Field(le=math.pi)]
+    theta0: Annotated[Quantity, WithUnit(units.ANGLE)]
     k: Annotated[Quantity, WithUnit(energy_per("rad^2"), "zero or positive")]
     k3: Annotated[Quantity, WithUnit(energy_per("rad^3"), "any")] | None = None
     k4: Annotated[Quantity, WithUnit(energy_per("rad^4"), "any")] | None = None
     bond_bond: BondBond | None = None
     bond_angle: BondAngle | None = None
 
+    @field_validator("theta0")
+    @classmethod
+    def _at_most_straight(cls, theta0: Quantity) -> Quantity:
+        if theta0 > math.pi + ANGLE_ROUNDING:
+            limit = theta0.in_same_unit(math.pi, 6)
+            raise InputError(f"must be at most {limit}, got {theta0.text!r}")
+        return theta0
+
     def values(self) -> dict[str, float]:
-        found = super().values()
+        found = super().values() | {"theta0": min(self.theta0, math.pi)}
         if both := self.bond_bond:
             found |= {"m": both.m, "m_r1": both.r1, "m_r2": both.r2}
         if each := self.bond_angle:

@@ -11,7 +11,6 @@ from torchcav.errors import InputError
 from torchcav.io.config import Config
 from torchcav.io.drive_config import DriveTable
 from torchcav.io.resonator_file import Arrays, resonator_of
-from torchcav.units import MICROMETRE
 
 _MOST_BOXES = 2 * 10**6
 
@@ -52,7 +51,7 @@ def build_edges(config: Config, cavity: Cavity | None) -> AbsorbingEdges | None:
     if not 2 * edges.width <= min(sides):
         raise InputError(
             f"cavity.edges.width must be at most half of the mirror's side, which is "
-            f"{min(sides) / MICROMETRE:.4g} µm"
+            f"{edges.width.in_same_unit(min(sides))}"
         )
     if max(modes) > MOST_MODES:
         raise InputError(f"cavity.edges: the limit is {MOST_MODES} modes along an axis")

@@ -38,7 +38,7 @@ from torchcav.sharding import Shard, join, launched
 from torchcav.simulation import Simulation
 from torchcav.state import State
 from torchcav.structures.calculator import Calculated, Calculator, Evaluations
-from torchcav.units import GRAM_PER_CM3
+from torchcav.units import GRAM_PER_CM3, Quantity
 
 MOST_ATOMS = 500_000  # in one box
 _MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
@@ -214,7 +214,7 @@ def _kick(config: Config) -> Kick | None:
     return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta, kick.bare)
 
 
-def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[float, ...]:
+def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: Quantity) -> tuple[float, ...]:
     mass = float(masses.sum())
     cell: tuple[float, ...]
     if molecules.density:
@@ -222,9 +222,11 @@ def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: float) -> tuple[fl
     else:
         key, cell = "molecules.cell", tuple(map(float, molecules.cell or ()))
     if not cutoff / _MOST_EDGES <= min(cell) <= max(cell) <= cutoff * _MOST_CUTOFFS:
+        shown = (molecules.cell[0] if molecules.cell else cutoff).in_same_unit
         raise InputError(
-            f"{key} gives edges of {', '.join(f'{edge:.4g}' for edge in cell)} bohr. With this "
-            f"cutoff they must lie between {cutoff / _MOST_EDGES:g} and {cutoff * _MOST_CUTOFFS:g}."
+            f"{key} gives edges of {', '.join(map(shown, dict.fromkeys(cell)))}. With a cutoff of "
+            f"{cutoff.text} they must lie between {shown(cutoff / _MOST_EDGES)} and "
+            f"{shown(cutoff * _MOST_CUTOFFS)}."
         )
     if math.prod(cell) < _LEAST_VOLUME * len(masses):
         raise InputError(

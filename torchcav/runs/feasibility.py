@@ -13,7 +13,7 @@ from torchcav.io.files import write_error
 from torchcav.io.run_file import RUN_FILE
 from torchcav.simulation import Simulation
 from torchcav.state import State
-from torchcav.units import FEMTOSECOND, WAVENUMBER
+from torchcav.units import WAVENUMBER
 
 # Radians of the fastest vibration in one step. Verlet shifts it by 5 % there, and fails at 2.
 _LARGEST_PHASE = 1.0
@@ -35,7 +35,8 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
         raise InputError(
             f'dynamics.timestep = "{config.dynamics.timestep.text}" is too long for the vibration '
             f"at about {highest / WAVENUMBER:.0f} cm^-1. It must be below "
-            f"{_LARGEST_PHASE / highest / FEMTOSECOND:.2g} fs, and half of that is usual."
+            f"{config.dynamics.timestep.in_same_unit(_LARGEST_PHASE / highest, 2)}, and half of "
+            "that is usual."
             + " If atoms overlap in the start, set dynamics.relax."
             * bool(simulation.start)
         )
@@ -44,7 +45,7 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
         raise InputError(
             f'output.every = "{config.output.every.text}" would alias the vibration at about '
             f"{highest / WAVENUMBER:.0f} cm^-1 into false peaks. It must be below "
-            f"{_LONGEST_FRAME / highest / FEMTOSECOND:.2g} fs."
+            f"{config.output.every.in_same_unit(_LONGEST_FRAME / highest, 2)}."
         )
 
 
