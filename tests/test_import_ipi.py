@@ -1,5 +1,6 @@
 """The cavity, the protocol and the start that an i-PI input gives."""
 
+import contextlib
 import json
 import re
 import tomllib
@@ -204,9 +205,8 @@ def test_a_pdb_of_another_program_is_read_by_its_elements(tmp_path):
 def test_labels_set_the_masses_as_in_ipi(tmp_path):
     _, notes = imported(tmp_path, ("\nH ", "\nD "), ("\nO ", "\nO18 "), ("\nC ", "\nC1 "))
     masses = tc.load(tmp_path / "c.toml").masses / DALTON
-    assert (
-        sorted(set(masses.round(decimals=3).tolist())) == [2.014, 12.011, 18] and "for D" in notes
-    )
+    assert sorted(set(masses.tolist())) == pytest.approx([2.0141, 12.0107, 17.999161], rel=1e-7)
+    assert "for D" in notes
 
 
 @pytest.mark.parametrize(
@@ -268,7 +268,9 @@ def test_what_would_change_the_physics_is_refused_by_place(old, new, message, tm
 def test_real_structures_start_a_simulation(name, count, cell, oxygen):
     start = {"dynamics.start": shared(f"inputs/ipi-structures/{name}")}
     sim = load(start, {"molecules.count": count, "molecules.cell": cell}, preset="water")
-    state = sim.initial_state()
+    hot = pytest.warns(tc.AccuracyWarning, match="kT in this cavity")  # they are of another one
+    with hot if "photons" in name else contextlib.nullcontext():
+        state = sim.initial_state()
     assert state.positions[0, 0, 0, 0].tolist() == pytest.approx(oxygen)
     assert sim.forces(state)[0].square().mean().sqrt() < 0.05
     if "photons" in name:

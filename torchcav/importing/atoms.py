@@ -1,5 +1,6 @@
 """The element, mass and charges of each atom of a box, and the molecules that they form."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,15 +11,15 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
 from torchcav.importing.coefficients import stored
+from torchcav.importing.ipi_masses import HYDROGENS, masses_by_label, masses_of
 from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem
 from torchcav.io.ipi_files import Beads
+from torchcav.io.rounding import charge_rounding
 from torchcav.structures.start import element_of
 from torchcav.units import DALTON
 
 _SAME_MASS = 0.015  # u: tables differ by less, and CH2 differs from N by more
-_HYDROGENS = {"D": 2.0141, "T": 3.01605}
-_ROUNDING = 2e-3  # e: a molecule with less charge than this is meant to be neutral
 
 
 class Atom(NamedTuple):
@@ -42,28 +43,33 @@ def atoms_of(
     system: LammpsSystem,
     data: DataFile,
     structure: Beads | None,
-    own_masses: bool,
+    under_ipi: bool,
     dipole_charges: Sequence[float] | None,
 ) -> list[Atom]:
-    """With `own_masses`, the structure's labels or masses count, as they do in i-PI."""
+    """With `under_ipi`, i-PI moves the atoms, so its masses count and those of LAMMPS do not."""
     molecules, changed = molecules_of(data), set()
     charges = _neutral(data.charges, molecules, system.notes)
     dipole = None if dipole_charges is None else _neutral(dipole_charges, molecules, system.notes)
-    atoms = []
+    atoms, stated = [], masses_of(structure) / DALTON if structure else None
     for n, kind in enumerate(data.atom_types):
         (mass,) = stored(system, data.place, "mass", kind)
-        element = _element_with(mass)
-        if structure:
-            element = element_of(structure.labels[n])
-            if element not in atomic_numbers:
-                structure.place.fail(f"the label {structure.labels[n]!r} names no element")
-            theirs = _mass_in_ipi(structure, n, mass)
-            if abs(theirs - mass) > _SAME_MASS and own_masses:
-                changed.add(f"{theirs:g} u for {structure.labels[n]}, where LAMMPS has {mass:g}")
-                mass = theirs
+        label = structure.labels[n] if structure else _label_with(mass)
+        element = "H" if label in HYDROGENS else element_of(label)
+        theirs = mass if label == "X" else math.nan
+        if structure and stated is not None:
+            if element not in atomic_numbers and math.isnan(stated[n]):
+                structure.place.fail(f"the label {label!r} names no element, and has no mass")
+            theirs = float(stated[n])
+            element = element if element in atomic_numbers else element_of(_label_with(theirs))
+        if math.isnan(theirs):
+            theirs = HYDROGENS.get(label) or _unlisted_mass(label, element, mass)
+        if under_ipi and abs(theirs / mass - 1) > 1e-7:
+            changed.add(f"{theirs:.7g} u for {label}, where LAMMPS has {mass:.7g}")
+            mass = float(f"{theirs:.8g}")
         atoms.append(Atom(kind, element, mass, charges[n], dipole and dipole[n]))  # type: ignore[arg-type]
     if changed:
-        system.notes.append(f"i-PI's masses count: {'; '.join(sorted(changed))}.")
+        guessed = "" if structure else ", taking each atom for the element of its mass"
+        system.notes.append(f"i-PI's masses count{guessed}: {'; '.join(sorted(changed))}.")
     if unknown := sorted({atom.mass for atom in atoms if atom.element == "X"}):
         system.notes.append(
             f"no element has the mass {unknown[0]:g} u, so it is X. Only exports, calculators and "
@@ -78,34 +84,36 @@ def has_ions(data: DataFile, atoms: Sequence[Atom]) -> bool:
     return any(np.abs(charges[own].sum(0)).max() > 1e-6 for own in molecules_of(data))
 
 
-def _element_with(mass: float) -> str:
-    masses = np.array([*_HYDROGENS.values(), *atomic_masses[1:93]])
+def _label_with(mass: float) -> str:
+    masses = np.array([HYDROGENS["D"], HYDROGENS["T"], *atomic_masses[1:93]])
     nearest = int(np.abs(masses - mass).argmin())
     close = abs(masses[nearest] - mass) < _SAME_MASS * max(1, mass / 20)
-    return ["H", "H", *chemical_symbols[1:]][nearest] if close else "X"
+    return ["D", "T", *chemical_symbols[1:]][nearest] if close else "X"
 
 
-def _mass_in_ipi(structure: Beads, atom: int, in_lammps: float) -> float:
-    label = structure.labels[atom]
-    if structure.masses is not None:
-        return round(float(structure.masses[atom] / DALTON), 6)
-    if isotope := re.search(r"\d+$", label):  # as in O18. Other numbers only tell atoms apart.
-        number, natural = int(isotope[0][:4]), atomic_masses[atomic_numbers[element_of(label)]]
-        if abs(number - natural) < 0.2 * natural:
-            return in_lammps if abs(in_lammps - number) < 0.1 else float(number)
-    return _HYDROGENS.get(label) or float(atomic_masses[atomic_numbers[element_of(label)]])
+def _unlisted_mass(label: str, element: str, in_lammps: float) -> float:
+    """In u, for a label such as N15 or O2 that i-PI's table lacks."""
+    natural = float(masses_by_label([element])[0] / DALTON)
+    number = int(found[0][:4]) if (found := re.search(r"\d+$", label)) else 0
+    if abs(number - natural) < 0.2 * natural:  # an isotope. Other numbers only tell atoms apart.
+        return in_lammps if abs(in_lammps - number) < 0.1 else float(number)
+    return in_lammps if math.isnan(natural) else natural
 
 
 def _neutral(charges: Sequence[float], molecules: list[list[int]], notes: list[str]) -> list[float]:
     """Rounded charges would make an ion of a molecule, and so take it out of the dipole."""
     result, largest = list(charges), 0.0
     for atoms in molecules:
-        if 1e-9 < abs(net := sum(charges[atom] for atom in atoms)) < _ROUNDING:
+        net, charged = sum(charges[atom] for atom in atoms), [n for n in atoms if charges[n]]
+        if 1e-9 < abs(net) <= charge_rounding(len(atoms)):
             largest = max(largest, abs(net))
-            for atom in atoms:
-                result[atom] = round(charges[atom] - net / len(atoms), 12)
+            for atom in charged:
+                result[atom] = round(charges[atom] - net / len(charged), 12)
     if largest:
-        notes.append(f"a net charge of up to {largest:.1g} e was taken evenly off each molecule.")
+        notes.append(
+            f"rounding left a net charge of up to {largest:.2g} e on a molecule. It was taken "
+            "evenly off the charged atoms, so that the dipole does not depend on the origin."
+        )
     return result
 
 

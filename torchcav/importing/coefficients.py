@@ -5,9 +5,11 @@ from typing import Any
 
 from torchcav.importing.lammps_system import LammpsSystem, Units, style_of
 from torchcav.importing.toml_text import quantity
+from torchcav.io.rounding import ANGLE_ROUNDING
 from torchcav.io.text import Place
 
 Entry = dict[str, Any]
+_REST = {"harmonic": 1, "morse": 2, "class2": 0}  # by style, which coefficient is r0 or theta0
 
 
 def stored(system: LammpsSystem, place: Place, *key: Any) -> list[float]:
@@ -18,9 +20,20 @@ def stored(system: LammpsSystem, place: Place, *key: Any) -> list[float]:
     return system.coefficients[key][1]
 
 
+def rest_value(system: LammpsSystem, place: Place, term: str, kind: int) -> float:
+    """The r0 of a type of bond in the script's unit, or the theta0 of an angle in degrees."""
+    return stored(system, place, term, kind)[_REST[system.styles[term]]]
+
+
 def bonded_entry(system: LammpsSystem, units: Units, term: str, kind: int, place: Place) -> Entry:
     """For the bond, angle or dihedral of this type that stands at `place`."""
     style, values = style_of(system, term, place), stored(system, place, term, kind)
+    if (
+        term == "angle"
+        and 0 < math.radians((given := values[_REST[style]]) - 180) <= ANGLE_ROUNDING
+    ):
+        system.notes.append(f"a theta0 of {given:.12g} degrees is taken for a rounded 180.")
+        values = [180.0 if n == _REST[style] else value for n, value in enumerate(values)]
     length, energy = units.length, units.energy
     per = {n: f"{energy}/{length if term == 'bond' else 'rad'}^{n}" for n in (2, 3, 4)}
 
@@ -80,9 +93,11 @@ def tip4p_share(system: LammpsSystem) -> float:
     """The weight of each hydrogen in the site M."""
     assert system.tip4p
     place, (_, _, bond, angle), distance = system.tip4p
-    bonds, angles = stored(system, place, "bond", bond), stored(system, place, "angle", angle)
-    length = bonds[{"harmonic": 1, "morse": 2, "class2": 0}[system.styles["bond"]]]
-    height = length * math.cos(math.radians(angles[system.styles["angle"] == "harmonic"]) / 2)
+    length, theta0 = (
+        rest_value(system, place, "bond", bond),
+        rest_value(system, place, "angle", angle),
+    )
+    height = length * math.cos(math.radians(theta0) / 2)
     if not 0 < distance < height:
         place.fail("the distance to M must lie between 0 and that to the middle of the hydrogens")
     return distance / height / 2

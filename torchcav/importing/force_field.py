@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
-import torch
 
 from torchcav.importing.atoms import Atom, molecules_of, unique_names
 from torchcav.importing.coefficients import Entry, bonded_entry, pair_values, tip4p_share
+from torchcav.importing.geometry import shape_of
 from torchcav.importing.lammps_data import TERMS, DataFile, Term
 from torchcav.importing.lammps_system import LammpsSystem, Units
 from torchcav.importing.toml_text import quantity
 from torchcav.io.force_field_file import MOST_ATOMS_IN_MOLECULE
 from torchcav.learned.structure import Structure
+from torchcav.structures.start import Start
+from torchcav.units import LENGTH, unit_size
 
 _MOST_TYPES = 300
 
@@ -34,7 +36,10 @@ class _Species(NamedTuple):
     terms: tuple[tuple[str, int, tuple[int, ...]], ...]
 
 
-def convert(system: LammpsSystem, data: DataFile, units: Units, atoms: list[Atom]) -> Converted:
+def convert(
+    system: LammpsSystem, data: DataFile, units: Units, atoms: list[Atom], start: Start
+) -> Converted:
+    """The molecules take their shapes from the `start`, which is in LAMMPS's order."""
     _check_coulomb(system, data)
     kinds = list(dict.fromkeys(atoms))
     if len(kinds) > _MOST_TYPES:
@@ -50,12 +55,12 @@ def convert(system: LammpsSystem, data: DataFile, units: Units, atoms: list[Atom
 
     members = _by_species(data, atoms)
     bonds = [term.atoms for term in data.terms["bond"]]
-    box = Structure([atom.element for atom in atoms], bonds, np.diag(data.cell), [True] * 3)
-    positions = box.whole(torch.from_numpy(data.positions)[None])[0].numpy()
+    box = Structure([atom.element for atom in atoms], bonds, np.diag(start.cell), [True] * 3)
+    positions = box.whole(start.positions[0, 0, :1])[0].numpy() / unit_size(units.length, LENGTH)
     names = unique_names([_formula(species) for species in members])
     content["species"] = {}
     for name, (species, molecules) in zip(names, members.items(), strict=True):
-        shape = positions[molecules[0]] - positions[molecules[0][0]]
+        shape = shape_of(system, species.terms, (positions[own] for own in molecules))
         own: Entry = {"atoms": [name_of[atom] for atom in species.atoms]}
         for term, kind, local in species.terms:
             label = [f"type {kind}"] * tables[term][1]

@@ -1,6 +1,7 @@
 """Joins what i-PI and LAMMPS say, and writes the config, the force field and the start."""
 
 import io
+import math
 import textwrap
 import tomllib
 from collections.abc import Mapping
@@ -24,6 +25,7 @@ from torchcav.importing.start import in_our_order, start_of
 from torchcav.importing.toml_text import toml_text
 from torchcav.io.config import Config
 from torchcav.io.files import expect_absent, write_whole
+from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.ipi_files import read_beads
 from torchcav.io.loading import MOST_ATOMS, build
 from torchcav.io.models import Models
@@ -69,12 +71,13 @@ def import_files(
     assert data and own_units
     if len(data.ids) > MOST_ATOMS:
         data.place.fail(f"there are {len(data.ids)} atoms; the limit for a box is {MOST_ATOMS}")
-    beads = run.structure if run else read_beads(structure) if structure else None
+    beads = run.structure if run else structure and read_beads(structure, notes=system.notes)
     start = start_of(data, own_units, beads, run)
-    atoms = atoms_of(system, data, beads, run is not None, _dipole_charges(system, data, run))
+    under_ipi = run is not None or system.driven
+    atoms = atoms_of(system, data, beads, under_ipi, _dipole_charges(system, data, run))
     if run and run.light.waves:
         check_fields(run.light.waves, len(atoms), has_ions(data, atoms))
-    converted = convert(system, data, own_units, atoms)
+    converted = convert(system, data, own_units, atoms, start)
     start = in_our_order(start, converted, atoms, system.notes, data if beads is None else None)
     config, comments = config_of(system, own_units, run, start, converted, paths)
 
@@ -84,17 +87,24 @@ def import_files(
         setup = Setup(settings, Models(force_field, {}))
         Plan.of(setup)
         simulation = build(setup, with_start=False)
-        start = simulation.fitted(replace(start, labels=simulation.elements))
+        fitted, force = _fitted(simulation, start, data if beads is None else None, system.notes)
     except InputError as error:
         raise InputError(f"the system of {lammps} cannot be run: {error}") from None
-    if system.minimized or _overlaps(simulation, start):
-        config["dynamics"]["relax"] = True
-        reason = "the script minimizes" if system.minimized else "atoms overlap in the start"
-        comments["dynamics.relax"] = f"{reason}, so a run first relaxes it."
-    images, text = to_atoms(start, simulation.masses), io.StringIO()
-    for image in images:
-        image.arrays["lammps_id"] = np.array(data.ids)[converted.order]
-    ase.io.write(text, images, "extxyz")
+    system.notes += ForceFieldFile.parse(force_field, paths[1].name).adjustments(converted.counts)
+    text = io.StringIO()
+    if fitted is None:
+        del config["dynamics"]["start"]
+    else:
+        if system.minimized or force > _LARGEST_FORCE:
+            config["dynamics"]["relax"] = True
+            reason = "the script minimizes" if system.minimized else "atoms overlap in the start"
+            comments["dynamics.relax"] = f"{reason}, so a run first relaxes it."
+        fitted, doubts = simulation.adopted(fitted)
+        system.notes += doubts
+        images = to_atoms(fitted, simulation.masses)
+        for image in images:
+            image.arrays["lammps_id"] = np.array(data.ids)[converted.order]
+        ase.io.write(text, images, "extxyz")
 
     notes = list(dict.fromkeys((*system.notes, *(run.notes if run else ()), *comments.values())))
     sources = " and ".join(ascii(path.name)[1:-1] for path in (ipi, lammps) if path)
@@ -107,17 +117,40 @@ def import_files(
     assert tomllib.loads(body) == config
     output.parent.mkdir(parents=True, exist_ok=True)
     for path, content in zip(paths[::-1], (text.getvalue(), force_field, body), strict=True):
-        write_whole(path, content.encode())
+        if content:
+            write_whole(path, content.encode())
     return notes
 
 
-def _overlaps(simulation: Simulation, start: Start) -> bool:
-    """Data files often hold a mere placeholder. Plain torch spares the kernels' compilation."""
+def _fitted(
+    simulation: Simulation, start: Start, data: DataFile | None, notes: list[str]
+) -> tuple[Start | None, float]:
+    """The start with whole molecules, and the largest force in it, in atomic units.
+
+    If it came from `data`, whose positions are often mere placeholders, there may be no start.
+    """
+    try:
+        fitted = simulation.fitted(replace(start, labels=simulation.elements))
+        if not math.isfinite(force := _largest_force(simulation, fitted)):
+            raise InputError("two atoms of the start are in the same place.")
+    except InputError as error:
+        if data is None:
+            raise
+        notes.append(
+            f"the positions in {data.place.path.name} are taken for placeholders, so a run packs "
+            f"the molecules itself, unless you give a --structure. The reason: {error}"
+        )
+        return None, 0.0
+    return fitted, force
+
+
+def _largest_force(simulation: Simulation, start: Start) -> float:
+    """Plain torch spares the kernels' compilation."""
     simulation.force_field.fused = False  # type: ignore[assignment]
     positions = start.positions[0, 0, 0].to(simulation.masses.device, copy=True).requires_grad_()
     with torch.enable_grad():
         (slope,) = torch.autograd.grad(simulation.force_field(positions), positions)
-    return not slope.abs().max() < _LARGEST_FORCE
+    return float(slope.abs().max())
 
 
 def _dipole_charges(

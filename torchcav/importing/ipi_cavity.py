@@ -19,13 +19,20 @@ from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 SOCKETS = "ffsocket", "ffcavphsocket", "ffcavphfpsocket", "ffgencavsocket"
 PARAMETER_FILE = "photon_params.json"
-_TRANSPORT = "address port slots timeout latency exit_on_disconnect mode name pbc matching threaded"
+_TRANSPORT = (
+    "address port slots timeout latency exit_on_disconnect mode name pbc matching threaded "
+    "max_workers consolidate_messages batch_size"
+)
 # The socket's own femtosecond and wavenumber, over the true ones.
 _FREQUENCY_RATIO = 41.341374575751 / 219474.63 / (FEMTOSECOND * WAVENUMBER)
 _DROPPED_PULSE = (
     "your run in cavity-md-ipi had NO Gaussian pulse, unless you patched it: it reads "
     "<excite_ph_gaussian> and never applies it. This config has the pulse. To repeat that run, "
     "remove its [drives] tables."
+)
+_WRAPPED = (
+    "this socket wraps each atom into the cell unless it has pbc='False'. In cavity-md-ipi the "
+    "dipole then jumped whenever an atom crossed a face. Here it is that of whole molecules."
 )
 
 
@@ -47,12 +54,25 @@ class Light:
     waves: Sequence[Wave] = ()
 
 
-def read_light(socket: Node, folder: Path, notes: list[str]) -> Light:
+def read_light(socket: Node, folder: Path, photons: int, notes: list[str]) -> Light:
+    """`photons` is the number of atoms named L in the structure."""
+    wrapping = socket.attribute("pbc", "true") != "false"
     socket.ignore(*_TRANSPORT.split())
-    if socket.tag == "ffsocket":
+    # In 2020 the plain socket read the parameters itself. Today it does not, and has no photons.
+    plain, beside = socket.tag == "ffsocket", (folder / PARAMETER_FILE).is_file()
+    if plain and not photons:
+        if beside:
+            notes.append(f"{PARAMETER_FILE} is not read, since the structure has no photons (L).")
         return Light(socket.place)
-    if socket.tag == "ffcavphsocket" and not socket.children:
-        return _from_json(socket.place.file(PARAMETER_FILE, folder), notes)
+    if plain and not beside:
+        socket.place.fail(
+            f"the structure has {photons} photons, named L. With <ffsocket> they need a "
+            f"{PARAMETER_FILE} in {folder}."
+        )
+    if plain or (socket.tag == "ffcavphsocket" and not socket.children):
+        light = _from_json(PhotonParams(socket.place.file(PARAMETER_FILE, folder), plain), notes)
+        notes += [_WRAPPED] * (wrapping and light.cavity is not None)
+        return light
     applied, array = socket.find("apply_photon"), socket.find("charge_array")
     charges = numbers(array).tolist() or None if array else None
     baths = socket.find("n_independent_bath") if socket.tag != "ffcavphsocket" else None
@@ -68,7 +88,10 @@ def read_light(socket: Node, folder: Path, notes: list[str]) -> Light:
         copies = 0  # its default differs between versions, so the structure decides
     else:
         copies = 1 if form and form.text.casefold() == "dense" else 2
-    frequency, strength = _wavenumber(socket, "omega_c", True), scalar(socket.need("e0"))
+    frequency = _wavenumber(socket, "omega_c", True)
+    strength = scalar(node) if (node := socket.find("e0")) else 0.0  # a checkpoint omits a zero
+    if node is None:
+        notes.append("there is no <E0>, so as in i-PI the photons do not couple.")
     cavity: dict[str, Any] = {"frequency": quantity(frequency, "cm^-1"), "coupling": abs(strength)}
     if strength < 0 or frequency <= 0:
         socket.place.fail("E0 cannot be negative, and the frequency must be positive")
@@ -135,8 +158,7 @@ def _excitations(socket: Node, along_x: int, modes: int, notes: list[str]) -> li
     return waves
 
 
-def _from_json(path: Path, notes: list[str]) -> Light:
-    params = PhotonParams(path)
+def _from_json(params: PhotonParams, notes: list[str]) -> Light:
     light = Light(params.top, charges=params.numbers("charge_array") or None)
     waves = read_waves(params, notes)
     if params.is_on("apply_photon"):

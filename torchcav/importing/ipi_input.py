@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchcav import units
 from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light
 from torchcav.importing.ipi_drives import drive_tables
+from torchcav.importing.ipi_initialize import initial_beads
 from torchcav.importing.toml_text import quantity
-from torchcav.io.ipi_files import Beads, beads_of, edges_of, numbers, read_beads, scalar, size_of
+from torchcav.io.ipi_files import Beads, numbers, scalar
+from torchcav.io.text import Place
 from torchcav.io.xml_tree import Node, read_xml
 from torchcav.units import FEMTOSECOND, KELVIN
 
 _DEFAULT_STEPS = 1000
+_FIXCOM = (
+    "i-PI holds the centre of mass still unless <fixcom> is False. That is left out: here it moves "
+    "freely, which changes no dipole of neutral molecules, but adds to their displacements."
+)
 
 
 @dataclass(frozen=True)
@@ -47,28 +51,35 @@ def read_ipi(path: Path) -> IpiInput:
     for child in root.children:
         if child.tag.startswith("ff") and child.tag not in SOCKETS:
             child.place.refuse(f"<{child.tag}>", f"It must be one of {', '.join(SOCKETS)}.")
-    light, system = read_light(root.need(*SOCKETS), path.parent, notes), root.need("system")
+    socket, system = root.need(*SOCKETS), root.need("system")
     system.ignore("prefix")
     _check_forces(system.need("forces"))
+    structure, drawn = initial_beads(system, path.parent, notes)
+    light, beads = (
+        read_light(socket, path.parent, structure.photons(), notes),
+        len(structure.positions),
+    )
 
-    ensemble = system.need("ensemble")
-    ensemble.ignore("eens", "time", "pressure", "stress")  # the last two only serve a barostat
-    _expect(ensemble, "hamiltonian_weights", [1.0])
-    if (bias := ensemble.find("bias")) and bias.children:
-        bias.place.refuse("<bias>")
-    kelvin = scalar(ensemble.need("temperature"), units.TEMPERATURE) / KELVIN
-    structure, beads = _structure(system, path.parent, kelvin, notes)
-    dynamics: dict[str, Any] = {"temperature": f"{kelvin:.6g} K"}
+    if ensemble := system.find("ensemble"):
+        ensemble.ignore("eens", "time", "pressure", "stress")  # the last two only serve a barostat
+        _expect(ensemble, "hamiltonian_weights", [1.0])
+        _expect(ensemble, "bias_weights")
+        if (bias := ensemble.find("bias")) and bias.children:
+            bias.place.refuse("<bias>")
     timestep, baths, lifetime = _motion(system.need("motion"), beads, notes)
+    kelvin = _temperature(ensemble, drawn, bool(baths or lifetime), system.place, notes)
+    dynamics: dict[str, Any] = {"temperature": f"{kelvin:.6g} K"}
     if lifetime and light.cavity:
         light = replace(light, cavity=light.cavity | {"lifetime": quantity(lifetime, "fs")})
     if modes := system.find("normal_modes"):
-        modes.ignore("transform")  # a matrix or an FFT give the same
+        modes.ignore("transform", "fft_threads")  # a matrix or an FFT give the same
         if (propagator := modes.attribute("propagator", "exact")) != "exact":
             modes.place.refuse(f"the propagator {propagator}")
 
     total, done, seed = root.find("total_steps"), root.find("step"), None
     steps = total.place.whole(total.text, 0, 10**15) if total else _DEFAULT_STEPS
+    if total is None:
+        notes.append(f"there is no <total_steps>, so the run has i-PI's {_DEFAULT_STEPS} steps.")
     left = steps - (done.place.whole(done.text, 0, 10**15) if done else 0)
     if prng := root.find("prng"):
         prng.ignore("state", "set_pos", "has_gauss", "gauss", "n_threads")
@@ -95,51 +106,27 @@ def _check_forces(forces: Node) -> None:
     _expect(force, "mts_weights", [1.0])
 
 
-def _structure(system: Node, folder: Path, kelvin: float, notes: list[str]) -> tuple[Beads, int]:
-    start = system.find("initialize")
-    if start is None:  # the input is itself a checkpoint
-        structure = beads_of(system)
-        return structure, len(structure.positions)
-    beads = start.place.whole(start.attribute("nbeads", "1"), 1, 4096)
-    source = start.need("file", "positions")
-    mode = source.attribute("mode", "chk")
-    if mode not in ("xyz", "pdb", "chk"):
-        source.place.refuse(f"the mode {mode} of <{source.tag}>", "It must be xyz, pdb or chk.")
-    stated = source.attribute("units"), source.attribute("cell_units")
-    structure = read_beads(source.place.file(source.text, folder), mode, *stated)
-    if len(structure.positions) not in (1, beads):
-        source.place.refuse(f"a start of {len(structure.positions)} beads for {beads}")
-    if cell := start.find("cell"):
-        structure = replace(structure, cell=_cell(cell))
-    if structure.cell is None:
-        start.place.fail("there is no <cell>, and the structure has none")
-    if masses := start.find("masses"):
-        values = (
-            numbers(masses, units.MASS) if masses.attribute("mode") == "manual" else np.zeros(0)
-        )
-        if len(values) != len(structure.labels):
-            masses.place.fail("<masses> must have mode manual, and one value for each atom")
-        structure = replace(structure, masses=values)
-    if velocities := start.find("velocities", "momenta"):
-        if (mode := velocities.attribute("mode", "chk")) != "thermal":
-            velocities.place.refuse(f"<{velocities.tag}> of mode {mode}", "Use a checkpoint.")
-        drawn = scalar(velocities, units.TEMPERATURE) / KELVIN
-        if abs(drawn - kelvin) > 0.01:
-            notes.append(f"momenta are drawn at dynamics.temperature, and not at {drawn:.6g} K.")
-        structure = replace(structure, momenta=None)
-    elif structure.momenta is None:
-        notes.append("momenta are drawn at dynamics.temperature, where i-PI starts at rest.")
-    return structure, beads
+def _temperature(
+    ensemble: Node | None, drawn: float | None, needed: bool, top: Place, notes: list[str]
+) -> float:
+    """In kelvin. The ensemble's is `needed` by a thermostat and by beads, and else does nothing.
 
-
-def _cell(node: Node) -> list[float]:
-    mode, size = (
-        node.attribute("mode", "manual"),
-        size_of(node.attribute("units"), units.LENGTH, node.place),
-    )
-    if mode not in ("manual", "abc", "abcabc"):
-        node.place.refuse(f"the mode {mode} of <cell>", "Give its numbers.")
-    return [size * edge for edge in edges_of(numbers(node).tolist(), node.place)]
+    Args:
+        drawn: that of the first momenta in atomic units, if they are drawn.
+    """
+    node = ensemble and ensemble.find("temperature")
+    stated = scalar(node, units.TEMPERATURE) / KELVIN if node else -1.0  # i-PI's default
+    first = drawn / KELVIN if drawn and drawn > 0 else None
+    if first and not needed:
+        return first
+    if stated < 0 and (needed or drawn is not None):
+        top.fail("this run needs a <temperature> in its <ensemble>")
+    if stated < 0:
+        notes.append("the input has no temperature and its run needs none; the config has 300 K.")
+        return 300.0
+    if first and abs(first - stated) > 0.01:
+        notes.append(f"momenta are drawn at dynamics.temperature, and not at {first:.6g} K.")
+    return stated
 
 
 def _motion(
@@ -150,10 +137,10 @@ def _motion(
         motion.place.refuse(f"<motion> of mode {mode}")
     _expect(motion, "fixatoms")
     _expect(motion, "fixatoms_dof")
-    if (centre := motion.find("fixcom")) and centre.boolean():
-        notes.append("fixcom is left out: the centre of mass moves freely.")
+    if (centre := motion.find("fixcom")) is None or centre.boolean():
+        notes.append(_FIXCOM)
     dynamics = motion.need("dynamics")
-    dynamics.ignore("splitting")
+    splitting = dynamics.attribute("splitting", "obabo")
     _expect(dynamics, "nmts", [1.0])
     if (ensemble := dynamics.attribute("mode", "nve")) not in ("nve", "nvt"):
         dynamics.place.refuse(f"<dynamics> of mode {ensemble}")
@@ -165,6 +152,8 @@ def _motion(
         dynamics.ignore("thermostat", "barostat")
         return timestep, undamped, None
     dynamics.ignore("barostat")
+    if splitting != "obabo":
+        notes.append(f"the splitting {splitting[:40]} is left out: the bath acts between steps.")
     bath = dynamics.need("thermostat")
     bath.ignore("ethermo")
 
@@ -173,8 +162,12 @@ def _motion(
         return value if value > 0 else bath.place.fail(f"<{tag}> must be positive")
 
     def langevin(time: float) -> dict[str, Any]:
-        if beads > 1:
-            notes.append("under the thermostat, the ring's internal modes have λ = 0.5.")
+        if beads > 1 and (kind, damping) != ("pile_l", 0.5):
+            theirs = f"λ = {damping:g}" if kind == "pile_l" else "the centroid's friction"
+            notes.append(
+                f"under the thermostat, the ring's internal modes have λ = 0.5, where i-PI gave "
+                f"them {theirs}. Averages are the same, but the dynamics is not."
+            )
         return {"thermostat": True, "damping_time": quantity(time, "fs")}
 
     kind = bath.attribute("mode")

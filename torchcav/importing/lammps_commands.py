@@ -221,6 +221,8 @@ class _Interpreter:
 
     def _do_fix(self, place: Place, words: list[str]) -> None:
         style = _bare(words[2])
+        if style == "momentum":
+            self.system.notes.append("fix momentum is left out: the centre of mass moves freely.")
         if style.startswith("ave/") or style in ("print", "balance", "momentum", "halt"):
             return
         if style not in ("ipi", "nve", *_THERMOSTATS):

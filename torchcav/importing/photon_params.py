@@ -32,12 +32,21 @@ _HALF_PULSE = (
 _SIGN = (
     "the field pushes a charge q with +qE, as in current cavity-md-ipi. Its first versions had -qE."
 )
+_DRIVES_OF_2020 = (
+    "with <ffsocket>, drives follow the cavity-md-ipi of 2020: the field pushes a charge q with "
+    "-qE, and a pulse is a whole one, with a cosine, that peaks four widths after its time."
+)
 
 
 class PhotonParams:
-    """The file's keys, which notes those that have been read."""
+    """The file's keys, which notes those that have been read.
 
-    def __init__(self, path: Path) -> None:
+    Attributes:
+        of_2020: whether it stands beside a plain <ffsocket>, whose drives had other conventions.
+    """
+
+    def __init__(self, path: Path, of_2020: bool = False) -> None:
+        self.of_2020 = of_2020
         self.top, self._text, self._read = Place(path, 1), read_text(path), set[str]()
         try:
             self._data = json.loads(self._text)
@@ -85,6 +94,8 @@ def read_waves(params: PhotonParams, notes: list[str]) -> list[Wave]:
                 f"with apply_photon false, cavity-md-ipi ignores {switch}. Remove it, or for a "
                 "drive outside a cavity, apply the photon with E0 = 0."
             )
+        if params.of_2020 and "photon" in switch:
+            params.at(switch).fail(f"{switch} came after 2020, so it needs an <ffcavphsocket>")
         if "cw" in switch and (other := switch.replace("cw", "pulse")) in switches:
             params.at(switch).refuse(
                 f"{switch} together with {other}",
@@ -95,7 +106,8 @@ def read_waves(params: PhotonParams, notes: list[str]) -> list[Wave]:
         if len(found) > 1:
             found = [replace(wave, name=f"{wave.name}_{n}") for n, wave in enumerate(found, 1)]
         waves += found
-        notes += [_HALF_PULSE] * ("pulse" in switch) + [_SIGN] * ("photon" not in switch)
+        current = [_HALF_PULSE] * ("pulse" in switch) + [_SIGN] * ("photon" not in switch)
+        notes += [_DRIVES_OF_2020] if params.of_2020 else current
     return waves
 
 
@@ -105,16 +117,20 @@ def _waves(params: PhotonParams, switch: str) -> Iterator[Wave]:
     key, axis = f"{kind}_params", f"add_{kind}_direction"
     direction = params.at(axis).whole(str(params.get(axis, 0)), 0, 1 if on_photon else 2)
     tick, place = params.number("dt", 0.5), params.at(key)
-    scale = params.number("transition_photon_charge") if on_photon else 1.0
+    sign, zero = (-1.0, 0.0) if params.of_2020 else (1.0, params.number("t0", 0.0))
+    scale = params.number("transition_photon_charge") if on_photon else sign
     shared: dict[str, Any] = {
-        "clock": (params.number("t0", 0.0) + tick, tick),  # it advances before it is read
+        "clock": (zero + tick, tick),  # it advances before it is read
         "polarization": "xyz"[direction],
     }
     shared |= {"mode": 1} if on_photon else {"atoms": _atoms(params, f"{kind}_atoms")}
     for amplitude, *rest in _rows(params, key):
         if kind == "pulse":
             width, frequency, phase, peak = rest
-            phase, window = phase - math.pi / 2, (peak, peak + 4 * width)  # it is a sine
+            if params.of_2020:
+                window, peak = (peak, peak + 8 * width), peak + 4 * width
+            else:
+                phase, window = phase - math.pi / 2, (peak, peak + 4 * width)  # it is a sine
             shared |= {"peak": peak, "fwhm": width}
         else:
             frequency, phase, window = rest[0], rest[1], (rest[2], rest[3])

@@ -44,7 +44,8 @@ def start_of(data: DataFile, own_units: Units, beads: Beads | None, run: IpiInpu
         )
     if beads.masses is not None:
         masses = beads.masses[: light.boxes * atoms].reshape(light.boxes, atoms)
-        if not np.allclose(masses, masses[0]) or not np.allclose(beads.masses[masses.size :], 1):
+        alike = np.allclose(masses, masses[0], equal_nan=True)
+        if not alike or not np.allclose(beads.masses[masses.size :], 1, rtol=1e-4):
             beads.place.refuse("a mass that differs between boxes, or a photon's other than 1,")
     return beads.start(atoms, light.modes)
 

@@ -4,7 +4,7 @@ Photons are atoms named L there, which follow the atoms of all boxes.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,16 +13,27 @@ import torch
 from torch import Tensor
 
 from torchcav import units
-from torchcav.errors import InputError
+from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.io.text import Place, numbered_lines
 from torchcav.io.xml_tree import Node, read_xml
-from torchcav.structures.start import Start
+from torchcav.structures.start import Start, element_of
 from torchcav.units import Kind, unit_size
 
 _SPELLINGS = {"inversecm": "cm^-1", "electronvolt": "eV", "dalton": "u", "hertz*rad": "rad/s"}
 _SPELLINGS |= {"": "au", "automatic": "au", "electronmass": "au", "thz": "THz", "hz": "Hz"}
-_POSITION_TAG = re.compile(r"(?i)\b(?:positions|x_centroid|position)\{([^}]*)\}")
-_CELL_TAG = re.compile(r"(?i)\bcell\{([^}]*)\}")
+_SPELLINGS |= {"atomic": "au"}
+VELOCITY = Kind("a velocity", "500 m/s", ("bohr*hartree/hbar",))
+MOMENTUM = Kind("a momentum", "1 atomic_unit", ())
+# By what the three columns hold: the tag of the comment line that gives their unit.
+_TAGS = {
+    kind: re.compile(rf"(?i)\b(?:{names})\{{([^}}]*)\}}")
+    for kind, names in (
+        (units.LENGTH, "positions|x_centroid|position"),
+        (VELOCITY, "velocities|v_centroid"),
+        (MOMENTUM, "momenta|p_centroid"),
+    )
+}
+_CELL_TAG = re.compile(r"(?i)\bcell\{(?!(?:abcABC|GENH|H)\})([^}]*)\}")
 _CELL = re.compile(r"(?i)CELL[({\[](abcABC|GENH|H)[)}\]]:\s*((?:\S+\s+){5,8}\S+)")
 
 
@@ -32,7 +43,7 @@ class Beads:
 
     Attributes:
         positions, momenta: [bead, atom, 3].
-        masses: [atom], which only a checkpoint has.
+        masses: [atom], or None where the labels alone decide them.
     """
 
     place: Place
@@ -77,6 +88,8 @@ def ipi_unit(name: str) -> str:
 
 
 def size_of(name: str, kind: Kind, place: Place) -> float:
+    if name.casefold() == "ase" and kind in (units.LENGTH, units.MASS):
+        name = "angstrom" if kind == units.LENGTH else "u"
     try:
         return unit_size(ipi_unit(name), kind)
     except InputError as error:
@@ -119,28 +132,44 @@ def is_ipi_file(path: Path) -> bool:
     if path.suffix.casefold() != ".xyz":
         return False
     head = " ".join([line for _, line in numbered_lines(path) if line.strip()][:2])
-    return bool(_CELL.search(head) or _POSITION_TAG.search(head))
+    return bool(_CELL.search(head) or _TAGS[units.LENGTH].search(head))
 
 
-def read_beads(path: Path, mode: str = "", unit: str = "", cell_unit: str = "") -> Beads:
-    """`mode` is xyz, pdb or chk. The units are those that an input states beside the file's own."""
+def read_beads(
+    path: Path,
+    mode: str = "",
+    unit: str = "",
+    cell_unit: str = "",
+    kind: Kind = units.LENGTH,
+    notes: list[str] | None = None,
+) -> Beads:
+    """`mode` is xyz, pdb or chk. The units are those that an input states beside the file's own.
+
+    Args:
+        kind: what the three columns hold. They become `positions` in any case.
+        notes: collects what would otherwise be a warning.
+    """
     mode = mode or {".xyz": "xyz", ".pdb": "pdb"}.get(path.suffix.casefold(), "chk")
     if mode == "chk":
         return beads_of(read_xml(path).need("system"))
-    frames = (_xyz if mode == "xyz" else _pdb)(numbered_lines(path))
+    lines, note = numbered_lines(path), warn_of_accuracy if notes is None else notes.append
+    frames = _xyz(lines, note) if mode == "xyz" else _pdb(lines)
     if not frames:
         raise InputError(f"{path} holds no atoms")
-    default, (place, comment, labels, _, cell) = "angstrom" * (mode == "pdb"), frames[0]
-    sizes = []
-    for pattern, stated in ((_POSITION_TAG, unit), (_CELL_TAG, cell_unit)):
+    default, (place, comment, labels, *_) = "angstrom" * (mode == "pdb"), frames[0]
+    sizes, cell = [], frames[-1][4]
+    for other, pattern in _TAGS.items():
+        if other != kind and (tag := pattern.search(comment)) and not _TAGS[kind].search(comment):
+            place.fail(f"the file says {tag[0]}, but each row must hold {kind.name}")
+    for pattern, stated, held in ((_TAGS[kind], unit, kind), (_CELL_TAG, cell_unit, units.LENGTH)):
         tag, stated = pattern.search(comment), stated.replace("automatic", "")
-        both = [size_of(name, units.LENGTH, place) for name in (tag and tag[1], stated) if name]
+        both = [size_of(name, held, place) for name in (tag and tag[1], stated) if name]
         if len(set(both)) > 1:
             place.fail(f"the file says {tag and tag[0]}, but the input says {stated}")
-        sizes.append(both[0] if both else size_of(default, units.LENGTH, place))
-    for other in frames:
-        if other[2] != labels:
-            other[0].fail("this frame has other atoms than the first")
+        sizes.append(both[0] if both else size_of(default, held, place))
+    for frame in frames:
+        if frame[2] != labels:
+            frame[0].fail("this frame has other atoms than the first")
     positions = sizes[0] * np.array([frame[3] for frame in frames])
     return Beads(place, labels, positions, cell and [sizes[1] * edge for edge in cell])
 
@@ -164,11 +193,17 @@ def beads_of(system: Node) -> Beads:
 _Frame = tuple[Place, str, list[str], list[list[float]], list[float] | None]
 
 
-def _xyz(lines: list[tuple[Place, str]]) -> list[_Frame]:
+def _xyz(lines: list[tuple[Place, str]], note: Callable[[str], None]) -> list[_Frame]:
     frames: list[_Frame] = []
     filled, start = [(place, line) for place, line in lines if line.strip()], 0
     while start < len(filled):
         place, text = filled[start]
+        if frames and not text.strip().isdecimal():
+            note(
+                f"{place.path.name} goes on after its last frame of {len(frames[-1][2])} atoms. As "
+                f"in i-PI, line {place.line} and all that follow are not read."
+            )
+            break
         count, (where, comment), cell = place.whole(text), filled[(start + 1) % len(filled)], None
         if where.line > place.line + 1 and not comment.lstrip().startswith("#"):
             comment = ""  # the line of the comment is blank
@@ -179,15 +214,27 @@ def _xyz(lines: list[tuple[Place, str]]) -> list[_Frame]:
         for at, words in rows:
             if len(words) < 4:
                 at.fail("expected a label and three coordinates")
-        if found := _CELL.search(comment):
-            words = found[2].split()[: 6 if found[1].casefold() == "abcabc" else 9]
-            cell = edges_of(list(map(where.number, words)), where)
         positions = [list(map(at.number, words[1:4])) for at, words in rows]
+        if found := _CELL.search(comment):
+            form = found[1].casefold()
+            values = list(map(where.number, found[2].split()[: 6 if form == "abcabc" else 9]))
+            if form == "genh" and len(values) == 9:
+                values, positions = _turned_to_axes(values, positions)
+            cell = edges_of(values, where)
         frames.append(
             (place, comment, [words[0].capitalize() for _, words in rows], positions, cell)
         )
         start += count
     return frames
+
+
+def _turned_to_axes(
+    cell: list[float], positions: list[list[float]]
+) -> tuple[list[float], list[list[float]]]:
+    """Both after the rotation that lays three cell vectors, if at right angles, along the axes."""
+    vectors = np.reshape(cell, (3, 3))
+    axes = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-30)
+    return (vectors @ axes.T).ravel().tolist(), (positions @ axes.T).tolist()
 
 
 def _pdb(lines: list[tuple[Place, str]]) -> list[_Frame]:
@@ -197,18 +244,27 @@ def _pdb(lines: list[tuple[Place, str]]) -> list[_Frame]:
         record = line[:6].strip().upper()
         if record == "TITLE":
             title = line
-        elif record == "CRYST1":
+        elif record in ("CRYST1", "CRYST"):
             cell = edges_of(list(map(place.number, line[6:].split()[:6])), place)
         elif record in ("ATOM", "HETATM"):
             if "\t" in line:
                 place.fail("a PDB file has fixed columns, so it cannot hold tabs")
             if ended:
                 frames.append((place, title, [], [], cell))
-            element = line[76:78].strip()  # i-PI leaves it out, and names atoms by their element
-            frames[-1][2].append(
-                (element if element.isalpha() else line[12:16].strip()).capitalize()
-            )
-            frames[-1][3].append([place.number(line[n : n + 8]) for n in (30, 38, 46)])
+            # i-PI reads the name alone. Other programs write names such as OW beside the element.
+            name, element = (line[a:b].strip().capitalize() for a, b in ((12, 16), (76, 78)))
+            foreign = element.isalpha() and element_of(name) not in (element, "L")
+            frames[-1][2].append(element if foreign else name)
+            frames[-1][3].append(_coordinates(place, line))
             ended = False
         ended |= record in ("END", "ENDMDL")
     return frames
+
+
+def _coordinates(place: Place, line: str) -> list[float]:
+    """In the standard's columns, or one further to the right, where i-PI looks for them."""
+    for first in (30, 31):
+        fields = [line[n : n + 8] for n in range(first, first + 24, 8)]
+        if all(re.fullmatch(units.NUMBER, field.strip()) for field in fields):
+            return list(map(place.number, fields))
+    return [place.number(line[n : n + 8]) for n in (30, 38, 46)]

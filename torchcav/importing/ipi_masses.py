@@ -1,0 +1,37 @@
+"""The mass that i-PI gives to an atom's label."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from ase.data import atomic_masses_legacy, chemical_symbols
+
+from torchcav.io.ipi_files import Beads
+from torchcav.structures.start import element_of
+from torchcav.units import DALTON
+
+# In u. Up to version 3.3, i-PI has the atomic weights of the 1990s, as ASE's older table does.
+_ELEMENTS = dict(zip(chemical_symbols, map(float, atomic_masses_legacy), strict=False))
+_ELEMENTS |= {"C": 12.0107, "Ti": 47.867, "Fe": 55.845, "In": 114.818, "Sb": 121.76, "Ba": 137.327}
+_ELEMENTS |= {"Ce": 140.166, "Tm": 168.93241, "W": 183.84, "Os": 190.23, "Ir": 192.217}
+_ELEMENTS |= {"Pt": 195.078, "L": 1 / DALTON, "X": 1 / DALTON}
+HYDROGENS = {"D": 2.0141, "T": 3.016049, "Z": 1.382943}  # Z lies between H and D
+_NUMBERED = {"H2": 2.016, "C13": 13.00335, "C14": 14.003241, "O17": 16.9991315, "O18": 17.999161}
+_NUMBERED |= {"Cl37": 36.96590259, "Br81": 80.9163}
+
+
+def masses_by_label(labels: Sequence[str]) -> np.ndarray:
+    """[atom], in atomic units. A label that i-PI does not know gets NaN.
+
+    Where there is a C1, the numbers after C only tell atoms apart, so that C13 is no isotope.
+    """
+    table, present = _ELEMENTS | HYDROGENS | _NUMBERED, set(labels)
+    plain = {
+        x: element_of(x) for x in present if f"{element_of(x)}1" in present and x[-1].isdigit()
+    }
+    return DALTON * np.array([table.get(plain.get(label, label), math.nan) for label in labels])
+
+
+def masses_of(structure: Beads) -> np.ndarray:
+    """[atom], in atomic units: those that it states, or else those of its labels."""
+    return masses_by_label(structure.labels) if structure.masses is None else structure.masses
