@@ -36,7 +36,7 @@ _FAILURES = {
         "connection (closed|reset|refused)|broken pipe|socket (unexpectedly )?closed|no route to "
         "host|network is unreachable|remote process exited"
     ),
-    "another rank has not answered in time: it is stuck or cut off": "timed out",
+    "another rank has not answered in time: it is stuck or cut off": "timed out (wait|after)",
     "two ranks use the same GPU, but each needs its own": "duplicate GPU",
 }
 

@@ -1,7 +1,6 @@
 """Builds a simulation from a config."""
 
 import math
-import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,6 +21,7 @@ from torchcav.dynamics.verlet import VelocityVerlet
 from torchcav.errors import AccuracyWarning, InputError
 from torchcav.io.cautions import cautions, expect_no_resonance
 from torchcav.io.config import Config, Dynamics, Molecules
+from torchcav.io.devices import chosen_device
 from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.io.light import build_cavity, build_drive, build_edges
 from torchcav.io.models import Models
@@ -34,7 +34,7 @@ from torchcav.molecules.force_field import ForceField
 from torchcav.molecules.packing import Packer
 from torchcav.molecules.topology import Topology
 from torchcav.parameters import doubles, fixed_parameters
-from torchcav.sharding import Shard, join, launched
+from torchcav.sharding import Shard, join
 from torchcav.simulation import Simulation
 from torchcav.state import State
 from torchcav.structures.calculator import Calculated, Calculator, Evaluations
@@ -72,14 +72,14 @@ def load(
     if cavity is not None:  # itself, so that gradients reach its parameters
         simulation.cavity = cavity.to(simulation.masses.device)
     if sharded:
-        simulation.shard = Shard.of(setup.config.boxes, *join())
+        simulation.shard = Shard.of(setup.config.boxes, *join(simulation.masses.device))
     for caution in cautions(setup.config, setup.models.force_field):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     return simulation
 
 
 def build(setup: Setup, with_start: bool = True) -> Simulation:
-    config, device = setup.config, _device(setup.config.dynamics.device)
+    config, device = setup.config, chosen_device(setup.config.dynamics.device)
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
         cavity = build_cavity(config, setup.resonator)
@@ -234,19 +234,3 @@ def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: Quantity) -> tuple
             "closer than in diamond. Check it and molecules.count."
         )
     return cell
-
-
-def _device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if name == "cuda" and launched():  # one for each rank of a machine
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    try:
-        probe = torch.zeros((), dtype=torch.float64, device=name)
-        probe.item()
-    except Exception as error:  # each of torch's back ends fails in its own way
-        reason = str(error).splitlines()[0][:200]
-        raise InputError(
-            f"dynamics.device: {name!r} is not a device that can hold float64 here ({reason})"
-        ) from None
-    return probe.device
