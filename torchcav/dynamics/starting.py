@@ -74,7 +74,7 @@ def adopted(start: Start, thermal: Thermal) -> tuple[Start, list[str]]:
 
 def reequilibrated(state: State, thermal: Thermal) -> State:
     """An equilibrated state, with new photon coordinates if other parameters have made them hot."""
-    kt, start = thermal.langevin.temperature, Start((), None, *state.tensors(), state.time)
+    kt, start = thermal.langevin.temperature, Start.of(state, (), ())
     if thermal.modes and any(_doubts_about_photons(start, *thermal.parabolas(state.positions), kt)):
         return thermal.completed(replace(start, photon_q=None))
     return state

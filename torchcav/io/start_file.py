@@ -11,7 +11,7 @@ from torchcav.io.checkpoint import CHECKPOINT_FILE
 from torchcav.io.ipi_files import is_ipi_file, read_beads
 from torchcav.io.run import Run
 from torchcav.io.run_file import RUN_FILE
-from torchcav.structures.atoms import from_atoms
+from torchcav.structures.atoms import STATE_KEYS, from_atoms
 from torchcav.structures.start import Start
 
 
@@ -33,7 +33,7 @@ def read_start(path: Path, atoms: int, modes: int, beads: int) -> Start:
         return replace(start, masses=masses.view(1, 1, -1, atoms))
     from torchcav.io.ase_files import read_records  # loads ASE
 
-    records = read_records(path)
+    records = read_records(path, keys=STATE_KEYS)
     for record in records:
         record.atoms.info |= {k: v for k, v in record.values.items() if not record.atoms.has(k)}
     return from_atoms([record.atoms for record in records])

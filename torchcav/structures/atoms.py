@@ -19,6 +19,7 @@ STATE_FORMAT = 1
 MOMENTUM = math.sqrt(DALTON * ELECTRONVOLT)  # ASE's unit of it
 _INDICES = "replica", "bead", "box"
 _PHOTONS = "photon_q", "photon_p", "photon_frequency", "photon_rest"
+STATE_KEYS = *_INDICES, *_PHOTONS, "time_fs", "thermostat_K", "position_checksum", "torchcav_format"
 _CHECKSUM_TOLERANCE = 1e-4  # files round the positions
 
 
@@ -56,6 +57,12 @@ def _checksum(atoms: "Atoms") -> float:
     return float(np.cos(2 * np.pi * steps + np.arange(len(steps))).sum())
 
 
+def _is_unmoved(atoms: "Atoms") -> bool:
+    stored = float(atoms.info.get("position_checksum", math.nan))
+    sound = math.isfinite(stored + atoms.positions.sum()) and atoms.cell.volume > 0
+    return sound and abs(stored - _checksum(atoms)) < _CHECKSUM_TOLERANCE
+
+
 def from_atoms(images: Sequence["Atoms"]) -> Start:
     """Structures that `to_atoms` did not number are the boxes of one replica."""
     if not images:
@@ -69,7 +76,8 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
         if all(key in atoms.info for atoms in images for key in _INDICES):
             places = [tuple(int(atoms.info[key]) for key in _INDICES) for atoms in images]  # type: ignore[misc]
         kelvin = {float(atoms.info.get("thermostat_K", math.nan)) for atoms in images}
-        sums = [float(atoms.info.get("position_checksum", math.nan)) for atoms in images]
+        # Whoever moves atoms by hand changes the dipoles, which then say nothing about the cavity.
+        unmoved = all(map(_is_unmoved, images))
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
@@ -77,8 +85,6 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
             "a replica, bead, box, time_fs, thermostat_K or position_checksum is not a number: "
             f"{error}"
         ) from None
-    # Whoever moves atoms by hand changes the dipoles, which then say nothing about the cavity.
-    unmoved = np.allclose(sums, list(map(_checksum, images)), rtol=0, atol=_CHECKSUM_TOLERANCE)
     shape = tuple(len(set(column)) for column in zip(*places, strict=True))
     if not (len(set(places)) == len(places) == math.prod(shape) and math.isfinite(time)):
         raise InputError("there must be one structure for each replica, bead and box")
@@ -104,9 +110,7 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
             raise InputError(f"{name} must hold two numbers for each mode") from None
 
     moving = all(atoms.has("momenta") for atoms in images)
-    q, p, frequency, rest = found = [photons(name) for name in _PHOTONS]
-    if len({values.shape for values in found if values is not None}) > 1:
-        raise InputError(f"{', '.join(_PHOTONS)} must all have the same number of modes")
+    q, p, frequency, rest = map(photons, _PHOTONS)
     # ASE's momenta refer to its standard masses, unless the structure has its own.
     weighed = moving or all(atoms.has("masses") for atoms in images)
     return Start(
