@@ -14,7 +14,7 @@ import torchcav as tc
 MOST_SHIFT_CM, MOST_DRIFT_KT, MOST_ERRORS = 2.0, 0.01, 3.0  # errors: as for the published figures
 MODES, LEAST_HEIGHT = (1, 12), 0.2
 WINDOWS_PS = (0, 5), (5, 10), (15, 20)
-KICK = {"kick.mode": 12, "kick.displacement": "100 angstrom"}
+KICK = {"kick.mode": 12, "kick.displacement": "100 angstrom", "kick.bare": True}
 
 
 def both(name, changes, trajectories):
@@ -44,7 +44,7 @@ def peaks(plain, slow):
 
 
 def scattering(plain, slow):
-    energies = [run.photon_energy() for run in (plain, slow)]
+    energies = [run.photon_energy(bare=True) for run in (plain, slow)]
     for window in WINDOWS_PS:
         parts = zip(
             ("kicked mode", "other modes"), *(x.window(*window) for x in energies), strict=True

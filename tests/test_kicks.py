@@ -25,13 +25,13 @@ def kicked(tmp_path_factory):
 
 
 def test_the_papers_kick_is_100_angstrom_or_195_quanta():
-    by_length = load({"kick.mode": 12, "kick.displacement": "100 Å"})
+    by_length = load({"kick.mode": 12, "kick.displacement": "100 Å", "kick.bare": True})
     state = by_length.initial_state()
     after = by_length.kick(state)
     expected = reference("cavity1_kicked")["photon_q0"][0, 11, 1]
     assert after.photon_q[0, 0, 11, 1].item() == pytest.approx(expected, rel=1e-7)
     assert (after.photon_q != state.photon_q).sum() == 1
-    by_quanta = load({"kick.mode": 12, "kick.quanta": 195})
+    by_quanta = load({"kick.mode": 12, "kick.quanta": 195, "kick.bare": True})
     assert by_quanta.kick(state).photon_q[0, 0, 11, 1].item() == pytest.approx(expected, rel=1e-3)
     with pytest.raises(tc.InputError, match=r"no \[kick\]"):
         load().kick(state)
@@ -42,10 +42,11 @@ def test_a_ring_polymer_is_moved_whole_in_the_mode_and_polarization_named():
     second = {"cavity.y": {"modes": 2, "spacing": "50 cm^-1", "boxes": 2}, "dynamics.beads": 3}
     sim = load(SMALL, second, kick)
     state = warm(sim, 2)
-    before, after = state.photon_q[:, :, 5, 0], sim.kick(state).photon_q[:, :, 5, 0]
+    before, after = state.photon_q[:, :, 5, 0], sim.kick(state, bare=True).photon_q[:, :, 5, 0]
     assert sim.cavity.mode_index[5].tolist() == [3, 2]
     assert after.mean(1).tolist() == pytest.approx([-7, -7])
     torch.testing.assert_close(after.diff(), before.diff())
+    torch.testing.assert_close(sim.kick(state).photon_q[:, :, 5, 0].diff(), before.diff())
 
 
 def test_every_trajectory_starts_from_a_liquid_that_was_never_kicked(kicked, tmp_path):
@@ -53,9 +54,8 @@ def test_every_trajectory_starts_from_a_liquid_that_was_never_kicked(kicked, tmp
     np.testing.assert_array_equal(kicked.dipole[:, 0], weak.dipole[:, 0])
     assert len(np.unique(kicked.dipole[:, 0, 0, 0])) == 3
     assert not np.allclose(kicked.dipole[:, -1], weak.dipole[:, -1], atol=1e-3)
-    np.testing.assert_allclose(
-        kicked.photon_q[:, 0, 1, 1] ** 2 * kicked.mode_frequency[1], 100, 1e-6
-    )
+    gain = kicked.energies["potential_cavity"][:, 0] - weak.energies["potential_cavity"][:, 0]
+    np.testing.assert_allclose(gain / kicked.mode_frequency[1], 49, 1e-6)
 
 
 @pytest.mark.parametrize("blocks", [2, 3, 6, 7, 9])
@@ -75,20 +75,20 @@ def test_progress_counts_every_step_once(gap):
 def test_photon_energies_and_their_errors(kicked):
     q, p = (np.asarray(x, np.float64)[..., 1] for x in (kicked.photon_q, kicked.photon_p))
     each = ((p**2 + (kicked.mode_frequency * q) ** 2) / 2 - KT) / (2320 * tc.units.WAVENUMBER)
-    energy = kicked.photon_energy()
+    energy = kicked.photon_energy(bare=True)
     window = each[:, 5:16].mean(1)
     for found, samples in (
         (energy.modes, each),
         (energy.time_average, each.mean(1)),
         (energy.excited, each[..., 1]),
         (energy.others, each[..., 0] + each[..., 2]),
-        (kicked.photon_energy(3).excited, each[..., 2]),
+        (kicked.photon_energy(3, bare=True).excited, each[..., 2]),
         (energy.window(0.01, 0.03)[0], window[:, 1]),
         (energy.window(0.01, 0.03)[1], window[:, 0] + window[:, 2]),
     ):
         np.testing.assert_allclose(found.mean, samples.mean(0), atol=1e-10)
         np.testing.assert_allclose(found.error, samples.std(0, ddof=1) / 3**0.5, atol=1e-10)
-    assert energy.excited.mean[0] == pytest.approx(50, abs=0.5)
+    assert kicked.photon_energy().excited.mean[0] == pytest.approx(50, abs=0.5)
 
 
 def test_a_kick_of_the_free_polarization_is_counted_and_stays(tmp_path):

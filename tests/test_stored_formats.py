@@ -17,7 +17,7 @@ EVERYTHING = {
     "molecules.count": 2,
     "cavity.lifetime": "50 fs",
     "drives.pump": PUMP,
-    "kick": {"mode": 1, "quanta": 2},
+    "kick": {"mode": 1, "quanta": 2, "bare": True},
     "dynamics.beads": 2,
     "dynamics.duration": "32 fs",
     "dynamics.decorrelate": "4 fs",

@@ -8,7 +8,7 @@ from torchcav.units import PICOSECOND, WAVENUMBER
 
 SAMPLES = 16
 
-sim = tc.load("cavity0", {"kick.mode": 1, "kick.quanta": 1})
+sim = tc.load("cavity0", {"kick.mode": 1, "kick.quanta": 1, "kick.bare": True})
 free = [tc.Free("cavity.frequency", 2200 * WAVENUMBER, 2440 * WAVENUMBER, step=15 * WAVENUMBER)]
 state, _ = sim.rollout(sim.initial_state(SAMPLES), 6000, thermostat=True)
 

@@ -6,7 +6,7 @@ import torchcav as tc
 config, found = studies.design("keep_energy"), []
 for name, changes in (("start", {"cavity.frequency": "2320 cm^-1"}), ("designed", {})):
     run = studies.confirm(config, f"keep_energy_{name}", 16, changes)
-    energy = run.photon_energy()
+    energy = run.photon_energy(bare=True)
     near = abs(energy.time_ps - 5) <= 0.2
     # Its unit is ħω_⊥, which the design has changed.
     unit = tc.load(run.config).cavity.frequency.item()

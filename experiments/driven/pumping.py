@@ -17,7 +17,7 @@ print("force, work, and from {} to {} ps the pumped mode and all others".format(
 for force in FORCES:
     changes = liquid.sampling(8, "4 ps", 36) | {"drives.pump": pump | {"force": force}}
     run = tc.run("cavity1", liquid.FOLDER / f"pump_{force:g}", changes, resume=True)
-    energy, work = run.photon_energy(), run.work[:].sum(1).mean() / QUANTUM
+    energy, work = run.photon_energy(bare=True), run.work[:].sum(1).mean() / QUANTUM
     pumped, others = energy.window(*WINDOW_PS)
     print(f"{force:g}, {work:.1f},", *("{:.2f} ± {:.2f},".format(*x) for x in (pumped, others)))
 

@@ -12,7 +12,7 @@ from torchcav.cavity.numbering import Mode, Numbering
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation
 from torchcav.state import State
-from torchcav.units import FEMTOSECOND, PICOSECOND, WAVENUMBER
+from torchcav.units import FEMTOSECOND, PICOSECOND, WAVENUMBER, Quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +131,10 @@ class Trajectories:
         frames = round(duration / (stride * simulation.timestep))
         if frames < LEAST_FRAMES:
             least = LEAST_FRAMES * stride * simulation.timestep
-            raise InputError(
-                f"the duration must be {least:.0f} atomic units or more, got {duration:g}"
-            )
+            limit, given = f"{least:.0f} atomic units", f"{duration:g}"
+            if isinstance(duration, Quantity):
+                limit, given = duration.in_same_unit(least), duration.text
+            raise InputError(f"the duration must be {limit} or more, got {given}")
 
         def observe(now: State) -> tuple[Tensor, ...]:
             dipoles = simulation.dipoles(now)

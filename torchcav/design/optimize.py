@@ -16,9 +16,9 @@ from torch import Tensor
 from torchcav.cavity.numbering import Mode
 from torchcav.design import progress_file
 from torchcav.design.estimator import Estimator, Gradient, Value
-from torchcav.design.progress_file import DESIGN_FILE, HISTORY_FILE, Standing
+from torchcav.design.progress_file import DESIGN_FILE, FROM_MINIMUM, HISTORY_FILE, Standing
 from torchcav.dynamics.chaos import LARGEST_GROWTH
-from torchcav.errors import InputError, NoiseWarning
+from torchcav.errors import AccuracyWarning, InputError, NoiseWarning
 from torchcav.io.files import write_picture
 from torchcav.io.sources import Source
 from torchcav.runs.folder import claim, continues
@@ -101,10 +101,19 @@ def optimize(
         **(label or {}),
     }
     with claim(folder) if folder else nullcontext():
-        standing = Standing((variables.start - variables.low) / span)
+        standing, estimator.bare = Standing((variables.start - variables.low) / span), False
         if folder and _holds_design(folder, resume, overwrite):
+            estimator.bare = progress_file.began_bare(folder)
+            definition = _with_bare_photons(definition) if estimator.bare else definition
             standing = progress_file.load(folder, definition, span.device)
             estimator.state = standing.state
+            if estimator.bare and estimator.method != "linear-response":
+                warnings.warn(
+                    f"the design in {folder} was begun when kicks and photon energies measured q "
+                    "from 0, and it keeps that definition. In a polar liquid, start a new design.",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
         descent = _Descent(estimator, standing, optimizer or adam())
         for done in range(len(standing.history), iterations):
             found = descent.step((1 + math.cos(math.pi * done / iterations)) / 2 if decay else 1)
@@ -191,6 +200,12 @@ def _holds_design(folder: Path, resume: bool, overwrite: bool) -> bool:
     return False
 
 
+def _with_bare_photons(definition: dict[str, Any]) -> dict[str, Any]:
+    """The definition as a design with bare photons stores it: its kick is bare without saying."""
+    implied = FROM_MINIMUM, "kick.bare"
+    return {key: value for key, value in definition.items() if not (key in implied and value)}
+
+
 def _definition(estimator: Estimator) -> dict[str, Any]:
     simulation, variables = estimator.simulation, estimator.variables
 
@@ -204,6 +219,8 @@ def _definition(estimator: Estimator) -> dict[str, Any]:
         "the dynamics": [simulation.timestep, simulation.thermostat.temperature, simulation.beads],
         "slow_every": simulation.integrator.slow_every,
         "seed": simulation.seed,
+        "kick.bare": simulation.kick_is_bare,
+        FROM_MINIMUM: True,
         "the free parameters": variables.names(),
         "their bounds or steps": digest((variables.low, variables.high, variables.step)),
         **{key: getattr(estimator, key) for key in keys},

@@ -20,6 +20,7 @@ from torchcav.state import State
 
 DESIGN_FILE = "design.h5"
 HISTORY_FILE = "history.csv"
+FROM_MINIMUM = "photons measured from their minimum"  # a key of the definition
 _MOST_COLUMNS = 500  # variables in the CSV file; design.h5 holds any number
 
 
@@ -58,6 +59,12 @@ def save(folder: Path, definition: dict[str, Any], names: list[str], standing: S
         ]
     table = np.column_stack((np.arange(1, len(rows) + 1), rows))[:, : len(columns)]
     write_table(folder / HISTORY_FILE, columns, table, digits=9)
+
+
+def began_bare(folder: Path) -> bool:
+    """Whether the stored design is from when kicks and photon energies measured q from 0."""
+    with hdf5.existing(folder / DESIGN_FILE, "design") as file:
+        return FROM_MINIMUM not in json.loads(file["definition"][()])
 
 
 def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Standing:
