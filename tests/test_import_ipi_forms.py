@@ -85,8 +85,9 @@ def test_masses_come_from_a_tag_or_a_file_and_not_from_later_labels(tags, hydrog
     assert (masses / DALTON).tolist() == pytest.approx([15.9994, *hydrogens])
 
 
-def test_numbers_that_tell_atoms_apart_are_no_isotopes(tmp_path):
-    text = WATER.format("CELL(abcABC): 9 9 9 90 90 90").replace("H 1.8", "H1 1.8")
+@pytest.mark.parametrize("first", [("H 1.8", "H1 1.8"), ("\nO ", "\nO1 ")])
+def test_numbers_that_tell_atoms_apart_are_no_isotopes(first, tmp_path):
+    text = WATER.format("CELL(abcABC): 9 9 9 90 90 90").replace(*first)
     masses = read(tmp_path, FILE, init_xyz=text.replace("H 0", "H2 0")).structure.masses
     np.testing.assert_allclose(masses, MASSES)
 

@@ -1,6 +1,7 @@
 """The mass that i-PI gives to an atom's label."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,13 +24,14 @@ _NUMBERED |= {"Cl37": 36.96590259, "Br81": 80.9163}
 def masses_by_label(labels: Sequence[str]) -> np.ndarray:
     """[atom], in atomic units. A label that i-PI does not know gets NaN.
 
-    Where there is a C1, the numbers after C only tell atoms apart, so that C13 is no isotope.
+    In a file that numbers its atoms, C13 beside C1 is no isotope, and H2 beside O1 no molecule.
     """
     table, present = _ELEMENTS | HYDROGENS | _NUMBERED, set(labels)
-    plain = {
-        x: element_of(x) for x in present if f"{element_of(x)}1" in present and x[-1].isdigit()
-    }
-    return DALTON * np.array([table.get(plain.get(label, label), math.nan) for label in labels])
+    for label in present - table.keys():
+        table["H2"] = table["H"]
+        if label == f"{(element := element_of(label))}1" and element in table:
+            table |= {x: table[element] for x in present if re.fullmatch(rf"{element}\d+", x)}
+    return DALTON * np.array([table.get(label, math.nan) for label in labels])
 
 
 def masses_of(structure: Beads) -> np.ndarray:
