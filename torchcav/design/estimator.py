@@ -66,8 +66,8 @@ class Estimator:
 
     Attributes:
         variables: `names()`, and the vectors `start`, `low` and `high`.
-        bare: whether the kick and the photon energies are those of the bare photons by default.
-            `optimize` sets it to resume a design that was begun with them.
+        bare: for the package's own use. `optimize` sets it when it resumes a design that was begun
+            with the bare kick and the bare photon energies.
     """
 
     def __init__(
@@ -131,7 +131,7 @@ class Estimator:
         if self.method == "linear-response":
             response = self._response(values)
             return Value(self._score(response).item(), 0.0), response
-        self.state, seen = self._run(self.simulation, values, self._start())
+        self.state, seen = self._run(self.simulation, values, self._start(values))
         return _mean(self._scores(seen)), seen
 
     def _checked(self, values: Tensor | None) -> Tensor:
@@ -157,12 +157,15 @@ class Estimator:
             return linear_response(self.simulation, bands)
 
     @torch.no_grad()
-    def _start(self) -> State:
+    def _start(self, values: Tensor) -> State:
         if self.state is None:
             state = self.simulation.opening_state(self.samples * self.pool)
             steps = round(self.equilibrate / self.simulation.timestep)
             self.state, _ = self.simulation.rollout(state, steps, thermostat=True)
-        return self.state
+        if not self.settle:
+            return self.state
+        with self.variables.set_to(values):  # a jump of the coupling can add hundreds of kT
+            return self.simulation.reequilibrated(self.state)
 
     def _run(
         self, simulation: Simulation, values: Tensor, state: State, copies: int = 1
@@ -180,7 +183,7 @@ class Estimator:
     @torch.enable_grad()
     def _adjoint(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The objective [sample] and its gradient [sample, variable]."""
-        state = self._start()
+        state = self._start(values)
         if self.variables.by_replica:
             own = values.repeat(self.samples, 1).requires_grad_()
             self.state, seen = self._run(
@@ -205,7 +208,7 @@ class Estimator:
     @torch.no_grad()
     def _paired(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """As `_adjoint`. Copies of the state run at the values, and a step above and below each."""
-        state, variables, count = self._start(), self.variables, len(values)
+        state, variables, count = self._start(values), self.variables, len(values)
         above = torch.minimum(values + variables.step, torch.maximum(values, variables.high))
         below = torch.maximum(values - variables.step, torch.minimum(values, variables.low))
         points = values.repeat(1 + 2 * count, 1)
