@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.units import Hartree
+from scipy.constants import value
 
 import torchcav as tc
 from surfaces import DIPOLE, ENERGY, FORCES, TINY, anywhere, liquid, waters, written
@@ -17,6 +17,7 @@ from torchcav.training.frames import read_frames
 from torchcav.training.recipe import Data
 from torchcav.units import ANGSTROM
 
+HARTREE_IN_EV = value("Hartree energy in eV")
 PLAIN = "species:S:1:pos:R:3"
 DEEPMD = DIPOLE | {"dipole_key": "dipole", "energy_key": "energy", "forces_key": "force"}
 
@@ -113,8 +114,8 @@ def deepmd(folder, frames, sets=2, precision=np.float64):
     np.savetxt(folder / "type.raw", ["HCO".index(x) for x in frames[0].symbols], "%d")
     arrays = {
         "coord": [a.positions.ravel() for a in frames],
-        "energy": [a.info["e"] * Hartree for a in frames],
-        "force": [a.arrays["f"].ravel() * Hartree * ANGSTROM for a in frames],
+        "energy": [a.info["e"] * HARTREE_IN_EV for a in frames],
+        "force": [a.arrays["f"].ravel() * HARTREE_IN_EV * ANGSTROM for a in frames],
         "dipole": [a.info["mu"] for a in frames],
         "atomic_dipole": np.ones((len(frames), len(frames[0]))),
     }
@@ -218,4 +219,4 @@ def test_a_deepmd_system_trains_and_is_evaluated_in_its_own_units(tmp_path, comm
     assert command("train fit/resolved.toml -o fit --resume")[0] == 0
     found = json.loads(command(f"evaluate fit {flags} --json")[1])
     same = tc.evaluate("fit", written(tmp_path / "same.xyz", frames), **ENERGY)
-    assert found["energy_rmse"] == pytest.approx(same["energy_rmse"] * Hartree, rel=1e-5)
+    assert found["energy_rmse"] == pytest.approx(same["energy_rmse"] * HARTREE_IN_EV, rel=1e-5)
