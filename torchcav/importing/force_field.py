@@ -55,7 +55,8 @@ def convert(
 
     members = _by_species(data, atoms)
     bonds = [term.atoms for term in data.terms["bond"]]
-    box = Structure([atom.element for atom in atoms], bonds, np.diag(start.cell), [True] * 3)
+    cell = np.diag(np.array(start.cell))
+    box = Structure([atom.element for atom in atoms], bonds, cell, [True] * 3)
     positions = box.whole(start.positions[0, 0, :1])[0].numpy() / unit_size(units.length, LENGTH)
     names = unique_names([_formula(species) for species in members])
     content["species"] = {}

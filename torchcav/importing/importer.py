@@ -71,7 +71,8 @@ def import_files(
     assert data and own_units
     if len(data.ids) > MOST_ATOMS:
         data.place.fail(f"there are {len(data.ids)} atoms; the limit for a box is {MOST_ATOMS}")
-    beads = run.structure if run else structure and read_beads(structure, notes=system.notes)
+    given = read_beads(structure, notes=system.notes) if structure else None
+    beads = run.structure if run else given
     start = start_of(data, own_units, beads, run)
     under_ipi = run is not None or system.driven
     atoms = atoms_of(system, data, beads, under_ipi, _dipole_charges(system, data, run))
