@@ -299,6 +299,14 @@ def test_torch_scatter_gives_the_same_to_second_order(monkeypatch):
     torch.testing.assert_close(*found)
 
 
+@pytest.mark.extras
+def test_torch_scatter_works_under_vmap():
+    assert aggregate._scatter()
+    rows = torch.arange(6.0).view(2, 3)
+    sums = torch.vmap(lambda x: aggregate.sum_by(x, torch.tensor([1, 0, 1]), 2))(rows)
+    assert sums.tolist() == [[1, 2], [4, 8]]
+
+
 def test_a_broken_torch_scatter_is_passed_over(tmp_path, monkeypatch):
     (tmp_path / "torch_scatter.py").write_text("raise OSError('undefined symbol')")
     monkeypatch.syspath_prepend(tmp_path)

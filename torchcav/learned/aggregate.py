@@ -28,9 +28,10 @@ def _scatter() -> Callable[..., Tensor] | None:
 
 def sum_by(rows: Tensor, group: Tensor, groups: int) -> Tensor:
     """Rows [row, ...] and the group of each, [row] → [group, ...]."""
-    if scatter := _scatter():
-        return scatter(rows, group, dim=0, dim_size=groups, reduce="sum")
-    return rows.new_zeros(groups, *rows.shape[1:]).index_add(0, group, rows)
+    zeros = rows.new_zeros(groups, *rows.shape[1:])
+    if scatter := _scatter():  # under `torch.vmap`, its own zeros would lack the batch
+        return scatter(rows, group, dim=0, out=zeros, reduce="sum")
+    return zeros.index_add(0, group, rows)
 
 
 def outer_sum_by(first: Tensor, second: Tensor, group: Tensor, groups: int) -> Tensor:
