@@ -170,7 +170,7 @@ def test_the_coherent_field_leaves_out_thermal_light(tmp_path):
 
 @pytest.mark.parametrize(
     ("changes", "message"),
-    [({"cavity.edges.width": "60 um"}, "which is 100 µm"), ({"cavity.x": None}, "edges needs x")],
+    [({"cavity.edges.width": "60 um"}, "which is 100 um"), ({"cavity.x": None}, "edges needs x")],
 )
 def test_edges_that_do_not_fit_are_refused(changes, message):
     with pytest.raises(tc.InputError, match=message):
