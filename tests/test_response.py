@@ -111,16 +111,17 @@ def test_the_bands_of_one_co2_molecule(backend):
     np.testing.assert_allclose(bands.strength, [2 / 3 * total, total / 3], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_isotopes_make_bands_of_their_own(tmp_path):
     heavy = CO2[CO2.index("[species.co2]") :].split("[[pairs]]")[0].replace('"C"', '"C13"')
     heavy = heavy.replace("co2", "heavy") + '[types.C13]\nelement = "C"\nmass = "13.0034 u"\n'
     heavy += 'charge = "0.6512 e"\nlennard_jones = false\n'
     (tmp_path / "two.toml").write_text(CO2 + heavy, "utf-8")
     mixture = {"molecules.model": tmp_path / "two.toml", "molecules.count": {"co2": 6, "heavy": 2}}
-    bands = tc.vibrational_bands(load(mixture))
-    assert (bands.frequency[-1] - bands.frequency[-2]) / CM == pytest.approx(66, abs=3)
+    bands = tc.vibrational_bands(load(mixture, {"molecules.density": "1.1 g/cm^3"}))
+    assert (bands.frequency[-1] - bands.frequency[-2]) / CM == pytest.approx(66, abs=6)
     assert bands.strength[-1] / bands.strength[-2] == pytest.approx(3 * 1.06, rel=0.05)
-    assert bands.shift[-1] == bands.shift[-2] < -5 * CM
+    assert (bands.shift[-2:] / CM).tolist() == pytest.approx([-15, -15], abs=8)
 
 
 @pytest.mark.slow

@@ -1,16 +1,20 @@
 """The infrared bands of the bare liquid, on which linear response builds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcav.analysis import absorption
 from torchcav.analysis.hessian import Hessian
-from torchcav.analysis.spectra import Doubles
+from torchcav.analysis.line_shapes import LineShape, divide, valleys
+from torchcav.analysis.peaks import Doubles, find_lines
+from torchcav.analysis.perturbation import expect_reverse_mode
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
+from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.parameters import fixed_parameters
 from torchcav.simulation import Simulation
@@ -18,129 +22,155 @@ from torchcav.state import State
 from torchcav.units import PICOSECOND, WAVENUMBER
 
 _HESSIAN_BOXES = 5  # with three axes each, they fill the kernel's lanes
-_THERMAL_BOXES = 32
-_ORDINARY_BOX = 1000  # atoms. Of larger boxes, fewer hold as many molecules.
-_THERMAL_TIME = 0.5 * PICOSECOND  # to equilibrate, and again to measure
-_SETTLING_TIME = 3 * PICOSECOND  # for hydrogen bonds to form
+_LANES = 16  # so many small boxes cost no more than one
+_SMALL_BOX, _ORDINARY_BOX = 250, 1000  # atoms. Of larger boxes, fewer hold as many molecules.
+_USUAL_RUN, _SHORTEST_RUN = 16 * PICOSECOND, 6 * PICOSECOND  # summed over the boxes
+_STEPS_PER_ATOM, _LEAST_STEPS, _MOST_STEPS = 16, 48, 240  # of Lanczos's method
 _WEAKEST_BAND = 1e-4  # of the total strength
-_WEAKEST_MEASURED = 3e-3  # below, the wings of other bands would set its thermal shift
-_NARROWEST_GAP = 20 * WAVENUMBER  # between two bands
-_THERMAL_RESOLUTION = 200 * WAVENUMBER  # closer bands share one shift
+_NARROWEST_LINE = 6 * WAVENUMBER  # a standard deviation. Closer harmonic lines make one band.
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """One isotropic box, as oscillators with the susceptibility Σ strength / (frequency² − ω²).
+    """One isotropic box, as bands with the susceptibility Σ strength / (frequency² − ω²).
 
     Attributes:
         frequency: [band], rising, in atomic units. It includes `shift`, and no Verlet shift.
         strength: [band], (dμ/dQ)² along one axis, summed over the band, in atomic units.
         shift: [band], the thermal shift from the harmonic frequency. It has no gradient.
+        shapes: the measured shape of each band, over which its strength is spread. With none,
+            the bands have no width.
     """
 
     frequency: Tensor
     strength: Tensor
     shift: Tensor
+    shapes: tuple[LineShape, ...] = field(default=(), repr=False)
+    # [band, harmonic band]: the factor on each harmonic strength in the strength of each band.
+    _parents: Tensor | None = field(default=None, repr=False)
+
+    def following(self, harmonic: "Bands") -> "Bands | None":
+        """With these shifts and shapes, on the harmonic bands of the same boxes at new parameters.
+
+        It is None if harmonic bands have merged or parted since.
+        """
+        if self._parents is None:
+            return harmonic
+        if self._parents.shape[1] != len(harmonic.strength):
+            return None
+        parts = self._parents * harmonic.strength
+        strength = parts.sum(1) * harmonic.strength.sum() / parts.sum()
+        frequency = parts @ harmonic.frequency / parts.sum(1) + self.shift
+        return replace(self, frequency=frequency, strength=strength)
 
 
 def vibrational_bands(
     simulation: Simulation, state: State | None = None, *, thermal: bool = True
 ) -> Bands:
-    """The bands from the Hessian and the dipole's derivatives, differentiable in the parameters.
+    """The infrared bands of the bare liquid, differentiable in the parameters.
+
+    Their strengths and derivatives come from the Hessian and the dipole's derivatives.
 
     Args:
-        state: up to five of its boxes are relaxed and used. By default, boxes are packed.
-        thermal: move each band to where a picosecond of the bare liquid's dynamics has it.
-            Harmonic frequencies miss anharmonicity, which lowers CO2's stretch by 15 cm⁻¹.
+        state: up to five of its boxes are relaxed and give the Hessian. By default, boxes are
+            packed, and with `thermal` they are also equilibrated.
+        thermal: take the bands, their positions and their shapes from a short run. Harmonic bands
+            have no width, and miss anharmonicity, which lowers CO2's stretch by 15 cm⁻¹.
     """
+    expect_reverse_mode()
     bare = simulation.bare()
     thermal = thermal and bare.thermostat.temperature > 0
     share = min(1.0, _ORDINARY_BOX / len(bare.masses))
-    few, many = (math.ceil(share * count) for count in (_HESSIAN_BOXES, _THERMAL_BOXES))
+    boxes = few = math.ceil(share * _HESSIAN_BOXES)
+    # A network that sees neighbours is costly, and its Born charges need a real liquid.
+    structural = any(map(_sees_neighbours, bare.modules()))
+    atoms = len(bare.masses) * bare.beads
+    if thermal and not structural:
+        boxes = _LANES if atoms <= _SMALL_BOX else 1
     with torch.no_grad():
-        # A network that sees neighbours is costly, and its Born charges need a real liquid.
-        structural = any(map(_sees_neighbours, bare.modules()))
-        liquid = bare.opening_state(many if thermal and not structural else few)
-        if structural and (thermal or state is None):
-            liquid, _ = bare.rollout(liquid, round(_SETTLING_TIME / bare.timestep), thermostat=True)
+        liquid = bare.opening_state(boxes)
+        highest = highest_frequency(bare.forces, liquid, bare.masses, bare.shard)
+        if thermal or (structural and state is None):
+            absorption.hasten(bare, highest)
+            liquid = absorption.settled(bare, liquid)
         positions = liquid.positions[:few, :, 0].mean(1)
         if state is not None:
             positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:few]
-        highest = highest_frequency(bare.forces, liquid, bare.masses, bare.shard)
-    with fixed_parameters():
-        hessian = Hessian(bare.force_field, bare.masses, highest)
-        squares, strengths = hessian.lines(hessian.relax(positions), bare.dipole)
-    squares, strengths = squares.flatten(), strengths.flatten() / (3 * len(positions))
-    if not bool(squares.isfinite().all() and strengths.isfinite().all()):
-        raise InputError("the Hessian or the dipole's derivatives are not finite in these boxes")
-
-    lines = squares.detach().clamp(min=0).sqrt().cpu().numpy(), strengths.detach().cpu().numpy()
-    groups = _bands_of(*lines)
-    members = np.array([np.isin(np.arange(len(squares)), group) for group in groups])
-    shares = strengths * squares.new_tensor(members).reshape(len(groups), len(squares))
-    strength = shares.sum(1)
-    frequency = (shares @ squares / strength).clamp(min=WAVENUMBER**2).sqrt()
-    shift = torch.zeros_like(frequency)
-    if thermal and groups:
-        shift = shift.new_tensor(_thermal_shifts(groups, *lines, *_absorption(bare, liquid)))
-    return Bands(frequency + shift, strength, shift)
+    harmonic, lines, strengths = _harmonic_bands(bare, positions, highest)
+    if not (thermal and len(harmonic.strength)):
+        return harmonic
+    duration = _USUAL_RUN * min(1.0, _ORDINARY_BOX / atoms) * (not structural)
+    measured = absorption.measure(bare, liquid, highest, max(duration, _SHORTEST_RUN))
+    return _measured_bands(harmonic, *divide(measured, lines, strengths))
 
 
 def _sees_neighbours(module: torch.nn.Module) -> bool:
     return isinstance(module, LearnedSurface) and module.network.shape.size == "environment"
 
 
-def _moments(frequency: Doubles, strength: Doubles) -> tuple[float, float]:
-    """The centre of some lines, and their standard deviation."""
-    centre = float(np.average(frequency, weights=strength))
-    return centre, math.sqrt(np.average(np.square(frequency - centre), weights=strength))
+def _harmonic_bands(
+    bare: Simulation, positions: Tensor, highest: float
+) -> tuple[Bands, Doubles, Doubles]:
+    """The bands of boxes [box, atom, 3], and the frequencies and strengths of all their lines."""
+    # Each kind of molecule brings three bands for each of its atoms, and each band needs steps.
+    structure = next(module for module in bare.children() if isinstance(module, Structure))
+    kinds = {tuple(bare.masses[atoms].tolist()) for atoms in structure.members}
+    steps = min(max(_STEPS_PER_ATOM * sum(map(len, kinds)), _LEAST_STEPS), _MOST_STEPS)
+    with fixed_parameters():
+        hessian = Hessian(bare.force_field, bare.masses, highest)
+        squares, strengths, residuals = hessian.lines(hessian.relax(positions), bare.dipole, steps)
+    if not bool(squares.isfinite().all() and strengths.isfinite().all()):
+        raise InputError("the Hessian or the dipole's derivatives are not finite in these boxes")
+    lines = squares.detach().clamp(min=0).sqrt().cpu().numpy()
+    # Where few lines stand for a broad band, each is as wide as the gaps between them.
+    gaps = np.diff(lines, prepend=-np.inf, append=np.inf)
+    spread = np.sqrt(lines**2 + residuals.cpu().numpy()) - lines
+    widths = np.minimum(spread, 0.6 * np.minimum(gaps[..., 1:], gaps[..., :-1])).ravel()
+    squares, strengths = squares.flatten(), strengths.flatten() / (3 * len(positions))
+    lines, weights = lines.ravel(), strengths.detach().cpu().numpy()
+
+    members = _members(lines, weights, np.hypot(widths, _NARROWEST_LINE))
+    shares = strengths * squares.new_tensor(members)
+    strength = shares.sum(1)
+    frequency = (shares @ squares / strength).clamp(min=WAVENUMBER**2).sqrt()
+    return Bands(frequency, strength, torch.zeros_like(frequency)), lines, weights
 
 
-def _bands_of(frequency: Doubles, strength: Doubles) -> list[np.ndarray]:
-    """The indices of each band's lines. Neighbours merge while they overlap within 3σ."""
-    total = strength.sum()
-    order = np.array([n for n in frequency.argsort() if strength[n] > 1e-9 * total], dtype=int)
-    groups: list[np.ndarray] = []
-    for group in order[:, None]:
-        while groups:
-            low, high = (_moments(frequency[g], strength[g]) for g in (groups[-1], group))
-            if high[0] - low[0] > 3 * (low[1] + high[1]) + _NARROWEST_GAP:
-                break
-            group = np.concatenate((groups.pop(), group))
-        groups.append(group)
-    return [group for group in groups if strength[group].sum() > _WEAKEST_BAND * total]
+def _members(lines: Doubles, strengths: Doubles, widths: Doubles) -> np.ndarray:
+    """Whether each line belongs to each band, [band, line]. A band is a peak of the lines' sum."""
+    if not strengths.sum() > 0:
+        return np.zeros((0, len(lines)))
+    bright = strengths > 1e-9 * strengths.sum()
+    margin = 4 * widths[bright].max()
+    grid = np.arange(-margin, lines[bright].max() + margin, _NARROWEST_LINE / 2)
+    distance = (grid[:, None] - lines[bright]) / widths[bright]
+    curve = np.exp(-np.square(distance) / 2) @ (strengths / widths)[bright]
+    centres = np.array([peak.centre for peak in find_lines(grid, curve, 1e-7, None)[0]])
+    while True:
+        band = np.searchsorted(grid[valleys(grid, curve, centres)], lines)
+        members = band == np.arange(len(centres))[:, None]
+        strong = members @ strengths > _WEAKEST_BAND * strengths.sum()
+        if strong.all():
+            return members
+        centres = centres[strong]
 
 
-@torch.no_grad()
-def _absorption(bare: Simulation, state: State) -> tuple[Doubles, Doubles]:
-    """Frequencies without the Verlet shift, and the power spectrum of the dipole's velocity."""
-    steps = max(16, round(_THERMAL_TIME / bare.timestep))
-    state, _ = bare.rollout(state, steps, thermostat=True)
-    _, dipoles = bare.rollout(state, steps + 1, lambda now: bare.dipoles(now).mean(1))
-    velocity = np.diff(dipoles.cpu().numpy().reshape(steps + 1, -1), axis=0).T
-    power = np.square(np.abs(np.fft.rfft(velocity * np.hanning(steps), 4 * steps))).sum(0)
-    return 2 / bare.timestep * np.sin(np.pi * np.fft.rfftfreq(4 * steps)), power
-
-
-def _thermal_shifts(
-    groups: list[np.ndarray], lines: Doubles, strength: Doubles, frequency: Doubles, power: Doubles
-) -> Doubles:
-    """The measured centre of each cluster of bands, less the harmonic one. [band]."""
-    centres, spreads = np.array([_moments(lines[g], strength[g]) for g in groups]).T
-    edges = np.concatenate(([0.0], (centres[1:] + centres[:-1]) / 2, [np.inf]))
-    reach = _THERMAL_RESOLUTION + 3 * spreads
-    cuts = 1 + np.flatnonzero(np.diff(centres) > _THERMAL_RESOLUTION)
-    shifts = np.zeros(len(groups))
-    for bands in np.split(np.arange(len(groups)), cuts):
-        own = np.concatenate([groups[band] for band in bands])
-        if strength[own].sum() < _WEAKEST_MEASURED * strength.sum():
-            continue
-        harmonic = math.sqrt(np.average(np.square(lines[own]), weights=strength[own]))
-        shift = 0.0
-        for _ in range(3):  # the window follows the band
-            low = max(edges[bands[0]], (centres - reach)[bands].min() + shift)
-            high = min(edges[bands[-1] + 1], (centres + reach)[bands].max() + shift)
-            inside = (frequency >= low) & (frequency < high)
-            shift = _moments(frequency[inside], power[inside])[0] - harmonic
-        shifts[bands] = shift
-    return shifts
+def _measured_bands(
+    harmonic: Bands, frequency: Doubles, strength: Doubles, shapes: list[LineShape]
+) -> Bands:
+    """The measured bands, tied to the harmonic ones from which they take their derivatives."""
+    if not shapes:
+        return harmonic
+    own, own_strength = (x.detach().cpu().numpy() for x in (harmonic.frequency, harmonic.strength))
+    # A band's parents are the harmonic bands that are nearest to it, and the one to which it is
+    # nearest. Strength must count too: the nearest one may be a faint neighbour of the right one.
+    mismatch = np.abs(np.log(strength[:, None] / own_strength))
+    scale = 20 * WAVENUMBER + 0.02 * frequency + np.array([shape.width for shape in shapes]) / 2
+    distance = np.abs(frequency[:, None] - own) / scale[:, None]
+    linked = (distance == distance.min(0)) & (distance < 1)
+    linked[np.arange(len(frequency)), (distance + mismatch / 2).argmin(1)] = True
+    parents = linked * (strength / (linked @ own_strength))[:, None]
+    shift = frequency - (parents * own_strength) @ own / strength
+    tensor = harmonic.strength.new_tensor
+    bands = Bands(*map(tensor, (frequency, strength, shift)), tuple(shapes), tensor(parents))
+    return bands.following(harmonic) or bands

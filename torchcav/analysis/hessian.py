@@ -21,7 +21,6 @@ Values = Sequence[Tensor] | None  # in place of the potential's parameters
 # find their rest length, on which their stiffness depends, and the liquid keeps its structure.
 _TETHER = 300 * WAVENUMBER
 _RELAXATION = 20  # the iterations, over the ratio of the highest frequency to the tether's
-_LANCZOS_STEPS = 48
 
 
 class Hessian:
@@ -73,10 +72,13 @@ class Hessian:
         change.register_hook(lambda g: self._solve(lambda y: self.times(relaxed, y) - g, g))
         return relaxed - self._weight * change
 
-    def lines(self, positions: Tensor, dipole: nn.Module) -> tuple[Tensor, Tensor]:
-        """Squared frequencies and strengths (dμ/dQ)², each [axis of the dipole, box, line].
+    def lines(
+        self, positions: Tensor, dipole: nn.Module, steps: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Squared frequencies, strengths (dμ/dQ)² and residuals, each [dipole's axis, box, line].
 
-        They are the poles of Lanczos's approximation to the susceptibility along each axis.
+        They are the poles of Lanczos's approximation to the susceptibility along each axis, after
+        `steps` steps. A line stands for modes whose squared frequencies spread by its residual.
         """
         tracked = torch.is_grad_enabled() and (
             positions.requires_grad or any(p.requires_grad for p in dipole.parameters())
@@ -86,12 +88,13 @@ class Hessian:
             along_axes = dipole(place).diagonal(dim1=0, dim2=-1).sum()
             charges = self._weight * torch.autograd.grad(along_axes, place, create_graph=tracked)[0]
         with torch.no_grad():
-            basis, projected = self._lanczos(place.detach(), charges.detach())
+            basis, projected, rest = self._lanczos(place.detach(), charges.detach(), steps)
         if self.free and torch.is_grad_enabled():
             projected = _Projected.apply(self, basis, projected, place, *self.slots.tensors)
         squares, vectors = eigenpairs(projected)
         overlaps = basis.flatten(-2) @ charges.flatten(-2)[..., None]
-        return squares, (vectors.mT @ overlaps).squeeze(-1).square()
+        residuals = rest * vectors.detach()[..., -1, :].abs()
+        return squares, (vectors.mT @ overlaps).squeeze(-1).square(), residuals
 
     def _solve(self, slope: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
         """The displacement at which `slope` and the tethers balance, by Nesterov's descent."""
@@ -102,9 +105,14 @@ class Hessian:
             last, ahead = new, new + inertia * (new - last)
         return last
 
-    def _lanczos(self, positions: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-        """A basis [..., vector, atom, 3] and the Hessian in it. Spare vectors are zero."""
-        steps = min(_LANCZOS_STEPS, 3 * start.shape[-2])
+    def _lanczos(
+        self, positions: Tensor, start: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A basis [..., vector, atom, 3], the Hessian in it, and the norm [..., 1] that leaves it.
+
+        Spare vectors are zero.
+        """
+        steps = min(steps, 3 * start.shape[-2])
         basis = start.new_zeros(*start.shape[:-2], steps, 3 * start.shape[-2])
         products = torch.zeros_like(basis)
         vector = start.flatten(-2)
@@ -117,7 +125,8 @@ class Hessian:
             vector = self.times(positions, basis[..., step, :].view_as(start)).flatten(-2)
             products[..., step, :] = vector
         projected = basis @ products.mT
-        return basis.unflatten(-1, (-1, 3)), (projected + projected.mT) / 2
+        rest = (vector - (basis.mT @ projected[..., -1:]).squeeze(-1)).norm(dim=-1, keepdim=True)
+        return basis.unflatten(-1, (-1, 3)), (projected + projected.mT) / 2, rest
 
 
 class _Projected(torch.autograd.Function):

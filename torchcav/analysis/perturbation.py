@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcav.errors import InputError
+from torchcav.parameters import is_transformed
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -23,6 +24,15 @@ class _FirstOrder(torch.autograd.Function):
 def first_order(value: Tensor) -> Tensor:
     """The same value, refusing a second derivative, which would be wrong."""
     return _FirstOrder.apply(value)
+
+
+def expect_reverse_mode() -> None:
+    """Refuses forward-mode autograd and `torch.func`, whose tangents would be lost here."""
+    if is_transformed():
+        raise InputError(
+            "linear response has no forward-mode derivatives, and does not work under torch.func. "
+            "Use backward() or torch.autograd.grad."
+        )
 
 
 def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:

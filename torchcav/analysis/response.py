@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcav.analysis import absorption
 from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.observables import TensorSpectrum, decay_per_frame
-from torchcav.analysis.perturbation import eigenpairs, first_order
+from torchcav.analysis.perturbation import eigenpairs, expect_reverse_mode, first_order
 from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cavity.energy import Block, Cavity, has_modes, lifetimes
 from torchcav.cavity.modes import FabryPerotCavity, planar_functions
@@ -18,6 +19,8 @@ from torchcav.simulation import Simulation
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 _NEGLIGIBLE = 1e-9  # an overlap of two modes over the boxes, or a weight
+_DAMPING = 20  # of a correlation function, in e-folds over the period of its Fourier series
+_FINEST_SHAPE = 2 * absorption.BIN  # the full width of the finest detail in a band's shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,7 @@ class LinearResponse:
         else:
             self._blocks = [Block(x.functions.clone(), x.coordinates) for x in cavity.blocks()]
         self._coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or [0, 1]
+        self._known: tuple[Tensor, Tensor] | None = None  # points, and each shape's susceptibility
         lifetime = lifetimes(cavity, 1, len(self.mode_frequency))
         self._loss = torch.zeros_like(self.mode_frequency) + (
             0 if lifetime is None else 1 / lifetime
@@ -67,31 +71,49 @@ class LinearResponse:
         """Of mode l_x, (l_x, l_y) or (l_x, l_y, order), counted from 1."""
         if polarization not in ("x", "y"):
             raise InputError(f'polarization must be "x" or "y", got {polarization!r}')
-        modes, stiffness = self._stiffness(mode, "xy".index(polarization))
-        squares, vectors = eigenpairs(stiffness)
+        modes, overlaps = self._overlaps(mode, "xy".index(polarization))
+        squares, vectors = eigenpairs(self._stiffness(modes, overlaps))
         bright = vectors[0].detach().square() > _NEGLIGIBLE
-        frequency, shares = squares[bright].sqrt(), vectors[: len(modes), bright].square()
-        if self._timestep:
-            frequency = 2 / self._timestep * (frequency * self._timestep / 2).asin()
-        return Polaritons(frequency / WAVENUMBER, shares[0], shares.sum(0))
+        squares, shares = squares[bright], vectors[:, bright].square()
+        if self.bands.shapes:
+            in_bands = shares[len(modes) :].unflatten(0, (len(self.bands.shapes), -1)).sum(1)
+            squares, order = (squares + (in_bands * self._pull(squares)).sum(0)).sort()
+            shares = shares[:, order]
+        frequency, shares = squares.clamp(min=WAVENUMBER**2).sqrt(), shares[: len(modes)]
+        return Polaritons(self._seen(frequency) / WAVENUMBER, shares[0], shares.sum(0))
 
     def spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> TensorSpectrum:
-        """What `Run.photon_spectrum` estimates. Lifetimes and the resolution alone widen lines."""
-        systems = [self._stiffness(mode, polarization) for polarization in self._coupled]
+        """What `Run.photon_spectrum` estimates, with the bands' shapes and the cavity's loss."""
+        systems = [self._overlaps(mode, polarization) for polarization in self._coupled]
+        highest = max(_highest(self._stiffness(*system)) for system in systems)
         interval = 2 * FEMTOSECOND
-        while interval * max(_highest(stiffness) for _, stiffness in systems) > 2:
+        while interval * highest > 2:
             interval /= 2
         if self._timestep:
             interval = self._timestep * max(1, math.floor(interval / self._timestep + 1e-9))
-        doublings = math.ceil(math.log2(5 / decay_per_frame(interval, resolution_cm)))
-        series = torch.stack([self._correlation(*each, interval, doublings) for each in systems])
-        return TensorSpectrum.of_correlation(series.sum(0), interval, resolution_cm)
+        frames = math.ceil(5.5 / decay_per_frame(interval, resolution_cm) / 256) * 256
+        # Above the real axis even a line of no width is smooth. It is the transform of a damped
+        # correlation function, whose damping is then undone.
+        damping = _DAMPING / (2 * frames * interval)
+        count = torch.arange(frames + 1, dtype=torch.float64, device=self._loss.device)
+        points = count * math.pi / (frames * interval) + 1j * damping
+        # Finer than its bins, a shape would show them as lines.
+        blur = max(0.0, _FINEST_SHAPE - resolution_cm * WAVENUMBER) * bool(self.bands.shapes)
+        liquid = self._susceptibility(self._stepped(points + 1j * blur / 2)[0])
+        transform = torch.stack([self._transform(*each, points, liquid) for each in systems])
+        # The transform's tail reaches beyond the points. It is that of the empty, lossless mode,
+        # so that mode is taken out here and put back as a cosine.
+        empty, (squares, rates, _) = self.mode_frequency[systems[0][0][0]], self._stepped(points)
+        change = (transform + 1j * rates / (empty.square() - squares)).sum(0).real
+        time = interval * count[:frames]
+        series = torch.fft.irfft(change)[:frames] * (2 / interval) * torch.exp(damping * time)
+        series = series + len(systems) * torch.cos(self._seen(empty) * time)
+        return TensorSpectrum.of_correlation(series, interval, resolution_cm)
 
-    def _stiffness(self, mode: Mode, polarization: int) -> tuple[Tensor, Tensor]:
-        """The photon modes that mix with `mode`, it first, and the mass-weighted Hessian.
+    def _overlaps(self, mode: Mode, polarization: int) -> tuple[Tensor, Tensor]:
+        """The photon modes that mix with `mode`, it first, and their couplings [mode, pattern].
 
-        Its coordinates are those modes, then each band in the patterns over the boxes that these
-        modes can see. All other patterns are dark.
+        The patterns over the boxes are those that these modes can see. All others are dark.
         """
         number = self.numbering.number(mode)
         if self._row:
@@ -104,47 +126,76 @@ class LinearResponse:
             modes, functions = block.coordinates[mixing] // 2, block.functions[:, mixing]
         functions = first_order(functions)  # what is left out counts at second order
         patterns = torch.linalg.qr(functions.detach()).Q
-        overlaps = self._scale * functions.T @ patterns
+        return modes, self._scale * functions.T @ patterns
+
+    def _stiffness(self, modes: Tensor, overlaps: Tensor) -> Tensor:
+        """The mass-weighted Hessian of the photon modes, and then of each band in each pattern."""
         photons = self.mode_frequency[modes]
         strain = torch.cat((photons.diag(), *(s.sqrt() * overlaps for s in self.bands.strength)), 1)
-        bands = self.bands.frequency.square().repeat_interleave(patterns.shape[1])
+        bands = self.bands.frequency.square().repeat_interleave(overlaps.shape[1])
         stiffness = strain.T @ strain + torch.cat((torch.zeros_like(photons), bands)).diag()
         if self._timestep and _highest(stiffness) * self._timestep >= 2:
             raise InputError(
                 f"velocity Verlet is unstable for the polariton at "
                 f"{_highest(stiffness) / WAVENUMBER:.0f} cm^-1. Shorten dynamics.timestep."
             )
-        return modes, stiffness
+        return stiffness
 
-    def _correlation(
-        self, modes: Tensor, stiffness: Tensor, interval: float, doublings: int
-    ) -> Tensor:
-        """The momentum autocorrelation of the first mode, at 2^doublings times from 0."""
-        unit = torch.eye(len(stiffness), dtype=torch.float64, device=stiffness.device)
-        loss = torch.nn.functional.pad(self._loss[modes], (0, len(unit) - len(modes)))
+    def _pull(self, squares: Tensor) -> Tensor:
+        """What each band's shape adds to its squared frequency, as seen from these, [band, point].
 
-        def generator(drift: float = 0, kick: float = 0, damp: float = 0) -> Tensor:
-            """For these durations, on momenta and then coordinates over the interval."""
-            upper = torch.cat((-damp * loss.diag(), -kick * interval * stiffness), 1)
-            return torch.cat((upper, torch.cat((drift / interval * unit, 0 * unit), 1)))
+        A broad band acts on a polariton like one line that lies nearer to it.
+        """
+        rows = []
+        for frequency, shape in zip(self.bands.frequency, self.bands.shapes, strict=True):
+            # Off the real axis, the noise of the shape is smoothed out.
+            point = squares.clamp(min=WAVENUMBER**2).sqrt() + 1j * shape.width / 4
+            inverse = 1 / shape.susceptibility(frequency, point.square())
+            rows.append((inverse + point.square()).real - frequency.square())
+        return torch.stack(rows)
 
-        if step := self._timestep:
-            one = torch.block_diag(unit, unit)
-            half_kick, damp = one + generator(kick=step / 2), generator(damp=step).diag().exp()
-            verlet = half_kick @ (one + generator(drift=step)) @ half_kick * damp
-            propagator = torch.linalg.matrix_power(verlet, round(interval / step))
-        else:
-            propagator = torch.linalg.matrix_exp(generator(interval, interval, interval))
-        # Rows for the early times and columns for their multiples give every time.
-        rows = torch.cat((unit[:1], 0 * unit[:1]), 1)
-        columns = rows.T
-        for doubling in range(doublings):
-            if doubling < doublings // 2:
-                rows = torch.cat((rows, rows @ propagator))
-            else:
-                columns = torch.cat((columns, propagator @ columns), 1)
-            propagator = propagator @ propagator
-        return (rows @ columns).T.flatten()
+    def _susceptibility(self, squares: Tensor) -> Tensor:
+        """Of one box, at complex squared frequencies [point]."""
+        bands = self.bands
+        if not bands.shapes:
+            return (bands.strength / (bands.frequency.square() - squares[:, None])).sum(1)
+        # The modes of a cavity are mostly asked for one after the other, on the same points.
+        tracked = bands.frequency.requires_grad
+        if tracked or self._known is None or not torch.equal(self._known[0], squares):
+            pairs = zip(bands.shapes, bands.frequency, strict=True)
+            rows = [shape.susceptibility(frequency, squares) for shape, frequency in pairs]
+            self._known = squares, torch.stack(rows, 1)
+        return (self._known[1] * bands.strength).sum(1)
+
+    def _seen(self, frequency: Tensor) -> Tensor:
+        """With the Verlet shift, if that is wanted."""
+        return 2 / step * (frequency * step / 2).asin() if (step := self._timestep) else frequency
+
+    def _stepped(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """ω², ω and the loss rates, as the differences of velocity Verlet have them."""
+        if not (step := self._timestep):
+            return points.square(), points, self._loss
+        return (
+            (2 / step * (points * step / 2).sin()).square(),
+            (points * step).sin() / step,
+            2 / step * (self._loss * step / 2).tanh(),
+        )
+
+    def _transform(self, modes: Tensor, overlaps: Tensor, points: Tensor, liquid: Tensor) -> Tensor:
+        """The one-sided Fourier transform [point] of the first mode's momentum autocorrelation.
+
+        The liquid, of susceptibility `liquid`, screens the photons' stiffness W² to W S⁻¹ W.
+        """
+        squares, rates, loss = self._stepped(points)
+        photons = self.mode_frequency[modes]
+        inertia = (squares[:, None] + 1j * rates[:, None] * loss[modes]) / photons.square()
+        unit = torch.eye(len(modes), dtype=points.dtype, device=points.device)
+        coupling, size, parts = overlaps @ overlaps.T, max(1, 2**20 // len(modes) ** 2), []
+        for chi, scaled in zip(liquid.split(size), inertia.split(size), strict=True):
+            screening = unit + chi[:, None, None] * coupling
+            solved = torch.linalg.solve(unit - scaled[..., None] * screening, unit[None, :, :1])
+            parts.append((screening[:, 0] * solved[..., 0]).sum(1))
+        return -1j * rates * torch.cat(parts) / photons[0].square()
 
 
 def _highest(stiffness: Tensor) -> float:
@@ -173,6 +224,7 @@ def linear_response(
             them while only the cavity changes.
         verlet: shift the frequencies as the time step does, for comparison with dynamics.
     """
+    expect_reverse_mode()
     cavity = simulation.cavity
     if not has_modes(cavity):
         found = "none" if cavity is None else f"a {type(cavity).__name__} with its own energy"

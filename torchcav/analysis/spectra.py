@@ -2,29 +2,27 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 import scipy  # loads its slow submodules on first use
 from numpy.typing import ArrayLike, NDArray
 
+from torchcav.analysis.peaks import (
+    Doubles,
+    Line,
+    Noise,
+    Peak,
+    find_lines,
+    least_errors,
+    measured_again,
+)
 from torchcav.errors import InputError
 from torchcav.units import WAVENUMBER
-
-Doubles = NDArray[np.float64]
 
 RESOLUTION_CM = 9.0  # as the smoothing of the spectra in Li, JCTC 20, 7016
 LEAST_FRAMES = 16
 _RESAMPLINGS = 200
-
-
-@dataclass(frozen=True)
-class Peak:
-    """The midpoint and the full width at half height, and the height relative to the tallest."""
-
-    frequency_cm: float
-    fwhm_cm: float
-    height: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +33,14 @@ class Spectrum:
         frequency_cm: [bin], in cm⁻¹.
         intensity: [bin], in atomic units.
         by_trajectory: [trajectory, bin], the spectra of which `intensity` is the mean.
+        noise: the resolution and the amount of data, by which `peaks` knows what noise can do.
+            With None, the spectrum is taken to be exact.
     """
 
     frequency_cm: Doubles
     intensity: Doubles
     by_trajectory: Doubles | None = None
+    noise: Noise | None = None
 
     @classmethod
     def of(
@@ -51,50 +52,60 @@ class Spectrum:
             signals: each [time] or [time, ...]. The spectra of further axes are added.
             interval: the time between frames, in atomic units.
         """
-        spectra, lengths = [], set()
+        spectra, lengths, components = [], set(), 0.0
         for signal in map(np.atleast_1d, signals):
-            spectra.append(
-                power_spectra([signal.reshape(len(signal), -1)], interval, resolution_cm)
-            )
+            columns = signal.reshape(len(signal), -1)
+            spectra.append(power_spectra([columns], interval, resolution_cm))
             lengths.add(len(signal))
+            components += _moving_components(columns)
         if len(lengths) != 1:
             raise InputError("a spectrum needs one signal or more, all of one length")
         each = np.array([intensity for _, intensity in spectra])
-        return cls(spectra[0][0], each.mean(0), each)
+        finest = 2 * math.pi / (lengths.pop() * interval * WAVENUMBER)
+        width = max(resolution_cm, finest)
+        # A Gaussian averages as many values as a box of 1.5 times its width, and the taper
+        # discards a tenth of them.
+        noise = Noise(width, components * math.hypot(1.35 * width / finest, 0.8))
+        return cls(spectra[0][0], each.mean(0), each, noise)
 
     def peaks(self, min_height: float = 0.03) -> list[Peak]:
-        """The maxima that fall to half height on both sides before meeting a taller one.
+        """The maxima that fall to half height on both sides, and that noise cannot explain.
 
         So ripples on a band are no peaks, and lines that merge above half height count as one.
         """
-        if not self.intensity.max() > 0:
-            return []
-        heights = self.intensity / self.intensity.max()
-        bins, found = scipy.signal.find_peaks(heights, height=min_height, prominence=heights / 2)
-        from_zero = heights[bins], found["left_bases"], found["right_bases"]
-        _, _, *crossings = scipy.signal.peak_widths(heights, bins, prominence_data=from_zero)
-        low, high = (np.interp(x, np.arange(len(heights)), self.frequency_cm) for x in crossings)
-        rows = np.column_stack(((low + high) / 2, high - low, heights[bins]))
-        return [Peak(*row) for row in rows.tolist()]
+        lines, tallest = self._lines(min_height)
+        return [Peak(line.centre, line.width, line.top / tallest) for line in lines]
 
     def peak_errors(self, min_height: float = 0.03) -> list[Peak] | None:
         """The standard errors of each field of `peaks`, or None without two trajectories.
 
         Trajectories are redrawn at random, and an error is half of the central 68 % of the values.
+        A few trajectories can agree by chance, so no error is less than thermal noise must cause.
         """
         if self.by_trajectory is None or (count := len(self.by_trajectory)) < 2:
             return None
-        peaks = self.peaks(min_height)
-        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLINGS)
-        if not peaks:
+        lines, tallest = self._lines(min_height)
+        if not lines:
             return []
-        values = []
-        for intensity in draws @ self.by_trajectory:
-            redrawn = Spectrum(self.frequency_cm, intensity).peaks(min_height / 3) or peaks
-            found = np.array(list(map(astuple, redrawn)))
-            values.append([found[np.abs(found[:, 0] - p.frequency_cm).argmin()] for p in peaks])
+        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLINGS)
+        redrawn = draws @ self.by_trajectory / count
+        values = np.array([measured_again(self.frequency_cm, draw, lines) for draw in redrawn])
+        tops = values[..., 2]
+        tops *= max(line.top for line in lines) / tallest / tops.max(1, keepdims=True)
         low, high = np.percentile(values, (16, 84), axis=0)
-        return [Peak(*row) for row in ((high - low) / 2 * math.sqrt(count / (count - 1))).tolist()]
+        errors = (high - low) / 2 * math.sqrt(count / (count - 1))
+        if self.noise:
+            errors = np.maximum(errors, least_errors(lines, self.noise))
+        return [Peak(*row) for row in errors.tolist()]
+
+    def _lines(self, min_height: float) -> tuple[list[Line], float]:
+        return find_lines(self.frequency_cm, self.intensity, min_height, self.noise)
+
+
+def _moving_components(signal: NDArray[np.floating]) -> float:
+    """How many of the columns of [time, component] count, given how much each one moves."""
+    power = np.diff(signal, axis=0).var(0, dtype=np.float64)
+    return float(power.sum() ** 2 / (power @ power)) if power @ power > 0 else 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ def check(
         typer.Option(metavar="LX[,LY[,ORDER]]", help="The photon mode to predict. [default: 1]"),
     ] = None,
     harmonic: Annotated[
-        bool, typer.Option("--harmonic", help="Skip the bands' thermal shift: faster, but cruder.")
+        bool, typer.Option("--harmonic", help="Skip the run that measures the bands: cruder.")
     ] = False,
     plot: Annotated[
         Path | None,
@@ -59,13 +59,9 @@ def _report(summary: dict[str, Any], mode: str) -> str:
                 f"Symmetry error along {axis}: mean |Err(k)| {error['mean_abs']:.2f}, "
                 f"not zero for {error['nonzero_fraction']:.0%} of the modes"
             )
-    bands = (
-        f"{band['frequency_cm']:.0f} (thermal shift {band['thermal_shift_cm']:+.0f})"
-        for band in summary["bands"]
-    )
-    lines.append(f"Bands of the bare liquid, in cm^-1: {', '.join(bands) or 'none'}")
+    lines += _band_table(summary["bands"])
     if summary["peaks"]:
-        lines += ["", f"Predicted for photon mode {mode}; only loss and smoothing widen the lines"]
+        lines += ["", f"Predicted for photon mode {mode}"]
         lines.append(peak_table(summary["peaks"]))
     lines += [
         "",
@@ -73,6 +69,19 @@ def _report(summary: dict[str, Any], mode: str) -> str:
         f"{_bytes(cost['memory_bytes'])} of memory and {_bytes(cost['disk_bytes'])} of disk.",
     ]
     return "\n".join(lines)
+
+
+def _band_table(bands: list[dict[str, Any]]) -> list[str]:
+    if not bands or bands[0]["height"] is None:
+        places = ", ".join(f"{band['frequency_cm']:.0f}" for band in bands)
+        return [f"Harmonic bands of the bare liquid, in cm^-1: {places or 'none'}"]
+    row = "{frequency_cm:9.0f}{fwhm_cm:8.0f}{height:8.2f}{thermal_shift_cm:+15.0f}"
+    return [
+        "",
+        "Bands of the bare liquid in cm^-1, as a run with this time step shows them",
+        "frequency    FWHM  height  thermal shift  resonant cavity.frequency",
+        *((row + "{resonant_cavity_cm:27.0f}").format(**band) for band in bands),
+    ]
 
 
 def _duration(seconds: float) -> str:

@@ -150,10 +150,8 @@ class Estimator:
             bands = self._bands
             if self.variables.molecular:
                 moved = vibrational_bands(self.simulation, self.state, thermal=False)
-                if moved.shift.shape == bands.shift.shape:
-                    bands = Bands(moved.frequency + bands.shift, moved.strength, bands.shift)
-                else:  # bands have merged or parted
-                    bands = vibrational_bands(self.simulation, self.state)
+                # If bands have merged or parted, they must be measured again.
+                bands = bands.following(moved) or vibrational_bands(self.simulation, self.state)
             return linear_response(self.simulation, bands)
 
     @torch.no_grad()

@@ -77,7 +77,7 @@ class Predictor:
         sentences = [
             "The prediction is linear response of the set-up that the run stores, with the shift "
             "by the time step. Nothing is fitted. It takes every box as the same isotropic liquid, "
-            "with bands of no width, so compare positions, not widths or heights."
+            "whose bands come from a short run, so widths and heights are rougher than positions."
         ]
         if dynamics.start:
             sentences.append(

@@ -72,17 +72,13 @@ def check(
         response = linear_response(simulation, bands) if settings.cavity else None
     if simulation.edges:
         problems.append("the predicted line widths leave out the absorbing edges")
-    columns = bands.frequency / WAVENUMBER, bands.shift / WAVENUMBER, bands.strength
     summary = {
         "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
         "warnings": [
             *opening_warnings(setup.with_replicas(plan.replicas), simulation),
             *problems,
         ],
-        "bands": [
-            {"frequency_cm": frequency, "thermal_shift_cm": shift, "strength_au": strength}
-            for frequency, shift, strength in torch.stack(columns, 1).tolist()
-        ],
+        "bands": _band_rows(bands, simulation.timestep),
         "peaks": list(map(asdict, response.spectrum(mode).peaks())) if response else [],
         "size": {
             "boxes": settings.boxes,
@@ -95,6 +91,22 @@ def check(
         "cost": {"device": str(simulation.masses.device), **asdict(cost)},
     }
     return Check(summary, bands, response)
+
+
+def _band_rows(bands: Bands, timestep: float) -> list[dict[str, float | None]]:
+    """Measured bands are listed where a run shows them, that is, with the Verlet shift."""
+    seen = 2 / timestep * (bands.frequency * timestep / 2).asin()
+    return [
+        {
+            "frequency_cm": float(seen[n] if shape else bands.frequency[n]) / WAVENUMBER,
+            "thermal_shift_cm": float(bands.shift[n]) / WAVENUMBER,
+            "strength_au": float(bands.strength[n]),
+            "resonant_cavity_cm": float(bands.frequency[n]) / WAVENUMBER,
+            "fwhm_cm": shape.width / WAVENUMBER if shape else None,
+            "height": shape.height if shape else None,
+        }
+        for n, shape in enumerate(bands.shapes or [None] * len(seen))
+    ]
 
 
 def _worst(errors: dict[str, SymmetryError]) -> dict[str, Any]:
