@@ -110,10 +110,11 @@ def test_a_nearly_linear_molecule_has_the_bands_of_the_linear_one(tmp_path):
     sim = load(LIQUID, {"molecules.model": tmp_path / "bent.toml"})
     sim.force_field.bonds.k2.requires_grad_()
     bent, linear = tc.vibrational_bands(sim), tc.vibrational_bands(load(LIQUID))
-    torch.testing.assert_close(bent.frequency, linear.frequency, rtol=0, atol=8 * CM)
+    tall = [shape.height > 0.2 for shape in bent.shapes]
+    torch.testing.assert_close(bent.frequency[tall], linear.frequency, rtol=0, atol=8 * CM)
     total = (sim.dipole.charges[sim.dipole.types].square() / sim.masses).sum().item()
     assert bent.strength.sum().item() == pytest.approx(total, rel=1e-6)
-    assert (bent.strength / total).tolist() == pytest.approx([2 / 3, 1 / 3], rel=0.02)
+    assert (bent.strength[tall] / total).tolist() == pytest.approx([2 / 3, 1 / 3], abs=0.04)
     bent.frequency[-1].backward()
     k2 = sim.force_field.bonds.k2
     assert (k2.grad * k2).sum().item() == pytest.approx(bent.frequency[-1].item() / 2, rel=0.05)

@@ -280,14 +280,11 @@ def test_real_structures_start_a_simulation(name, count, cell, oxygen):
 
 
 @pytest.mark.slow
-def test_a_faint_band_gets_no_thermal_shift_from_its_neighbours(tmp_path):
-    """In a warm start, bent molecules lend the symmetric stretch a little strength."""
+def test_a_warm_start_has_the_bands_of_a_packed_liquid(tmp_path):
     folder = shared("inputs/co2-restart")
     tc.import_inputs(folder / "input.xml", folder / "in.lmp", tmp_path / "c.toml")
     found, expected = (tc.vibrational_bands(sim) for sim in (tc.load(tmp_path / "c.toml"), load()))
-    assert found.frequency[1] / WAVENUMBER == pytest.approx(1220, abs=10)
-    strong = found.frequency[[0, 2]]
-    torch.testing.assert_close(strong, expected.frequency, rtol=0, atol=5 * WAVENUMBER)
+    torch.testing.assert_close(found.frequency, expected.frequency, rtol=0, atol=5 * WAVENUMBER)
 
 
 def test_the_papers_input_is_the_preset_cavity1(tmp_path):

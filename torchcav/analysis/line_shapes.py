@@ -16,7 +16,7 @@ from torchcav.units import WAVENUMBER
 
 _LOWEST_PEAK = 3e-3  # of the tallest
 _LOWEST_OVERTONE = 0.1  # a lower peak with no harmonic line is part of another band's shape
-_HESSIAN_ERROR = 0.05  # of a band's strength, since anharmonicity moves some between bands
+_HESSIAN_ERROR = 0.07  # of a band's strength, since anharmonicity moves some between bands
 _FAINTEST_BIN = 1e-8  # of its band's strength
 
 
@@ -90,7 +90,11 @@ def divide(
         return np.zeros(0), np.zeros(0), []
     centres = np.array(peaks)[:, 0]
     edges = [0, *valleys(measured.frequency, curve, centres), len(curve)]
-    strength = _calibrated(measured, edges, lines, strengths)
+    # Among the harmonic lines, an edge lies as far from the taller of its bands as it does here.
+    taller = [max(pair, key=lambda peak: peak[2])[0] for pair in pairwise(peaks)]
+    cuts = measured.frequency[edges[1:-1]] - [_shift(x, lines, strengths) for x in taller]
+    places = dict(zip(edges, (-math.inf, *cuts, math.inf), strict=True))
+    strength = _calibrated(measured, places, lines, strengths)
     totals, shapes = [], []
     for (centre, width, height), (start, stop) in zip(peaks, pairwise(edges), strict=True):
         totals.append(strength[start:stop].sum())
@@ -119,22 +123,32 @@ def _reach(frequency: float) -> float:
     return 15 * WAVENUMBER + 0.015 * frequency
 
 
+def _shift(centre: float, lines: Doubles, strengths: Doubles) -> float:
+    """Of a measured band, from the median of the harmonic lines within reach."""
+    near = abs(lines - centre) < 1.5 * _reach(centre)
+    if not strengths[near].sum() > 0:
+        return 0.0
+    order = lines[near].argsort()
+    below = strengths[near][order].cumsum()
+    return float(centre - lines[near][order][np.searchsorted(below, below[-1] / 2)])
+
+
 def _calibrated(
-    measured: Absorption, edges: list[int], lines: Doubles, strengths: Doubles
+    measured: Absorption, edges: dict[int, float], lines: Doubles, strengths: Doubles
 ) -> Doubles:
     """The measured strength [bin], scaled between two edges to the harmonic strength there.
 
     A short run gives the strength of a narrow band to some 10 %, and the Hessian does better. But
     an edge is given up if harmonic lines lie so near that they could belong to either side, or if
     the run contradicts the Hessian on one side of it.
+
+    Args:
+        edges: the bins that bound the bands, each with its frequency among the harmonic lines.
     """
 
     def harmonic(start: int, stop: int, move: float = 0) -> float:
-        low, high = (
-            -math.inf if n == 0 else math.inf if n == edges[-1] else measured.frequency[n]
-            for n in (start, stop)
-        )
-        low, high = (x + move * _reach(x) if math.isfinite(x) else x for x in (low, high))
+        low, high = edges[start], edges[stop]
+        high += move * _reach(high) / 5 if move else 0
         return float(strengths[(lines >= low) & (lines < high)].sum())
 
     def error(start: int, stop: int) -> float:
@@ -147,15 +161,15 @@ def _calibrated(
     def doubt(start: int, edge: int, stop: int) -> float:
         """Above 1, the two sides are better taken together."""
         unsure = (harmonic(0, edge, 1) - harmonic(0, edge, -1)) / 2
-        explained = max(miss(start, edge), miss(edge, stop)) / max(3, miss(start, stop))
+        explained = max(miss(start, edge), miss(edge, stop)) / max(3.5, miss(start, stop))
         return max(unsure / min(error(start, edge), error(edge, stop)), explained)
 
     kept = list(edges)
-    while len(kept) > 2:
-        doubts = [doubt(*kept[n : n + 3]) for n in range(len(kept) - 2)]
-        if max(doubts) <= 1:
-            break
-        del kept[1 + int(np.argmax(doubts))]
+    while doubtful := [
+        b for a, b, c in zip(kept, kept[1:], kept[2:], strict=False) if doubt(a, b, c) > 1
+    ]:
+        # Strength passes most easily between the bands that overlap most.
+        kept.remove(max(doubtful, key=lambda edge: measured.strength[edge]))
     strength = measured.strength.copy()
     for start, stop in pairwise(kept):
         strength[start:stop] *= harmonic(start, stop) / strength[start:stop].sum()
