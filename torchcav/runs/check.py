@@ -12,6 +12,7 @@ from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.numbering import Mode
 from torchcav.cavity.symmetry import SymmetryError, symmetry_errors
+from torchcav.dynamics.starting import Change
 from torchcav.errors import InputError
 from torchcav.io.loading import build
 from torchcav.io.setup import Setup
@@ -58,7 +59,8 @@ def check(
     setup = Setup.read(config, overrides, cavity=cavity, drives=drives)
     settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
     problems: list[str] = []
-    simulation.on_excursion = problems.append
+    changes: list[Change] = []
+    simulation.on_excursion, simulation.on_start = problems.append, changes.append
     if settings.cavity is None and mode is not None:
         raise InputError("this config has no cavity, so it has no photon mode")
     mode = 1 if mode is None else mode
@@ -66,6 +68,7 @@ def check(
         settings.cavity.numbering().number(mode)  # a mistake should not wait for the rest
     with torch.no_grad(), fixed_parameters():
         state = simulation.opening_state(1)
+        problems += [change.text for change in changes]
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)
