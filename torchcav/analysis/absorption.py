@@ -86,7 +86,8 @@ def settled(bare: Simulation, state: State) -> State:
 def measure(bare: Simulation, state: State, highest: float, duration: float) -> Absorption:
     """Runs for `duration`, summed over the replicas of `state`, or twice that for broad bands."""
     stride = _steps(bare, highest, _FRAME)
-    interval, records = stride * bare.timestep, []
+    interval = stride * bare.timestep
+    records: list[Doubles] = []
     steps = stride * max(16, round(_SEGMENT / interval))
     for wanted in (duration, 2 * duration):
         while len(records) * len(state.positions) * _SEGMENT < wanted * (1 - 1e-9):

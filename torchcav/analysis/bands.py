@@ -172,5 +172,7 @@ def _measured_bands(
     parents = linked * (strength / (linked @ own_strength))[:, None]
     shift = frequency - (parents * own_strength) @ own / strength
     tensor = harmonic.strength.new_tensor
-    bands = Bands(*map(tensor, (frequency, strength, shift)), tuple(shapes), tensor(parents))
+    bands = Bands(
+        tensor(frequency), tensor(strength), tensor(shift), tuple(shapes), tensor(parents)
+    )
     return bands.following(harmonic) or bands

@@ -18,7 +18,11 @@ Doubles = NDArray[np.float64]
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))  # of a Gaussian
 _ENOUGH_SAMPLES = 400  # with a noise of 5 %, no further smoothing is needed
-_CHANCE = 0.01  # that noise rises as high as a peak, or falls as low as its valley, anywhere
+# The chance that noise alone parts one peak from one valley, in a spectrum of so many resolved
+# places. With more places there are more ways to pick a peak and two valleys, and the chance of
+# each must fall as the cube.
+_PAIR_CHANCE, _FEW_PLACES = 0.025, 5
+_RIPPLE_CHANCE = 1e-3  # that a ripple rises too high above its band to be taken for one
 
 
 @dataclass(frozen=True)
@@ -145,19 +149,14 @@ def _maxima(frequency: Doubles, curve: Doubles, least: float) -> list[_Maximum]:
     return [_Maximum(Line(*row), pair) for row, pair in zip(rows, valleys, strict=True)]
 
 
-def _extremes(span: float, noise: Noise) -> Doubles:
-    """The factors by which noise can lower and raise a spectrum somewhere in `span` cm⁻¹."""
-    chance = _CHANCE / max(1, span / noise.resolution_cm)
-    return scipy.special.gammaincinv(noise.samples, (chance, 1 - chance)) / noise.samples
-
-
 def _stands_out(frequency: Doubles, curve: Doubles, maximum: _Maximum, noise: Noise) -> bool:
     """Whether the valleys on both sides are deeper than noise makes them."""
     line, (left, right) = maximum
     alike = (curve > line.top / 10) & (curve < line.top * 3)  # where noise could have made it
     span = np.count_nonzero(alike) * (frequency[1] - frequency[0])
-    low, high = _extremes(span, noise)
-    return bool(line.top * low > max(curve[left], curve[right]) * high)
+    chance = _PAIR_CHANCE / max(1, span / noise.resolution_cm / _FEW_PLACES) ** 3
+    ratio = scipy.special.fdtri(2 * noise.samples, 2 * noise.samples, 1 - chance)
+    return bool(line.top > ratio * max(curve[left], curve[right]))
 
 
 def _are_apart(frequency: Doubles, curve: Doubles, new: Line, old: Line) -> bool:
@@ -172,4 +171,6 @@ def _is_ripple(fine: Line, band: Line, noise: Noise) -> bool:
     resolution = noise.smoothed(band.smoothing).resolution_cm
     if resolution > band.width / (2 if band.width > 1.5 * fine.width else 4):
         return False  # the band has the shape of the smoothing
-    return bool(fine.top < band.top * _extremes(10 * band.width, noise.smoothed(fine.smoothing))[1])
+    resolution, samples = noise.smoothed(fine.smoothing)
+    chance = _RIPPLE_CHANCE * min(1, resolution / band.width)
+    return bool(fine.top < band.top * scipy.special.gammaincinv(samples, 1 - chance) / samples)
