@@ -15,11 +15,13 @@ import torch
 
 import torchcav as tc
 from cavity1_speed import BOXES, core_count, processor
-from torchcav.kernels.fused import FusedKernel
-from torchcav.kernels.interface import aligned
-from torchcav.kernels.lane_types import WIDTH
-from torchcav.kernels.lanes import inline, load, store
-from torchcav.kernels.tables import FAR_TERMS, BondedTable
+from torchcav.dynamics.backend import kernel_of
+from torchcav.kernels.cpu.force_field import aligned
+from torchcav.kernels.cpu.polynomials import FAR_TERMS
+from torchcav.kernels.cpu.simd.lane_types import WIDTH
+from torchcav.kernels.cpu.simd.lanes import inline, load, store
+from torchcav.kernels.cpu.small_box import SmallBoxKernel
+from torchcav.kernels.cpu.tables import BondedTable
 
 ROUNDS = 20_000
 
@@ -117,11 +119,11 @@ def main():
     liquid, _ = simulation.rollout(simulation.initial_state(), 400, thermostat=True)
     positions = liquid.positions[0, 0, :WIDTH].flatten(1).numpy()
     forces, energies = np.empty_like(positions), np.empty(WIDTH)
-    whole = simulation.force_field.kernel()
+    whole = kernel_of(simulation.force_field)
     tables, waves = whole.tables, whole.tables.waves
     none = {name: getattr(waves, name)[:0] for name in ("charged", "columns", "weights")}
-    no_waves = FusedKernel(tables._replace(waves=waves._replace(**none)))
-    no_bonds = FusedKernel(tables._replace(bonded=BondedTable(*(x[:0] for x in tables.bonded))))
+    no_waves = SmallBoxKernel(tables._replace(waves=waves._replace(**none)))
+    no_bonds = SmallBoxKernel(tables._replace(bonded=BondedTable(*(x[:0] for x in tables.bonded))))
     rows = aligned(np.float32, 26, WIDTH)
     rows[:] = 0.25
     calls = {

@@ -20,6 +20,7 @@ import lammps_peer
 import lammps_water
 import torchcav as tc
 from cavity1_speed import core_count, processor
+from torchcav.dynamics.backend import kernel_of
 
 TARGETS = {216: 2.0, 2160: 1.0}  # molecules, and the least speed against LAMMPS
 MOLECULE_STEPS = 432_000  # in a turn of torchcav; LAMMPS makes half as many
@@ -92,7 +93,9 @@ def compare(molecules, cores, turns, folder):
     liquid, _ = simulation.rollout(simulation.initial_state(), 1000, thermostat=True)
     positions = liquid.positions[0, 0, 0]
     exact = lammps_peer.converged_water(positions.numpy(), cell)[1]
-    own_error = lammps_water.rms(simulation.force_field.kernel().forces(positions).numpy() - exact)
+    own_error = lammps_water.rms(
+        kernel_of(simulation.force_field).forces(positions).numpy() - exact
+    )
     np.save(folder / "box.npy", np.stack((positions.numpy(), exact)))
     best = tuned(folder, cell, cores, max(steps // 10, 20))
     peer, ours = [], []

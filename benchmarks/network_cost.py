@@ -11,6 +11,7 @@ import torch
 from ase import Atoms
 
 import torchcav as tc
+from torchcav.dynamics.backend import Backend
 
 TURNS, ATOMS_IN_TURN, MOST_GROWTH = 9, 40_000, 1.3
 
@@ -37,7 +38,7 @@ def main():
     large = tc.load_surface("water-dipole", atoms)
     large.precision = water.precision
     co2, boxes = liquid("cavity1", "co2-dipole")
-    co2.fused = False
+    co2.backend = Backend("torch")
     cases = {
         "water-dipole, 648 atoms": (water, box),
         "water-dipole, 10 × 648 atoms": (water, box.repeat(10, 1, 1)),

@@ -8,8 +8,8 @@ from typing import get_origin
 
 from pydantic import BaseModel
 
-from torchcav.io.config import Config
-from torchcav.io.schema import table_in
+from torchcav.config.schema import table_in
+from torchcav.config.simulation import Config
 
 PAGE = Path(__file__).with_name("config-reference.md")
 HEAD = """# Config reference

@@ -79,7 +79,7 @@ def simulate(changes, sharded):
 
         loss = sim.rollout(start, steps, observe, 3)[1].sum()
         by_positions, *by_parameters = torch.autograd.grad(loss, [start.positions, *wanted])
-        results[f"{steps} steps"] = loss.detach(), sim.shard.whole(by_positions), by_parameters
+        results[f"{steps} steps"] = loss.detach(), sim.shard.all_gather(by_positions), by_parameters
     return results
 
 
@@ -123,7 +123,7 @@ def main(folder):
     warnings.simplefilter("error")
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 5)
+        patch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 5)
         patch.setattr("torchcav.sharding._MOST_DIRECT_RANKS", 2)  # three ranks take the other way
         results = {name: simulate(changes, True) for name, changes in SIMULATIONS.items()}
         compiled(patch)

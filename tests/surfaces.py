@@ -9,7 +9,7 @@ from ase.build import molecule
 from scipy.spatial.transform import Rotation
 
 from helpers import ROOT
-from torchcav.io.surface_file import surface_content
+from torchcav.config.surface_file import surface_content
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.description import Architecture, Description
 from torchcav.learned.domain import measure, merged

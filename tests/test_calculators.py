@@ -13,6 +13,7 @@ from tblite.ase import TBLite
 
 import torchcav as tc
 from helpers import DOUBLE, SHORT, SMALL, assert_same_state, load, merged, stop_after, warm
+from torchcav.dynamics.backend import kernel_of
 
 XTB = partial(TBLite, method="GFN2-xTB", accuracy=1e-3, verbosity=0)
 MONOMERS = {
@@ -39,7 +40,7 @@ class Builtin(Calculator):
         assert atoms.pbc.all() and np.allclose(atoms.cell.lengths() / Bohr, self.sim.cell.numpy())
         if self.parameters.get("fails"):
             os._exit(1) if self.parameters["fails"] == "dies" else 1 / 0
-        kernel = self.sim.force_field.kernel()
+        kernel = kernel_of(self.sim.force_field)
         energy, forces = kernel.energy_and_forces(torch.tensor(atoms.positions) * tc.units.ANGSTROM)
         self.results = {
             "energy": energy.item() * Hartree,
@@ -82,7 +83,7 @@ def test_it_may_give_the_energy_or_the_dipole_alone():
     state = plain.initial_state()
     torch.testing.assert_close(small(Builtin, dipole=False).forces(state), plain.forces(state))
     only = small(WithBornCharges, energy=False)
-    assert only.force_field.kernel()
+    assert kernel_of(only.force_field)
     torch.testing.assert_close(only.dipoles(state), Flux(plain.dipole)(state.positions))
 
 

@@ -8,9 +8,9 @@ import torch
 import torchcav as tc
 from helpers import CO2, DOUBLE, ROOT, SMALL, energy_and_forces, load, warm
 from torchcav.cli.options import parse_override
-from torchcav.io.sources import read_config
+from torchcav.config.sources import read_config
 
-CAVITY1 = (ROOT / "torchcav" / "io" / "presets" / "cavity1.toml").read_text(encoding="utf-8")
+CAVITY1 = (ROOT / "torchcav" / "config" / "presets" / "cavity1.toml").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -199,6 +199,6 @@ def test_a_choice_may_have_any_case_and_an_override_fortrans_exponent():
 
 
 def test_a_start_is_a_path_even_if_a_model_has_its_name(tmp_path):
-    preset = (ROOT / "torchcav" / "io" / "presets" / "water.toml").read_text("utf-8")
+    preset = (ROOT / "torchcav" / "config" / "presets" / "water.toml").read_text("utf-8")
     (tmp_path / "c.toml").write_text(preset + 'start = "water"\n')
     assert read_config(tmp_path / "c.toml").dynamics.start == str(tmp_path / "water")

@@ -12,7 +12,7 @@ from scipy.constants import value
 
 import torchcav as tc
 from surfaces import DIPOLE, ENERGY, FORCES, TINY, anywhere, liquid, waters, written
-from torchcav.io.ase_files import read_records
+from torchcav.formats.ase_files import read_records
 from torchcav.training.frames import read_frames
 from torchcav.training.recipe import Data
 from torchcav.units import ANGSTROM

@@ -7,8 +7,8 @@ from matplotlib.image import imread
 
 import torchcav as tc
 from helpers import ROOT, SMALL, load, stop_after, warm
+from torchcav.config.schema import parse_toml, validate
 from torchcav.design.design_file import DesignFile
-from torchcav.io.schema import parse_toml, validate
 
 CM, PS = tc.units.WAVENUMBER, tc.units.PICOSECOND
 FREE = [tc.Free("cavity.frequency", 2200 * CM, 2500 * CM), tc.Free("cavity.coupling", 1e-4, 2e-3)]

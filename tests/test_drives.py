@@ -162,7 +162,7 @@ def test_a_spot_is_its_wave_packet(preset):
     ],
 )
 def test_gradients_by_a_drive(name, backend, monkeypatch):
-    monkeypatch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 25)
+    monkeypatch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 25)
     sim = load(SMALL, DOUBLE, driven(name.partition(".")[0]), backend=backend)
     start, parameter = warm(load(SMALL)), sim.drives.get_parameter(name)
     values, steps = parameter.clone(), 60 if backend == "auto" else 30
@@ -179,7 +179,7 @@ def test_gradients_by_a_drive(name, backend, monkeypatch):
 
 
 def test_a_callable_s_own_tensor_gets_its_gradient_even_at_zero(monkeypatch):
-    monkeypatch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 7)
+    monkeypatch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 7)
     sim, size = load(SMALL, DOUBLE), torch.zeros((), dtype=torch.float64)
     sim.drives["late"] = tc.Drive(lambda t: size if t > 8 * FS else 0, tc.OnModes([2]))
     start = warm(sim)

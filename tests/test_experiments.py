@@ -8,7 +8,7 @@ import pytest
 
 import published
 from helpers import ROOT, shared
-from torchcav.io.setup import Setup
+from torchcav.config.setup import Setup
 from torchcav.runs.plan import Plan
 
 

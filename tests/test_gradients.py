@@ -5,7 +5,7 @@ import torch
 
 import torchcav as tc
 from helpers import DOUBLE, SMALL, assert_same_state, both_paths, load, warm
-from torchcav.dynamics import adjoint
+from torchcav.dynamics.gradients import adjoint
 
 # Two molecules in each of two boxes.
 TINY = {**SMALL, **DOUBLE, "molecules.count": 2, "cavity.x.boxes": 2, "cavity.x.modes": 2}

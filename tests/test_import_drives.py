@@ -11,8 +11,8 @@ import torch
 import torchcav as tc
 from helpers import DOUBLE
 from lammps_inputs import XML, mixture, structure_text, write_inputs
-from torchcav.dynamics.driving import Driving, Schedule
-from torchcav.dynamics.surface import surface_of
+from torchcav.dynamics.baths.driving import Driving, Schedule
+from torchcav.simulation import system_of
 
 STEP, STEPS = 0.25, 400  # fs
 SOCKET = XML[XML.index("<ffgencavsocket") : XML.index("<system>")]
@@ -59,8 +59,8 @@ def driving_forces(folder):
     state, schedule = sim.initial_state(), Schedule(0.0, sim.timestep, 0)
     state = state.replace(momenta=0 * state.momenta, photon_p=0 * state.photon_p)
     signals = schedule.signals(sim.drives, STEPS, torch.device("cpu"))
-    surface = surface_of(sim.force_field, sim.dipole, sim.cavity, sim.shard)
-    kick = Driving(sim.drives, surface, state.photon_p.shape[2], schedule, signals)
+    evaluator = system_of(sim).evaluator()
+    kick = Driving(sim.drives, evaluator, state.photon_p.shape[2], schedule, signals)
     kicked = [kick(state.replace(time=step * sim.timestep)) for step in range(STEPS)]
     on_atoms = np.array([each.momenta[0, 0, 0] for each in kicked])
     on_photons = np.array([each.photon_p[0, 0] for each in kicked])

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import torchcav as tc
 from helpers import DOUBLE, load, on_a_broken_grid, shared
 from lammps_inputs import EDGES, XML, mixture, structure_text, write_inputs
-from torchcav.io.ipi_files import read_beads
+from torchcav.formats.ipi_files import read_beads
 from torchcav.units import ANGSTROM, DALTON, FEMTOSECOND, WAVENUMBER
 
 SOCKET = XML[XML.index("<ffgencavsocket") : XML.index("<system>")]

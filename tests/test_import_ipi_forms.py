@@ -12,8 +12,9 @@ from scipy.spatial.transform import Rotation
 
 import torchcav as tc
 from lammps_inputs import EDGES, XML, data_text, mixture, structure_text, write_inputs
+from torchcav.formats.ipi_files import read_beads
 from torchcav.importing.ipi_input import read_ipi
-from torchcav.io.ipi_files import read_beads
+from torchcav.simulation import system_of
 from torchcav.units import ANGSTROM, DALTON
 
 SOCKET = XML[XML.index("<ffgencavsocket") : XML.index("<system>")]
@@ -264,7 +265,7 @@ def test_with_placeholders_alone_the_shapes_come_from_the_force_field(kind, tmp_
     lines = (tmp_path / "a.xyz").read_text().splitlines()
     regrouped = [*lines[:11], *lines[14:23], *lines[11:14], *lines[23:]]
     (tmp_path / "a.xyz").write_text("\n".join(regrouped))
-    assert tc.load(tmp_path / "c.toml", {"dynamics.start": str(tmp_path / "a.xyz")}).start
+    assert system_of(tc.load(tmp_path / "c.toml", {"dynamics.start": tmp_path / "a.xyz"})).start
 
 
 def of_2020(folder, socket="<ffsocket pbc='False'/>", photons=2, **more):
@@ -293,7 +294,7 @@ def test_the_plain_socket_says_what_it_makes_of_photons_and_wrapping(tmp_path):
 def test_a_pulse_of_2020_is_whole_and_pushes_against_the_field(tmp_path):
     pulse = {"pulse_params": [6e-3, 12.0, 2900.0, 1.1, 20.1], "pulse_atoms": [-1], "dt": 0.25}
     of_2020(tmp_path, add_pulse=True, **pulse)
-    signal, _ = tc.load(tmp_path / "c.toml").drive_tables(500)["pulse"]
+    signal, _ = system_of(tc.load(tmp_path / "c.toml")).drive_tables(500)["pulse"]
     t = 0.25 * np.arange(1, 502)
     envelope = np.exp(-2 * math.log(2) * ((t - 68.1) / 12) ** 2) * (abs(t - 68.1) < 48)
     expected = -6e-3 * envelope * np.cos(2 * math.pi * 2.998e-5 * 2900 * t + 1.1)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torchcav as tc
 from helpers import DOUBLE, both_paths, energy_and_forces, shared
 from lammps_inputs import TERMS, against_lammps, data_text, live, write_inputs
+from torchcav.dynamics.backend import kernel_of
 from torchcav.importing.lammps_script import commands
 
 BONDS, ANGLES = (
@@ -75,7 +76,7 @@ def test_the_kernel_has_the_hessian_and_the_single_precision_of_the_plain_path(m
     positions = fast.initial_state().positions
     direction = torch.randn(positions.shape, generator=torch.Generator().manual_seed(0)).double()
     expected = torch.autograd.functional.vhp(plain.force_field, positions, direction)[1]
-    found = -fast.force_field.kernel().force_slope(positions, direction)
+    found = kernel_of(fast.force_field).hessian_vector_product(positions, direction)
     torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
     single, exact = (
         energy_and_forces(s.force_field, positions)[1] for s in (tc.load(config), plain)

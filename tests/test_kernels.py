@@ -13,12 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import DOUBLE, ROOT, SMALL, assert_same_state, energy_and_forces, load, rms, warm
-from torchcav.kernels.fused import FusedKernel
+from torchcav.dynamics.backend import kernel_of
+from torchcav.kernels.cpu.small_box import SmallBoxKernel
 
 
 def test_the_kernel_is_the_default_and_can_be_switched_off():
-    assert isinstance(load(SMALL).force_field.kernel(), FusedKernel)
-    assert load(SMALL, backend="torch").force_field.kernel() is None
+    assert isinstance(kernel_of(load(SMALL).force_field), SmallBoxKernel)
+    assert kernel_of(load(SMALL, backend="torch").force_field) is None
 
 
 @given(
@@ -45,10 +46,10 @@ def test_kernel_equals_plain_torch_in_any_cell(count, edges, boxes, error, seed)
     direction = torch.randn(positions.shape, generator=random, dtype=torch.float64)
     _, product = torch.autograd.functional.vhp(lambda x: plain(x).sum(), positions, direction)
     scale = product.abs().amax((1, 2), keepdim=True)
-    slope = fast.kernel().force_slope(positions, direction)
-    torch.testing.assert_close(slope / scale, -product / scale, rtol=0, atol=1e-9)
+    slope = kernel_of(fast).hessian_vector_product(positions, direction)
+    torch.testing.assert_close(slope / scale, product / scale, rtol=0, atol=1e-9)
     assert torch.equal(fast(positions), energy)
-    assert torch.equal(fast.kernel().forces(positions), forces)
+    assert torch.equal(kernel_of(fast).forces(positions), forces)
 
 
 @pytest.mark.parametrize("size", [0, 1e-60, 1, 1e60])
@@ -60,9 +61,11 @@ def test_hessian_products_in_mixed_precision_take_directions_of_any_size(preset,
     state = warm(fast)
     energy = lambda x: plain.force_field(x).sum()  # noqa: E731
     _, product = torch.autograd.functional.vhp(energy, state.positions, state.momenta)
-    slope = fast.force_field.kernel().force_slope(state.positions, size * state.momenta)
+    slope = kernel_of(fast.force_field).hessian_vector_product(
+        state.positions, size * state.momenta
+    )
     torch.testing.assert_close(
-        slope, -size * product, rtol=0, atol=1e-5 * size * product.abs().max()
+        slope, size * product, rtol=0, atol=1e-5 * size * product.abs().max()
     )
 
 
@@ -80,7 +83,7 @@ def test_mixed_precision_on_both_paths():
 def test_far_images_take_a_polynomial_only_where_it_is_good_enough(edge, fitted):
     box = {"molecules.count": 12, "molecules.cell": f"{edge} bohr", "molecules.ewald_error": 5e-6}
     sim = load(box)
-    positions, kernel = warm(sim).positions, sim.force_field.kernel()
+    positions, kernel = warm(sim).positions, kernel_of(sim.force_field)
     assert bool(len(kernel.tables.pairs.far)) == fitted
     energy, forces = kernel.energy_and_forces(positions)
     expected = energy_and_forces(load(box, DOUBLE, backend="torch").force_field, positions)
@@ -103,7 +106,7 @@ def test_shortcut_forces_equal_autograd_of_the_plain_energy(preset, cavity):
 def test_a_box_does_not_depend_on_lane_or_thread():
     sim = load()
     positions = sim.initial_state().positions[0, 0]
-    kernel, threads = sim.force_field.kernel(), torch.get_num_threads()
+    kernel, threads = kernel_of(sim.force_field), torch.get_num_threads()
     together = kernel.forces(positions)
     assert torch.equal(kernel.forces(positions.flip(0)).flip(0), together)
     assert torch.equal(kernel.forces(positions[21]), together[21])
@@ -165,10 +168,11 @@ def arm_assembly(code):
 PROBE = """
 import sys, torch, torchcav as tc
 torch.set_num_threads(1)
+from torchcav.dynamics.backend import kernel_of
 state = torch.load(sys.argv[1])
 sim = tc.load("cavity3", {"dynamics.device": "cpu"})
-torch.save(sim.force_field.kernel().forces(state), sys.argv[2])
-from torchcav.kernels.fused import _entry, _worker
+torch.save(kernel_of(sim.force_field).forces(state), sys.argv[2])
+from torchcav.kernels.cpu.small_box import _entry, _worker
 open("kernel.ll", "w").writelines(_worker.inspect_llvm().values())
 print(sum(_entry.stats.cache_hits.values()), torch.get_num_threads())
 """
@@ -194,11 +198,13 @@ def test_kernels_are_portable_and_cached_until_any_of_their_sources_changes(tmp_
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     assert probe() == ["0", "1"]
-    assert rms(torch.load(tmp_path / "out.pt") - sim.force_field.kernel().forces(positions)) < 5e-8
+    assert (
+        rms(torch.load(tmp_path / "out.pt") - kernel_of(sim.force_field).forces(positions)) < 5e-8
+    )
     code = (tmp_path / "kernel.ll").read_text()
     assert "llvm.x86" not in code
     assert re.search(r"fmla\s+v\d+\.4s", arm_assembly(code))
     assert probe() == ["1", "1"]
-    with (tmp_path / "torchcav" / "kernels" / "bonded.py").open("a") as file:
+    with (tmp_path / "torchcav" / "kernels" / "cpu" / "terms" / "bonded.py").open("a") as file:
         file.write("# changed\n")
     assert probe() == ["0", "1"]

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import torchcav as tc
 from helpers import KT, SHORT, SMALL, assert_same_run, load, merged, reference, stop_after, warm
-from torchcav.io.setup import Setup
+from torchcav.config.setup import Setup
 from torchcav.runs.plan import Plan
 
 KICK = {"kick.mode": 2, "kick.quanta": 50, "dynamics.decorrelate": "10 fs"}

@@ -13,12 +13,16 @@ import lammps_peer
 import torchcav as tc
 from helpers import DOUBLE, TIGHT, both_paths, energy_and_forces, load, reference, rms, warm
 from test_mixtures import IONS, WATER, quietly
-from torchcav.kernels.fused import FusedKernel
-from torchcav.kernels.large_box import LargeBoxKernel
-from torchcav.molecules import force_field, pairs
+from torchcav.dynamics.backend import kernel_of
+from torchcav.kernels.cpu import kernels
+from torchcav.kernels.cpu.large_box.kernel import LargeBoxKernel
+from torchcav.kernels.cpu.small_box import SmallBoxKernel
+from torchcav.molecules import pairs
+from torchcav.molecules.force_field import PAIR_TERMS
+from torchcav.simulation import system_of
 
 both_sums = pytest.mark.parametrize("mesh", [False, True])
-THRESHOLDS = {name: vars(force_field)[name] for name in ("LEAST_FOR_CLUSTERS", "_MOST_INTERNAL")}
+THRESHOLDS = {name: vars(kernels)[name] for name in ("LEAST_FOR_CLUSTERS", "_MOST_INTERNAL")}
 
 # A chain with 1-4 weights, dihedrals and a virtual site, among ions, with 9-6 Lennard-Jones.
 CHAIN = """
@@ -77,7 +81,7 @@ def mixture(tmp_path_factory):
 
 @pytest.fixture(autouse=True, scope="module")
 def clusters_for_every_box():
-    with mock.patch.multiple(force_field, LEAST_FOR_CLUSTERS=0, _MOST_INTERNAL=1):
+    with mock.patch.multiple(kernels, LEAST_FOR_CLUSTERS=0, _MOST_INTERNAL=1):
         yield
 
 
@@ -92,10 +96,16 @@ def cell(edges):
 
 def scattered(sim, boxes, seed):
     """Distorted molecules at random places, far outside the cell."""
-    topology, random = sim._packer.topology, torch.Generator().manual_seed(seed)
+    topology, random = system_of(sim).packer.topology, torch.Generator().manual_seed(seed)
     shape = boxes, len(topology.molecule), 3
     centres, jitter = torch.randn(2, *shape, generator=random, dtype=torch.float64)
     return 100 * centres[:, topology.molecule] + topology.geometry + 0.2 * jitter
+
+
+def in_torch(field, positions, pair_weight=1.0):
+    """The energy from each term's own torch code."""
+    terms = field.terms().items()
+    return sum((pair_weight if name in PAIR_TERMS else 1) * term(positions) for name, term in terms)
 
 
 def assert_close_by_box(found, expected, tolerance):
@@ -105,12 +115,12 @@ def assert_close_by_box(found, expected, tolerance):
 
 @pytest.mark.parametrize(
     ("count", "kind", "mesh"),
-    [(50, FusedKernel, False), (216, LargeBoxKernel, False), (700, LargeBoxKernel, True)],
+    [(50, SmallBoxKernel, False), (216, LargeBoxKernel, False), (700, LargeBoxKernel, True)],
 )
 def test_the_box_picks_the_method(count, kind, mesh):
     field = load({"molecules.count": count, "molecules.density": "1 g/cm^3"}, preset="water")
-    with mock.patch.multiple(force_field, **THRESHOLDS):
-        assert type(field.force_field.kernel()) is kind
+    with mock.patch.multiple(kernels, **THRESHOLDS):
+        assert type(kernel_of(field.force_field)) is kind
     assert (field.force_field.coulomb.mesh is not None) == mesh
     assert (len(field.force_field.pairs.first) == 6 * count) == mesh
 
@@ -131,16 +141,16 @@ def test_kernel_equals_plain_torch_for_any_mixture(mixture, mesh, counts, edges,
     edges = np.array(edges) * max(1, 25 * (3 * water + 5 * chain + 6) / math.prod(edges)) ** (1 / 3)
     sim = loaded(mesh, box, cell(edges), DOUBLE, {"molecules.ewald_error": error})
     field, positions = sim.force_field, scattered(sim, 3, seed)
-    kernel = field.kernel()
+    kernel = kernel_of(field)
     assert type(kernel) is LargeBoxKernel
     energy, forces = kernel.energy_and_forces(positions)
-    expected = energy_and_forces(lambda x: field.weighted(x, 1.0), positions)
+    expected = energy_and_forces(lambda x: in_torch(field, x), positions)
     torch.testing.assert_close(energy, expected[0], rtol=1e-10, atol=1e-10)
     assert_close_by_box(forces, expected[1], 1e-10)
     assert torch.equal(kernel.energy(positions), energy)
     assert torch.equal(kernel.forces(positions), forces)
     for weight in (0.0, 3.0):
-        _, weighted = energy_and_forces(lambda x, w=weight: field.weighted(x, w), positions)
+        _, weighted = energy_and_forces(lambda x, w=weight: in_torch(field, x, w), positions)
         assert_close_by_box(kernel.forces(positions, None, weight), weighted, 1e-10)
 
 
@@ -151,29 +161,29 @@ def test_mixed_precision_with_hessian_products(preset, mesh):
     sim = loaded(mesh, {"molecules.count": 70, "molecules.density": "0.9 g/cm^3"}, preset=preset)
     state, field = warm(sim, 2), sim.force_field
     positions, direction = state.positions[:, 0, 0], state.momenta[:, 0, 0]
-    plain = energy_and_forces(lambda x: field.weighted(x, 1.0), positions)
-    energy, forces = field.kernel().energy_and_forces(positions)
+    plain = energy_and_forces(lambda x: in_torch(field, x), positions)
+    energy, forces = kernel_of(field).energy_and_forces(positions)
     assert rms(forces - plain[1]) < 5e-7
     torch.testing.assert_close(energy, plain[0], rtol=0, atol=1e-5)
-    assert torch.equal(field.kernel().energy(positions), energy)
-    assert torch.equal(field.kernel().forces(positions), forces)
-    total = lambda x: field.weighted(x, 2.0).sum()  # noqa: E731
+    assert torch.equal(kernel_of(field).energy(positions), energy)
+    assert torch.equal(kernel_of(field).forces(positions), forces)
+    total = lambda x: in_torch(field, x, 2.0).sum()  # noqa: E731
     _, product = torch.autograd.functional.vhp(total, positions, direction)
     for size in (1e-60, 1e60):
-        slope = field.kernel().force_slope(positions, size * direction, 2.0)
-        assert_close_by_box(slope, -size * product, 1e-5)
+        slope = kernel_of(field).hessian_vector_product(positions, size * direction, 2.0)
+        assert_close_by_box(slope, size * product, 1e-5)
 
 
 @pytest.mark.parametrize("crowd", [1.0, 0.2])
 def test_thousands_of_clusters_lose_no_pair_however_they_crowd(crowd):
     """More than 256 clusters take a second row of bounds for their groups."""
     sim = load({"molecules.count": 1500}, cell([150, 170, 190]), DOUBLE, preset="water")
-    topology = sim._packer.topology
+    topology = system_of(sim).packer.topology
     places = torch.cartesian_prod(*(torch.arange(n) / n for n in (10, 10, 15))).double()
     places = places * sim.force_field.pairs.cell * torch.tensor([1, crowd, crowd])
     positions = (scattered(sim, 1, 0) / 300 + places[topology.molecule] + topology.geometry)[:1]
-    _, expected = energy_and_forces(lambda x: sim.force_field.weighted(x, 1.0), positions)
-    assert_close_by_box(sim.force_field.kernel().forces(positions), expected, 1e-11)
+    _, expected = energy_and_forces(lambda x: in_torch(sim.force_field, x), positions)
+    assert_close_by_box(kernel_of(sim.force_field).forces(positions), expected, 1e-11)
 
 
 @pytest.mark.slow
@@ -186,7 +196,9 @@ def test_the_mesh_meets_the_error_against_the_direct_sum(preset, count, edges, e
     box = {"molecules.count": count, **cell(edges)}
     positions = warm(load(box, preset=preset), 2).positions
     exact, rough = (
-        loaded(mesh, box, DOUBLE, {"molecules.ewald_error": e}, preset=preset).force_field.kernel()
+        kernel_of(
+            loaded(mesh, box, DOUBLE, {"molecules.ewald_error": e}, preset=preset).force_field
+        )
         for mesh, e in ((False, 1e-12), (True, error))
     )
     assert error / 50 < rms(rough.forces(positions) - exact.forces(positions)) < error
@@ -222,8 +234,11 @@ def test_a_thousand_waters_against_lammps():
 def test_a_box_depends_on_neither_batch_nor_threads_nor_earlier_calls(mesh):
     sim = loaded(mesh)
     positions, threads = scattered(sim, 5, 0), torch.get_num_threads()
-    alone = [sim.force_field.kernel().energy_and_forces(box) for box in positions]
-    kernel, expected = sim.force_field.kernel(), [torch.stack(x) for x in zip(*alone, strict=True)]
+    alone = [kernel_of(sim.force_field).energy_and_forces(box) for box in positions]
+    kernel, expected = (
+        kernel_of(sim.force_field),
+        [torch.stack(x) for x in zip(*alone, strict=True)],
+    )
     try:
         for count in (1, 2, 3, 7):
             torch.set_num_threads(count)
@@ -264,7 +279,7 @@ def test_the_plain_mesh_serves_torch_func_but_refuses_vmap():
     sim = loaded(True, {"molecules.count": 10}, DOUBLE)
     positions = scattered(sim, 2, 0)
     gradient = torch.func.grad(lambda x: sim.force_field(x).sum())(positions)
-    assert_close_by_box(-gradient, sim.force_field.kernel().forces(positions), 1e-10)
+    assert_close_by_box(-gradient, kernel_of(sim.force_field).forces(positions), 1e-10)
     with pytest.raises(tc.InputError, match="vmap"):
         torch.vmap(sim.force_field)(positions)
 
@@ -274,5 +289,5 @@ def test_a_bond_between_molecules_is_not_dropped(mesh):
     sim = loaded(mesh, {"molecules.count": 10}, DOUBLE)
     field, positions = sim.force_field, scattered(sim, 2, 0)
     field.bonds.atoms[3, 1] = 20
-    expected = field.weighted(positions, 1.0)
+    expected = in_torch(field, positions)
     torch.testing.assert_close(field(positions), expected, rtol=1e-12, atol=0)

@@ -7,8 +7,8 @@ import h5py
 import pytest
 
 from helpers import ROOT
-from torchcav.io.config import Config
-from torchcav.io.later_keys import with_later_keys
+from torchcav.config.later_keys import with_later_keys
+from torchcav.config.simulation import Config
 from torchcav.training.recipe import Recipe
 
 

@@ -25,8 +25,8 @@ from helpers import (
     warm,
 )
 from surfaces import anywhere, liquid, untrained
-from torchcav.io.setup import Setup
-from torchcav.io.surface_file import read_surface
+from torchcav.config.setup import Setup
+from torchcav.config.surface_file import read_surface
 from torchcav.runs.plan import Plan
 
 DIPOLE = {"molecules.dipole": "co2-dipole", "cavity.coupling": 1.5e-4}
@@ -37,7 +37,8 @@ WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3", "molecules.dipol
 def test_every_shortcut_gives_the_forces_of_the_networks():
     fast, plain = (load(SMALL, DOUBLE, LEARNED, backend=name) for name in ("auto", "torch"))
     state = warm(fast, 2)
-    assert fast.dipole.table() and fast.force_field.learned.table() and not plain.dipole.table()
+    assert [sim.backend()["coupling"] for sim in (fast, plain)] == ["numba + torch", "torch"]
+    assert [sim.backend()["forces"] for sim in (fast, plain)] == ["numba", "torch"]
     tracked = state.replace(positions=state.positions.clone().requires_grad_())
     torch.testing.assert_close(fast.forces(state), fast.forces(tracked), rtol=0, atol=1e-12)
     torch.testing.assert_close(fast.forces(state), plain.forces(state), rtol=0, atol=2e-6)
@@ -50,7 +51,8 @@ def test_a_molecule_outside_the_table_gets_the_networks_forces():
     fast, plain = (load(SMALL, DOUBLE, LEARNED, backend=name) for name in ("auto", "torch"))
     state = fast.initial_state()
     state.positions[0, 0, 1, 1] += 0.6 * (state.positions[0, 0, 1, 1] - state.positions[0, 0, 1, 0])
-    assert fast.dipole.table().sums(state.positions[0, 0]).outside.tolist() == [False, True, False]
+    table, _ = fast.dipole.backend.table(fast.dipole)
+    assert table.sums(state.positions[0, 0]).outside.tolist() == [False, True, False]
     torch.testing.assert_close(fast.forces(state), plain.forces(state), rtol=0, atol=2e-6)
 
 
@@ -131,7 +133,7 @@ def test_the_rabi_splitting_is_that_of_pyscfs_born_charge_and_of_linear_response
 )
 def test_gradients_through_a_trajectory_match_differences(preset, changes, name, monkeypatch):
     monkeypatch.setattr(
-        "torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 1
+        "torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 1
     )  # so segments are recomputed
     sim = load(changes, DOUBLE, {"dynamics.timestep": "0.25 fs"}, preset=preset)
     state, parameter = warm(sim, steps=20), sim.get_parameter(name).requires_grad_()
@@ -300,7 +302,7 @@ def test_a_run_holds_its_surfaces_and_resumes_only_with_the_same(tmp_path):
 def test_a_configs_surface_is_found_from_any_folder(tmp_path, monkeypatch):
     (tmp_path / "fit").mkdir()
     shutil.copy(ROOT / "models" / "co2-dipole.safetensors", tmp_path / "fit" / "model.safetensors")
-    preset = (ROOT / "torchcav" / "io" / "presets" / "cavity0.toml").read_text("utf-8")
+    preset = (ROOT / "torchcav" / "config" / "presets" / "cavity0.toml").read_text("utf-8")
     (tmp_path / "c.toml").write_text(preset.replace("[molecules]", '[molecules]\ndipole = "fit"'))
     monkeypatch.chdir(ROOT)
     assert tc.load(tmp_path / "c.toml").dipole.name == str(tmp_path / "fit")

@@ -12,7 +12,7 @@ import pytest
 
 import torchcav as tc
 from helpers import SHORT, SMALL, assert_same_run, load, merged, stop_after
-from torchcav.io import locks
+from torchcav.formats import locks
 from torchcav.runs.folder import claim
 
 fcntl = pytest.importorskip("fcntl")

@@ -20,8 +20,7 @@ from helpers import (
     stop_after,
     warm,
 )
-from torchcav.dynamics import compiled_march
-from torchcav.dynamics.fused_march import FusedMarch
+from torchcav.dynamics.integrators import compiled as compiled_step
 
 SLOW = {"dynamics.slow_every": 4}
 WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3"}
@@ -52,8 +51,7 @@ def everything(sim):
 def test_the_fused_march_equals_plain_torch(case, thermostat):
     preset, changes = CASES[case]
     fast, plain = (load(changes, DOUBLE, preset=preset, backend=b) for b in ("auto", "torch"))
-    assert FusedMarch.of(fast._surface(), fast.integrator)
-    assert not FusedMarch.of(plain._surface(), plain.integrator)
+    assert [sim.backend()["step"] for sim in (fast, plain)] == ["fused", "torch"]
     assert bool(fast.cavity and fast.cavity.as_sines()) == ("sines" in case)
     start = warm(fast, replicas=2, steps=8)
     before = start.map(torch.clone)
@@ -137,7 +135,7 @@ def test_the_quantum_kinetic_energy_has_the_true_forces():
 @both_paths
 @pytest.mark.parametrize("name", ["cavity.frequency", "force_field.lennard_jones.sigma"])
 def test_gradients_pass_through_slow_forces(backend, name, monkeypatch):
-    monkeypatch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 7)
+    monkeypatch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 7)
     sim = load(SMALL, DOUBLE, SLOW, {"cavity.lifetime": "50 fs"}, backend=backend)
     start, parameter = warm(load(SMALL)), sim.get_parameter(name)
     values = parameter.clone()
@@ -212,7 +210,7 @@ def traced_only(monkeypatch):
         return graph
 
     monkeypatch.setattr(torch, "compile", lambda *a, **k: compile_(*a, **k, backend=backend))
-    monkeypatch.setattr(compiled_march, "_compiled", {})
+    monkeypatch.setattr(compiled_step, "_compiled", {})
     return graphs
 
 
@@ -254,7 +252,7 @@ def test_a_run_that_cannot_be_compiled_replaces_nothing(small_run, tmp_path, mon
     def refuse(*_):
         raise tc.InputError("it cannot be traced")
 
-    monkeypatch.setattr(compiled_march, "_compile", refuse)
+    monkeypatch.setattr(compiled_step, "_compile", refuse)
     folder = shutil.copytree(small_run.folder, tmp_path / "run")
     changes = merged(SMALL, SHORT, {"dynamics.backend": "compile"})
     with pytest.raises(tc.InputError, match="cannot be traced"):

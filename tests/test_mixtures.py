@@ -20,6 +20,7 @@ from helpers import (
     rms,
     warm,
 )
+from torchcav.dynamics.backend import kernel_of
 
 WATER = (ROOT / "models" / "water.toml").read_text(encoding="utf-8")
 SIGMA = {"O": 5.96946, "Na": 4.4, "Cl": 8.3}
@@ -176,6 +177,6 @@ def test_mistakes_in_a_virtual_site(tmp_path, old, new, message):
 
 def test_water_is_on_the_kernel_unless_its_sites_are_changed():
     field = load(preset="water").force_field
-    assert field.kernel() is not None
+    assert kernel_of(field) is not None
     field.pairs.sites.register_forward_hook(lambda *_: None)
-    assert field.kernel() is None
+    assert kernel_of(field) is None

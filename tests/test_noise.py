@@ -2,12 +2,12 @@ import pytest
 import torch
 from scipy import stats
 
-from torchcav.kernels import noise as fused
+from torchcav.kernels.cpu import noise as fused
 from torchcav.noise import Purpose, normal, splitmix
 
 
 def draw(seed=1, purpose=Purpose.ATOM_BATH, step=0, shape=(2, 2, 50, 333, 3)):
-    return normal(seed, purpose, step, shape, torch.device("cpu"))
+    return normal(seed, purpose, step, shape, device=torch.device("cpu"))
 
 
 def test_the_generator_is_splitmix64():

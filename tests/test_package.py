@@ -14,7 +14,7 @@ import typer
 import torchcav as tc
 from helpers import ROOT, SHORT, SMALL, merged
 from torchcav.cli.main import app
-from torchcav.io.schema import flat
+from torchcav.config.schema import flat
 
 
 @pytest.mark.slow
@@ -46,7 +46,7 @@ def test_the_wheel_holds_the_whole_package_and_runs_alone(tmp_path):
     expected = {path.relative_to(ROOT).as_posix() for path in files} | {"torchcav/py.typed"}
     assert shipped == expected | {f"torchcav/models/{p.name}" for p in (ROOT / "models").iterdir()}
 
-    code = "import torchcav as tc; tc.load('cavity3'); print(tc.io.sources.MODELS)"
+    code = "import torchcav as tc; tc.load('cavity3'); print(tc.config.sources.MODELS)"
     models = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", text=True)
     assert models.strip() == str(tmp_path / "site" / "torchcav" / "models")
 

@@ -9,8 +9,8 @@ import torch.distributed as dist
 
 import torchcav as tc
 from helpers import SMALL, load
-from torchcav.io.devices import chosen_device
-from torchcav.sharding import join, talking
+from torchcav.config.devices import chosen_device
+from torchcav.sharding import explaining_failures, join
 
 
 class Joined(Exception):
@@ -99,7 +99,7 @@ def test_float64_is_blamed_only_where_it_is_the_cause(monkeypatch):
     ],
 )
 def test_a_failure_of_another_rank_is_named(text, meaning):
-    with pytest.raises(ConnectionError, match=meaning), talking():
+    with pytest.raises(ConnectionError, match=meaning), explaining_failures():
         raise RuntimeError(text)
 
 
@@ -114,6 +114,6 @@ def test_a_failure_of_another_rank_is_named(text, meaning):
     ],
 )
 def test_other_errors_are_not_blamed_on_another_rank(error):
-    with pytest.raises(RuntimeError) as caught, talking():
+    with pytest.raises(RuntimeError) as caught, explaining_failures():
         raise error
     assert caught.value is error

@@ -14,8 +14,8 @@ from helpers import CO2, SHORT, SMALL, load, merged, stop_after
 from torchcav.analysis.flight import Track, end_of_drives
 from torchcav.analysis.transport import SpaceTime
 from torchcav.analysis.transport_plots import coarse, plot_transport
-from torchcav.io.stored_setup import stored_setup
 from torchcav.reporting import blocks, dispersion, frames, health, prediction
+from torchcav.storage.stored_setup import stored_setup
 from torchcav.units import MICROMETRE, PICOSECOND, SPEED_OF_LIGHT
 
 HOSTILE = "<img src=x onerror=a()>&amp; $x^{$ {{ 7 }}"
@@ -188,6 +188,7 @@ def test_doubts_are_shown_even_without_a_log(tmp_path, drawn):
     (tmp_path / "run.log").unlink()
     with h5py.File(tmp_path / "run.h5", "r+") as file:
         file["energy/kinetic_atoms"][...] += np.linspace(0, 0.2, len(run.time))
+    run = tc.open(tmp_path)
     checks, *rest = health.health(run, run.cavity())
     assert all(verdict.startswith("DOUBTFUL") for *_, verdict in checks.rows)
     texts = " ".join(block.text for block in rest if isinstance(block, blocks.Text))
@@ -225,7 +226,7 @@ def test_only_a_page_is_ever_replaced(copied, command, drawn, monkeypatch):
 
     (copied / "report.html").write_text("<!DOCTYPE html>\nold", "utf-8")
     with monkeypatch.context() as patch:
-        patch.setattr("torchcav.io.files.sync", lambda path: path.joinpath("x").touch())
+        patch.setattr("torchcav.formats.files.sync", lambda path: path.joinpath("x").touch())
         assert command("report run --no-prediction")[0] == 1
     assert content() == before | {"report.html": b"<!DOCTYPE html>\nold"}
     assert command("report run --no-prediction")[0] == 0

@@ -105,7 +105,7 @@ def test_the_energy_of_any_resonator():
 
 @pytest.mark.parametrize("steps", [3, 40])
 def test_gradients_reach_what_a_user_s_cavity_hides(steps, monkeypatch):
-    monkeypatch.setattr("torchcav.dynamics.adjoint._MOST_GRAPH_STEPS", 15)
+    monkeypatch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 15)
     twist = torch.tensor(0.7, dtype=torch.float64)
     sim = tc.load("cavity0", LIQUID, cavity=Twisted(twist))
     start = warm(sim)

@@ -7,6 +7,7 @@ from scipy.special import voigt_profile
 
 import torchcav as tc
 from helpers import CO2, DOUBLE, SMALL, both_paths, load, merged, trapped, warm
+from torchcav.dynamics.initialization import opening_state
 
 CM, FS = tc.units.WAVENUMBER, tc.units.FEMTOSECOND
 FEW = {"cavity.x.modes": 5, "cavity.x.spacing": "200 cm^-1", "cavity.coupling": 1e-3}
@@ -118,8 +119,10 @@ def test_isotopes_make_bands_of_their_own(tmp_path):
     heavy += 'charge = "0.6512 e"\nlennard_jones = false\n'
     (tmp_path / "two.toml").write_text(CO2 + heavy, "utf-8")
     mixture = {"molecules.model": tmp_path / "two.toml", "molecules.count": {"co2": 6, "heavy": 2}}
+    harmonic = tc.vibrational_bands(load(mixture), thermal=False)
+    assert (harmonic.frequency[-1] - harmonic.frequency[-2]) / CM == pytest.approx(66, abs=3)
     bands = tc.vibrational_bands(load(mixture, {"molecules.density": "1.1 g/cm^3"}))
-    assert (bands.frequency[-1] - bands.frequency[-2]) / CM == pytest.approx(66, abs=6)
+    assert (bands.frequency[-1] - bands.frequency[-2]) / CM == pytest.approx(66, abs=3)
     assert bands.strength[-1] / bands.strength[-2] == pytest.approx(3 * 1.06, rel=0.05)
     assert (bands.shift[-2:] / CM).tolist() == pytest.approx([-15, -15], abs=8)
 
@@ -226,10 +229,11 @@ def test_a_liquid_with_no_dipole_leaves_the_cavity_empty():
 
 
 def test_the_bands_of_a_large_box_take_fewer_boxes(monkeypatch):
-    sim, asked, opening = load(SMALL), [], tc.Simulation.opening_state
+    sim, asked = load(SMALL), []
     monkeypatch.setattr("torchcav.analysis.bands._ORDINARY_BOX", 2)
     monkeypatch.setattr(
-        tc.Simulation, "opening_state", lambda self, n: opening(self, asked.append(n) or n)
+        "torchcav.analysis.bands.opening_state",
+        lambda system, n: opening_state(system, asked.append(n) or n),
     )
     assert tc.vibrational_bands(sim, thermal=False).frequency[-1] / CM == pytest.approx(
         2340, abs=15

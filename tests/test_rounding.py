@@ -9,11 +9,11 @@ import torch
 import torchcav as tc
 from helpers import load
 from lammps_inputs import write_inputs
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.models import force_field_text
+from torchcav.config.schema import validate
 from torchcav.design.design_file import FreeEntry
 from torchcav.design.variables import Variables
-from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.models import force_field_text
-from torchcav.io.schema import validate
 from torchcav.training.recipe import Model
 from torchcav.units import TEMPERATURE, Quantity
 

@@ -12,9 +12,11 @@ from filelock import FileLock
 
 import torchcav as tc
 from helpers import CO2, SHORT, SMALL, assert_same_run, load, merged, stop_after
-from torchcav.io.setup import Setup
+from torchcav.config.setup import Setup
+from torchcav.dynamics.initialization import opening_state
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
+from torchcav.simulation import system_of
 
 
 def run(folder, *overrides, **options):
@@ -190,8 +192,8 @@ def test_a_very_large_box_gets_one_replica():
 
 
 def test_a_run_lets_go_of_its_earlier_blocks(tmp_path, monkeypatch):
-    alive, counts, enter = weakref.WeakSet(), [], Recorder.__enter__
-    monkeypatch.setattr(Recorder, "__enter__", lambda self: (alive.add(self), enter(self))[1])
+    alive, counts, make = weakref.WeakSet(), [], Recorder.__init__
+    monkeypatch.setattr(Recorder, "__init__", lambda self, *x: (alive.add(self), make(self, *x))[1])
     changes = merged(SMALL, SHORT, {"output.atoms_every": "4 fs"})
     tc.run("cavity1", tmp_path, changes, progress=lambda _: counts.append(len(alive)))
     assert len(counts) > 6 and max(counts) <= 1
@@ -200,8 +202,8 @@ def test_a_run_lets_go_of_its_earlier_blocks(tmp_path, monkeypatch):
 def test_a_start_between_two_steps_is_put_on_one(small_run):
     changes = {"dynamics.start": small_run.folder, "dynamics.timestep": "0.32 fs"}
     sim = tc.load("cavity1", merged(SMALL, changes))
-    assert sim.start.time / sim.timestep == pytest.approx(437.5)
-    steps = sim.opening_state(1).time / sim.timestep
+    assert system_of(sim).start.time / sim.timestep == pytest.approx(437.5)
+    steps = opening_state(system_of(sim), 1).time / sim.timestep
     assert steps == pytest.approx(round(steps), abs=1e-9)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import torchcav as tc
 from helpers import SHORT, SMALL, load, merged
-from torchcav.io.sources import read_config
+from torchcav.config.sources import read_config
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,12 @@ import torch
 import on_ranks
 import torchcav as tc
 from helpers import ROOT, SMALL, assert_same_state, load, merged
-from torchcav.io.sources import read_config
+from torchcav.config.sources import read_config
 from torchcav.noise import Purpose, normal
-from torchcav.runs.team import Division, Team
+from torchcav.runs.communicator import Communicator
+from torchcav.runs.partition import Partition
 from torchcav.sharding import share
+from torchcav.simulation import system_of
 
 LOCAL = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
 
@@ -117,9 +119,9 @@ def test_ranks_fill_their_replicas_from_a_start_as_one_process_does(small_run):
     """Each rank alone would have enough stored boxes, but together they use them twice."""
     sim = load(SMALL, {"dynamics.start": small_run.folder})
     whole = sim.initial_state(2)
-    assert len(sim.start.positions) == 1
+    assert len(system_of(sim).start.positions) == 1
     for rank in range(2):
-        sim.shard = Division(Team(rank, 2), replicas=2, boxes=3).shard
+        sim.shard = Partition(Communicator(rank, 2), replicas=2, boxes=3).shard
         assert_same_state(sim.initial_state(1), whole.map(lambda x, n=rank: x[n : n + 1]), 1e-12)
 
 
@@ -132,8 +134,8 @@ def test_shares_cover_everything_once():
 
 
 def test_a_part_of_the_noise_is_that_of_the_whole():
-    from torchcav.kernels import noise
+    from torchcav.kernels.cpu import noise
 
-    whole = normal(3, Purpose.ATOM_BATH, 7, (4, 2, 6, 5, 3), "cpu")[1:3, :, 2:5]
-    assert torch.equal(normal(3, Purpose.ATOM_BATH, 7, whole.shape, "cpu", (1, 2)), whole)
+    whole = normal(3, Purpose.ATOM_BATH, 7, (4, 2, 6, 5, 3), device="cpu")[1:3, :, 2:5]
+    assert torch.equal(normal(3, Purpose.ATOM_BATH, 7, whole.shape, (1, 2), device="cpu"), whole)
     torch.testing.assert_close(noise.normal(3, Purpose.ATOM_BATH, 7, whole.shape, (1, 2)), whole)

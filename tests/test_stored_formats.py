@@ -5,6 +5,7 @@ The folders in `stored/` are never made anew. A new version of a format gets a n
 
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 
@@ -39,9 +40,18 @@ def test_a_run_of_version_1_opens_and_resumes(tmp_path):
 
 
 def test_a_design_of_version_1_resumes(tmp_path, command):
-    """It was interrupted after two of its three iterations."""
+    """It was interrupted after two of its three iterations, when bands still had no width."""
     shutil.copytree(STORED / "design_1", tmp_path / "old")
+    with h5py.File(tmp_path / "old" / "design.h5") as file:
+        stored = file["history"][()]
     for folder in ("old", "new"):
         assert command(f"design old/design.toml -o {folder} --resume")[0] == 0
+    with h5py.File(tmp_path / "old" / "design.h5") as file:
+        assert len(stored) == 2 and len(file["history"]) == 3
+        np.testing.assert_array_equal(file["history"][:2], stored)
     old, new = (np.loadtxt(f"{x}/history.csv", delimiter=",", skiprows=1) for x in ("old", "new"))
-    np.testing.assert_allclose(old, new, 1e-2)
+    # The third step needs the stored optimizer. The objective is the square of a peak's distance.
+    np.testing.assert_allclose(
+        old[:, 3] / tc.units.WAVENUMBER, new[:, 3] / tc.units.WAVENUMBER, 0, 0.5
+    )
+    np.testing.assert_allclose(np.sqrt(old[:, 1]), np.sqrt(new[:, 1]), 0, 1.0)

@@ -17,7 +17,8 @@ from scipy.spatial.transform import Rotation
 import torchcav as tc
 from helpers import ROOT
 from surfaces import CO2_DATA, anywhere, bohr, liquid, untrained
-from torchcav.io.surface_file import pack, read_surface, surface_content, unpack
+from torchcav.config.surface_file import pack, read_surface, surface_content, unpack
+from torchcav.dynamics.backend import Backend
 from torchcav.learned import aggregate, surface
 from torchcav.learned.network import ChannelProduct
 from torchcav.learned.table import SLOPE_TOLERANCE, VALUE_TOLERANCE
@@ -48,7 +49,7 @@ class Case(NamedTuple):
 
     def on(self, atoms):
         module = tc.load_surface(self.source, atoms, self.output)
-        module.fused = self.table
+        module.backend = Backend("auto" if self.table else "torch")
         return module
 
     def value(self, atoms):
@@ -72,7 +73,10 @@ def case(request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def module(case):
     module = case.on(case.atoms)
-    assert not case.table or not module.table().sums(bohr(case.atoms)[None]).outside.any()
+    assert (
+        not case.table
+        or not module.backend.table(module)[0].sums(bohr(case.atoms)[None]).outside.any()
+    )
     return module
 
 
@@ -223,9 +227,11 @@ def test_the_table_is_the_network_over_the_whole_range_and_beyond(name):
     straight = torch.tensor([[[0, 0, 0], [0, 0, 2.2], [0, 0, -2.1]]], dtype=torch.float64)
     positions = torch.cat((torch.stack(list(map(bohr, frames))), straight, 1.5 * straight))
     module, found = tc.load_surface(name, frames[0]), []
-    assert module.table().sums(positions).outside.tolist() == [False] * 241 + [True]
+    assert module.backend.table(module)[0].sums(positions).outside.tolist() == [False] * 241 + [
+        True
+    ]
     direction = torch.randn(positions.shape, generator=torch.Generator().manual_seed(0)).double()
-    for module.fused in (True, False):
+    for module.backend in (Backend("auto"), Backend("torch")):
         place = positions.clone().requires_grad_()
         values = module(place)
         (slope,) = torch.autograd.grad(values.sum(), place, create_graph=True)
@@ -246,7 +252,7 @@ def test_the_table_follows_the_weights_and_gives_way_to_their_gradient():
     after = module(positions)
     assert (after - before).abs().max() > 1e-3
     with module.network.heads["dipole"].register_forward_hook(lambda *call: 0 * call[-1]):
-        assert module.table() is None
+        assert module.backend.table(module)[0] is None
     weight.requires_grad_()
     # The dipole is linear in this weight.
     (slope,) = torch.autograd.grad(module(positions)[0], weight)

@@ -88,7 +88,7 @@ def test_twenty_kills_at_random_moments_change_no_bit(changes, tmp_path):
 def test_a_signal_writes_a_checkpoint_and_ends_the_run(
     number, stop, tmp_path, monkeypatch, request
 ):
-    monkeypatch.setattr("torchcav.runs.marching._LONGEST_BLOCK", 0)  # one frame in each
+    monkeypatch.setattr("torchcav.runs.runner._LONGEST_BLOCK", 0)  # one frame in each
     rare, done = {"output.checkpoint_every": "1 ps"}, []
     before = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
     # A job in the background of a shell starts with Ctrl-C ignored.

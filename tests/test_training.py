@@ -17,7 +17,7 @@ from ase import Atoms
 import torchcav as tc
 from helpers import DOUBLE, ROOT, energy_and_forces, load, stop_after, warm
 from surfaces import BORN, DIPOLE, ENERGY, FORCES, TINY, anywhere, liquid, waters, written
-from torchcav.io.surface_file import read_surface
+from torchcav.config.surface_file import read_surface
 from torchcav.training.problem import Problem
 from torchcav.training.recipe import Data, Model, Recipe, Split, Training, Weights, read_recipe
 

@@ -12,7 +12,7 @@ from lightning.pytorch.accelerators import CPUAccelerator, MPSAccelerator
 
 import torchcav as tc
 from helpers import ROOT
-from torchcav.io.surface_file import read_surface
+from torchcav.config.surface_file import read_surface
 from torchcav.training.launch import trainer_for
 from torchcav.training.recipe import Training
 

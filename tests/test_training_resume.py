@@ -14,7 +14,7 @@ import torch
 import torchcav as tc
 from helpers import ROOT
 from surfaces import DIPOLE, TINY, anywhere, bohr, waters, written
-from torchcav.io.surface_file import pack, read_surface, unpack
+from torchcav.config.surface_file import pack, read_surface, unpack
 from torchcav.training.module import Fit
 from torchcav.training.problem import Problem
 from torchcav.training.recipe import read_recipe

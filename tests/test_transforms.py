@@ -152,7 +152,7 @@ def test_born_charges_under_a_transform():
 def test_a_kernel_says_when_it_compiles_and_only_then(caplog, tmp_path, monkeypatch):
     from numba.core import config
 
-    from torchcav.kernels.cache import cached_entry
+    from torchcav.kernels.cpu.cache import cached_entry
 
     def define(digest):
         def entry(number):

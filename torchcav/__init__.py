@@ -12,24 +12,31 @@ from torchcav.analysis.response import linear_response
 from torchcav.analysis.spectra import Spectrum
 from torchcav.cavity.drives import Drive, OnDipoles, OnModes, OnSpot, Pulse
 from torchcav.cavity.energy import Cavity
+from torchcav.cavity.light_matter import LightMatterCoupling
 from torchcav.cavity.resonator import Resonator
+from torchcav.config.sources import enlarge
+from torchcav.config.surface_file import load_surface
 from torchcav.design.estimator import Estimator
 from torchcav.design.optimize import optimize
 from torchcav.design.variables import Free
-from torchcav.errors import AccuracyWarning, BlowUpError, InputError, NoiseWarning
+from torchcav.errors import (
+    AccuracyWarning,
+    BlowUpError,
+    InputError,
+    NoiseWarning,
+    PerformanceWarning,
+)
 from torchcav.importing.api import import_inputs
-from torchcav.io.export import export
-from torchcav.io.loading import load
-from torchcav.io.run import Run
-from torchcav.io.run import open_run as open
-from torchcav.io.sources import enlarge
-from torchcav.io.surface_file import load_surface
+from torchcav.loading import load
 from torchcav.reporting.api import report
 from torchcav.runs.check import check
-from torchcav.runs.marching import Progress
 from torchcav.runs.protocol import run
+from torchcav.runs.runner import Progress
 from torchcav.simulation import Simulation
 from torchcav.state import State
+from torchcav.storage.export import export
+from torchcav.storage.run import Run
+from torchcav.storage.run import open_run as open
 from torchcav.structures.calculator import Calculator
 from torchcav.training.api import evaluate, train
 
@@ -44,10 +51,12 @@ __all__ = [
     "Estimator",
     "Free",
     "InputError",
+    "LightMatterCoupling",
     "NoiseWarning",
     "OnDipoles",
     "OnModes",
     "OnSpot",
+    "PerformanceWarning",
     "Progress",
     "Pulse",
     "Resonator",

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class InputError(ValueError):
@@ -30,6 +30,21 @@ class AccuracyWarning(UserWarning):
 
 class NoiseWarning(AccuracyWarning):
     """A gradient cannot be told from noise. The message names a better way to get it."""
+
+
+class PerformanceWarning(UserWarning):
+    """A part of the calculation has fallen to a much slower path. The numbers are still right."""
+
+
+class Notice(NamedTuple):
+    """A sentence for the user. With no category of warning, it goes only into the log of a run."""
+
+    text: str
+    category: type[Warning] | None = AccuracyWarning
+
+    def warn(self) -> None:
+        if self.category:
+            warnings.warn(self.text, self.category, stacklevel=3)
 
 
 def warn_of_accuracy(text: str) -> None:

@@ -59,8 +59,9 @@ def normal(
     purpose: Purpose,
     step: int,
     shape: tuple[int, ...],
-    device: torch.device,
     origin: tuple[int, int] = (0, 0),
+    *,
+    device: torch.device,
 ) -> Tensor:
     """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...].
 

@@ -8,13 +8,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, TypeGuard, TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.autograd.graph import get_gradient_edge
 
+Doubles = NDArray[np.float64]
 Value = TypeVar("Value")
 
 _values: ContextVar[dict[Any, Any] | None] = ContextVar("torchcav_derived", default=None)
@@ -95,10 +98,10 @@ class Slots:
                 table[key] = tensor
 
 
-def is_stock(module: nn.Module, *classes: type[Value]) -> TypeGuard[Value]:
-    """Whether a shortcut may bypass the module: it is no subclass, patched or hooked."""
-    changed = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
-    return type(module) in classes and not changed
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling the module does anything other than running the `forward` of its class."""
+    forward = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def is_transformed() -> bool:

@@ -18,13 +18,10 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchcav.errors import InputError
-from torchcav.parameters import Slots, is_traced
-
-Doubles = NDArray[np.float64]
+from torchcav.parameters import Doubles, Slots, is_traced
 
 _LAUNCH_VARIABLES = "RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"
 _LONGEST_POLL = 0.01  # seconds
@@ -84,7 +81,7 @@ def _courteous_threads() -> Iterator[None]:
 
 
 @contextmanager
-def talking() -> Iterator[None]:
+def explaining_failures() -> Iterator[None]:
     """Around a collective call, to say when another rank has failed it. Other errors pass."""
     try:
         yield
@@ -134,12 +131,12 @@ class Shard:
         """The first replica and the first box, which select the noise."""
         return self.first_replica, self.own.start
 
-    def whole(self, own: Tensor) -> Tensor:
+    def all_gather(self, own: Tensor) -> Tensor:
         """The values of all boxes, on every rank: one all-reduce, which adds only zeros."""
-        return _Whole.apply(self, own) if self.split else own
+        return _AllGather.apply(self, own) if self.split else own
 
     def send(self, own: Doubles) -> Callable[[], Doubles]:
-        """Begins `whole` for an array. The result waits for it to end."""
+        """Begins `all_gather` for an array. The result waits for it to end."""
         if not self.split:
             return lambda: own
         if dist.get_world_size() <= _MOST_DIRECT_RANKS:
@@ -147,16 +144,16 @@ class Shard:
         arrival = _all_reduce(_padded(self, torch.from_numpy(own)))
         return lambda: arrival().numpy()
 
-    def part(self, whole: Tensor) -> Tensor:
-        """The inverse of `whole`."""
-        return _Part.apply(self, whole) if self.split else whole
+    def scatter(self, whole: Tensor) -> Tensor:
+        """The inverse of `all_gather`."""
+        return _Scatter.apply(self, whole) if self.split else whole
 
     def least(self, number: int) -> int:
         """Over the ranks."""
         if not self.split:
             return number
         numbers: list[Any] = [None] * dist.get_world_size()
-        with talking():
+        with explaining_failures():
             dist.all_gather_object(numbers, number)
         return min(numbers)
 
@@ -187,7 +184,7 @@ def _all_reduce(tensor: Tensor) -> Callable[[], Tensor]:
         from torch.distributed._functional_collectives import all_reduce
 
         return lambda: all_reduce(tensor, "sum", dist.distributed_c10d._get_default_group())
-    with talking():
+    with explaining_failures():
         work: Any = dist.all_reduce(tensor, async_op=True)
 
     def wait() -> Tensor:
@@ -208,7 +205,7 @@ def _exchange(own: Doubles, boxes: int) -> Callable[[], Doubles]:
     spans = (share(boxes, n, ranks) for n in range(ranks))
     parts = {n: whole[span.start : span.stop] for n, span in enumerate(spans)}
     (mine := parts.pop(rank))[:] = own.swapaxes(0, 2)
-    with talking():
+    with explaining_failures():
         works = [group.recv([torch.from_numpy(x)], n, _DIRECT_TAG) for n, x in parts.items()]
         works += [group.send([torch.from_numpy(mine)], n, _DIRECT_TAG) for n in parts]
 
@@ -223,14 +220,14 @@ def _exchange(own: Doubles, boxes: int) -> Callable[[], Doubles]:
 def _finish(works: list[Any], seems_done: Callable[[], bool]) -> None:
     """Polls at first: a core that goes to sleep may take longer to wake than the messages do."""
     until = time.monotonic() + _LONGEST_POLL * hasattr(os, "sched_yield")
-    with talking():
+    with explaining_failures():
         while time.monotonic() < until and not seems_done():
             os.sched_yield()
         for work in works:
             work.wait()
 
 
-class _Whole(torch.autograd.Function):
+class _AllGather(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shard: Shard, own: Tensor) -> Tensor:
         ctx.shard = shard
@@ -238,10 +235,10 @@ class _Whole(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        return None, ctx.shard.part(gradient)
+        return None, ctx.shard.scatter(gradient)
 
 
-class _Part(torch.autograd.Function):
+class _Scatter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shard: Shard, whole: Tensor) -> Tensor:
         ctx.shard = shard
@@ -250,7 +247,7 @@ class _Part(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        return None, ctx.shard.whole(gradient)
+        return None, ctx.shard.all_gather(gradient)
 
 
 class _Copy(torch.autograd.Function):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcav.errors import InputError
 
 TENSOR_FIELDS = ("positions", "momenta", "photon_q", "photon_p")
+FARTHEST = 1e8  # bohr; a coordinate beyond this has blown up
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,9 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
+from pydantic import PlainSerializer, PlainValidator
 from scipy import constants
 
 from torchcav.errors import InputError
@@ -181,3 +182,34 @@ def _convert(number: float, unit: str, kind: Kind) -> float | None:
     usual = re.sub(r"[^\W\d]+", lambda word: _CAPITALS.get(word[0], word[0]), unit.lower())
     value = _convert_exactly(number, unit, kind)
     return _convert_exactly(number, usual, kind) if value is None else value
+
+
+def parse_quantity(text: object, kind: Kind, sign: str, most: float = math.inf) -> Quantity:
+    """`sign` is "positive", "zero or positive" or "any", and `most` is in atomic units."""
+    value = Quantity.parse(text, kind)
+    if (value < 0 and sign != "any") or (value == 0 and sign == "positive"):
+        raise InputError(f"must be {sign}, got {value.text!r}")
+    if value > most:
+        raise InputError(f"must be at most {value.in_same_unit(most, 6)}, got {value.text!r}")
+    return value
+
+
+@dataclass(frozen=True)
+class WithUnit:
+    """In `Annotated[Quantity, WithUnit(kind)]`: text with a unit, written back as it was given.
+
+    Give an upper limit as `most`. With `Field(le=...)`, an error would quote it in atomic units.
+    """
+
+    kind: Kind
+    sign: str = "positive"
+    most: float = math.inf
+
+    def __get_pydantic_core_schema__(self, _: Any, handler: Any) -> Any:
+        read = PlainValidator(lambda text: parse_quantity(text, self.kind, self.sign, self.most))
+        return handler(Annotated[Any, read, PlainSerializer(lambda value: value.text)])
+
+
+def quantity(kind: Kind, sign: str = "positive") -> Any:
+    """Returns the type of a key that holds a number with a unit. See `parse_quantity`."""
+    return Annotated[Quantity, WithUnit(kind, sign)]

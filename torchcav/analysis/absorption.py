@@ -1,5 +1,6 @@
 """The infrared absorption of a bare liquid, measured in a short run."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -7,11 +8,9 @@ import numpy as np
 import scipy
 import torch
 
-from torchcav.analysis.peaks import FWHM_PER_SIGMA, Doubles, Noise, find_lines, smoothed
-from torchcav.dynamics.verlet import VelocityVerlet
-from torchcav.molecules.force_field import ForceField
-from torchcav.parameters import is_stock
-from torchcav.simulation import Simulation
+from torchcav.analysis.peaks import FWHM_PER_SIGMA, Noise, find_lines, smoothed
+from torchcav.parameters import Doubles
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.units import FEMTOSECOND, PICOSECOND, WAVENUMBER
 
@@ -63,10 +62,10 @@ def hasten(bare: Simulation, highest: float) -> None:
         bare: a simulation of the caller's own, whose integrator is replaced.
         highest: the frequency of the fastest vibration.
     """
-    plain = is_stock(bare.integrator, VelocityVerlet) and bare.integrator.slow_every == 1
-    if plain and bare.beads == 1 and is_stock(bare.force_field, ForceField):
-        every = _steps(bare, highest, _IMPULSE)
-        bare.integrator = VelocityVerlet(bare.masses, bare.timestep, every)
+    classical = bare.beads == 1 and bare.integrator.slow_every == 1
+    if classical and system_of(bare).has_pair_terms():
+        bare.integrator = copy.copy(bare.integrator)
+        bare.integrator.slow_every = _steps(bare, highest, _IMPULSE)
 
 
 @torch.no_grad()

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchcav.analysis import absorption
 from torchcav.analysis.hessian import Hessian
 from torchcav.analysis.line_shapes import LineShape, divide, valleys
-from torchcav.analysis.peaks import Doubles, find_lines
+from torchcav.analysis.peaks import find_lines
 from torchcav.analysis.perturbation import expect_reverse_mode
+from torchcav.dynamics.initialization import opening_state
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
-from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
-from torchcav.parameters import fixed_parameters
-from torchcav.simulation import Simulation
+from torchcav.parameters import Doubles, fixed_parameters
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.units import PICOSECOND, WAVENUMBER
 
@@ -88,7 +88,7 @@ def vibrational_bands(
     if thermal and not structural:
         boxes = _LANES if atoms <= _SMALL_BOX else 1
     with torch.no_grad():
-        liquid = bare.opening_state(boxes)
+        liquid = opening_state(system_of(bare), boxes)
         highest = highest_frequency(bare.forces, liquid, bare.masses, bare.shard)
         if thermal or (structural and state is None):
             absorption.hasten(bare, highest)
@@ -113,7 +113,7 @@ def _harmonic_bands(
 ) -> tuple[Bands, Doubles, Doubles]:
     """The bands of boxes [box, atom, 3], and the frequencies and strengths of all their lines."""
     # Each kind of molecule brings three bands for each of its atoms, and each band needs steps.
-    structure = next(module for module in bare.children() if isinstance(module, Structure))
+    structure = system_of(bare).structure
     kinds = {tuple(bare.masses[atoms].tolist()) for atoms in structure.members}
     steps = min(max(_STEPS_PER_ATOM * sum(map(len, kinds)), _LEAST_STEPS), _MOST_STEPS)
     with fixed_parameters():

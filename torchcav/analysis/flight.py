@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.transport import Packet, SpaceTime
 from torchcav.analysis.windows import frames_between
 from torchcav.errors import InputError
+from torchcav.parameters import Doubles
 from torchcav.units import PICOSECOND
 
 LEAST_FRAMES = 4  # two for each half of a window

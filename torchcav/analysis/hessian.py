@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.analysis.perturbation import eigenpairs
-from torchcav.molecules.force_field import ForceField
+from torchcav.dynamics.backend import kernel_of
 from torchcav.parameters import Slots, alias
 from torchcav.units import WAVENUMBER
 
@@ -33,7 +33,7 @@ class Hessian:
 
     def __init__(self, potential: nn.Module, masses: Tensor, highest: float) -> None:
         self._potential, self._weight = potential, masses.rsqrt()[:, None]
-        self._kernel = potential.kernel() if isinstance(potential, ForceField) else None
+        self._kernel = kernel_of(potential)
         self._highest = 1.3 * highest + _TETHER
         self.slots = Slots(potential, buffers=False)
         self.free = any(parameter.requires_grad for parameter in self.slots.tensors)
@@ -52,7 +52,9 @@ class Hessian:
     ) -> Tensor:
         """The mass-weighted Hessian times `vector`."""
         if self._kernel and not graph:
-            return -self._weight * self._kernel.force_slope(positions, self._weight * vector)
+            return self._weight * self._kernel.hessian_vector_product(
+                positions, self._weight * vector
+            )
         with torch.enable_grad():
             place = positions if positions.requires_grad else positions.clone().requires_grad_()
             slope = self.slope(place, True, values)

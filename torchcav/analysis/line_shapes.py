@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchcav.analysis.absorption import Absorption
-from torchcav.analysis.peaks import Doubles, Line, find_lines
+from torchcav.analysis.peaks import Line, find_lines
 from torchcav.analysis.spectra import RESOLUTION_CM
+from torchcav.parameters import Doubles
 from torchcav.units import WAVENUMBER
 
 _LOWEST_PEAK = 3e-3  # of the tallest

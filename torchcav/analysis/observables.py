@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Peak, Spectrum
 from torchcav.cavity.energy import Cavity, has_modes
+from torchcav.cavity.light_matter import is_standard
 from torchcav.cavity.numbering import Mode, Numbering
 from torchcav.errors import InputError
-from torchcav.simulation import Simulation
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.units import FEMTOSECOND, PICOSECOND, WAVENUMBER, Quantity
 
@@ -124,9 +125,11 @@ class Trajectories:
             frequencies = cavity.mode_frequencies().expand(len(state.positions), -1)
             counts, interval = cavity.numbering(), min(interval, 2 / frequencies.max().item())
             coupled = cavity.coupled_polarizations().nonzero().flatten().tolist() or counted
-            shapes = [x for _, x in simulation.drive_tables(0).values() if x.shape[1] == 2]
+            shapes = [
+                x for _, x in system_of(simulation).drive_tables(0).values() if x.shape[1] == 2
+            ]
             driven = [axis for axis in range(2) if any(x[:, axis].any() for x in shapes)]
-            counted = sorted({*coupled, *simulation.kicked_polarizations, *driven})
+            counted = sorted({*coupled, *system_of(simulation).kicked_polarizations, *driven})
         stride = max(1, math.floor(interval / simulation.timestep + 1e-9))
         frames = round(duration / (stride * simulation.timestep))
         if frames < LEAST_FRAMES:
@@ -207,7 +210,7 @@ def _photon_minimum(
     simulation: Simulation, cavity: Cavity, state: State, dipoles: Tensor
 ) -> Tensor:
     """The minimum of `photon_q`, [replica, bead, mode, 2], for the state's dipoles."""
-    if has_modes(cavity):
+    if has_modes(cavity) and is_standard(simulation.light_matter):
         return cavity.photon_minimum(dipoles)
     # A hook or a subclass has changed the energy, so only the forces tell where its minimum is.
     stiffness = cavity.mode_frequencies().square()[..., None, :, None]

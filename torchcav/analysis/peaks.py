@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
-Doubles = NDArray[np.float64]
+from torchcav.parameters import Doubles
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))  # of a Gaussian
 _ENOUGH_SAMPLES = 400  # with a noise of 5 %, no further smoothing is needed

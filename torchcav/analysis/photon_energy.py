@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.windows import frames_between
 from torchcav.cavity.energy import Cavity
-from torchcav.parameters import fixed_parameters
+from torchcav.parameters import Doubles, fixed_parameters
 
 _VALUES_AT_ONCE = 2**20
 

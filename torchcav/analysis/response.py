@@ -11,11 +11,11 @@ from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.observables import TensorSpectrum, decay_per_frame
 from torchcav.analysis.perturbation import eigenpairs, expect_reverse_mode, first_order
 from torchcav.analysis.spectra import RESOLUTION_CM
-from torchcav.cavity.energy import Block, Cavity, has_modes, lifetimes
+from torchcav.cavity.energy import Block, Cavity, lifetimes
 from torchcav.cavity.modes import FabryPerotCavity, planar_functions
 from torchcav.cavity.numbering import Mode
 from torchcav.errors import InputError
-from torchcav.simulation import Simulation
+from torchcav.simulation import Simulation, system_of
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 _NEGLIGIBLE = 1e-9  # an overlap of two modes over the boxes, or a weight
@@ -225,12 +225,7 @@ def linear_response(
         verlet: shift the frequencies as the time step does, for comparison with dynamics.
     """
     expect_reverse_mode()
-    cavity = simulation.cavity
-    if not has_modes(cavity):
-        found = "none" if cavity is None else f"a {type(cavity).__name__} with its own energy"
-        raise InputError(
-            f"linear response needs a cavity with mode functions, but this simulation has {found}"
-        )
+    cavity = system_of(simulation).harmonic_cavity("linear response")
     if cavity.replicas() or (cavity.lifetime is not None and cavity.lifetime.dim() > 1):
         raise InputError("linear response takes one cavity, but this one differs between replicas")
     bands = bands or vibrational_bands(simulation)

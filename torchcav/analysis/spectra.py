@@ -8,16 +8,9 @@ import numpy as np
 import scipy  # loads its slow submodules on first use
 from numpy.typing import ArrayLike, NDArray
 
-from torchcav.analysis.peaks import (
-    Doubles,
-    Line,
-    Noise,
-    Peak,
-    find_lines,
-    least_errors,
-    measured_again,
-)
+from torchcav.analysis.peaks import Line, Noise, Peak, find_lines, least_errors, measured_again
 from torchcav.errors import InputError
+from torchcav.parameters import Doubles
 from torchcav.units import WAVENUMBER
 
 RESOLUTION_CM = 9.0  # as the smoothing of the spectra in Li, JCTC 20, 7016

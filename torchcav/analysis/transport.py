@@ -8,11 +8,10 @@ import numpy as np
 import scipy  # loads its slow submodules on first use
 import torch
 
-from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.windows import frames_between
 from torchcav.cavity.energy import Cavity
 from torchcav.errors import InputError
-from torchcav.parameters import fixed_parameters
+from torchcav.parameters import Doubles, fixed_parameters
 from torchcav.units import MICROMETRE, PICOSECOND
 
 _VALUES_AT_ONCE = 2**20

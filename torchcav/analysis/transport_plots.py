@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from torchcav.analysis.flight import Track
-from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.transport import SpaceTime
+from torchcav.parameters import Doubles
 
 FIELD_LABEL = r"field intensity ($\hbar\omega_\perp$)"
 VIBRATION_LABEL = r"energy gained by a box ($\hbar\omega_\perp$)"

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcav.analysis.spectra import Doubles
 from torchcav.errors import InputError
+from torchcav.parameters import Doubles
 
 
 def frames_between(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchcav.cavity.numbering import Numbering
 from torchcav.cavity.projection import Projection, Separable, Vectorial
 from torchcav.errors import InputError
-from torchcav.parameters import all_true, derived, frozen, is_stock
+from torchcav.parameters import all_true, derived, frozen, is_hooked
 
 
 class Block(NamedTuple):
@@ -164,14 +164,6 @@ class Cavity(nn.Module, ABC):
             roots = _for_beads(self.weights.sqrt())
         return _Tables(replicas, frequencies, projection, roots)
 
-    def needs_gradient(self) -> bool:
-        """Also where a subclass reaches a tensor that it has not registered."""
-        tables = self._tables()
-        on_modes = tables.frequencies.new_zeros(
-            tables.replicas or 1, 1, tables.projection.sizes[1], 2
-        )
-        return tables.projection.onto_boxes(on_modes * tables.frequencies).requires_grad
-
     def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
         """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
         replicas, frequencies, projection, _ = self._tables()
@@ -237,7 +229,7 @@ class Cavity(nn.Module, ABC):
 def has_modes(module: nn.Module | None) -> TypeGuard[Cavity]:
     """Whether its energy is that of `Cavity`, whatever its modes are."""
     kind: Any = type(module)
-    return isinstance(module, Cavity) and kind.forward is Cavity.forward and is_stock(module, kind)
+    return isinstance(module, Cavity) and kind.forward is Cavity.forward and not is_hooked(module)
 
 
 def _for_beads(values: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ import typer
 
 from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse_config, parse_mode
 from torchcav.cli.spectrum import peak_table
+from torchcav.dynamics.backend import Choice
 from torchcav.errors import InputError
-from torchcav.io.files import write_picture
+from torchcav.formats.files import write_picture
 from torchcav.runs import check as checking
 
 
@@ -65,6 +66,7 @@ def _report(summary: dict[str, Any], mode: str) -> str:
         lines.append(peak_table(summary["peaks"]))
     lines += [
         "",
+        f"Backend: {Choice(**summary['backend'])}.",
         f"Expect about {_duration(cost['seconds'])} on {cost['device']}, "
         f"{_bytes(cost['memory_bytes'])} of memory and {_bytes(cost['disk_bytes'])} of disk.",
     ]

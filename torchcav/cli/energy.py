@@ -9,9 +9,9 @@ import typer
 from torchcav.analysis.photon_energy import PhotonEnergy
 from torchcav.cli.options import BareOption, FilesOption, RunArgument, parse_mode
 from torchcav.cli.stored import announce, files_for, parse_window, sampling_of
-from torchcav.io.csv_files import write_photon_energy
-from torchcav.io.files import write_picture
-from torchcav.io.run import Run
+from torchcav.formats.files import write_picture
+from torchcav.storage.csv_files import write_photon_energy
+from torchcav.storage.run import Run
 
 
 def energy(

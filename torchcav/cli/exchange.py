@@ -10,7 +10,7 @@ import typer
 from torchcav.cli.options import RunArgument
 from torchcav.errors import InputError
 from torchcav.importing.api import import_inputs
-from torchcav.io import export as exporting
+from torchcav.storage import export as exporting
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 

@@ -12,8 +12,8 @@ import typer
 
 from torchcav.cli.data_flags import given, with_data_flags
 from torchcav.cli.options import parse_override
+from torchcav.config.sources import ConfigSource
 from torchcav.errors import InputError
-from torchcav.io.sources import ConfigSource
 from torchcav.training import api
 from torchcav.training.error_text import error_text
 from torchcav.training.recipe import KINDS, OUTPUT_OF

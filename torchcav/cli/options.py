@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
+from torchcav.config.sources import ConfigSource, enlarge
 from torchcav.errors import InputError
-from torchcav.io.sources import ConfigSource, enlarge
 from torchcav.units import NUMBER, Kind, Quantity, e_exponents
 
 ConfigArgument = Annotated[

@@ -8,7 +8,7 @@ from typing import Any, Self
 from rich import progress as rich
 from rich.console import Console
 
-from torchcav.runs.marching import Progress
+from torchcav.runs.runner import Progress
 from torchcav.units import PICOSECOND
 
 _SECONDS_BETWEEN_LINES = 10

@@ -11,8 +11,8 @@ from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse
 from torchcav.cli.progress import ProgressDisplay
 from torchcav.cli.spectrum import spectrum
 from torchcav.runs import protocol
+from torchcav.runs.communicator import Communicator
 from torchcav.runs.signals import Terminated
-from torchcav.runs.team import Team
 
 
 def run(
@@ -42,7 +42,7 @@ def run(
     except (KeyboardInterrupt, Terminated) as stop:
         print("interrupted: --resume goes on from the last checkpoint", file=sys.stderr)
         raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
-    if not Team.of(None).leads:
+    if not Communicator.of(None).is_root:
         return
     dynamics = result.config["dynamics"]
     analysis = (

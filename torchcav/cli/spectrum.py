@@ -12,9 +12,9 @@ from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cli.options import FilesOption, RunArgument, parse_mode, parse_quantity
 from torchcav.cli.stored import announce, files_for, sampling_of
 from torchcav.errors import InputError
-from torchcav.io.csv_files import write_dispersion, write_spectrum
-from torchcav.io.files import write_picture
-from torchcav.io.run import Run
+from torchcav.formats.files import write_picture
+from torchcav.storage.csv_files import write_dispersion, write_spectrum
+from torchcav.storage.run import Run
 from torchcav.units import FREQUENCY, WAVENUMBER
 
 

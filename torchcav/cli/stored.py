@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchcav.cli.options import parse_quantity
 from torchcav.errors import InputError
-from torchcav.io.run import Run
+from torchcav.storage.run import Run
 from torchcav.units import PICOSECOND, TIME
 
 

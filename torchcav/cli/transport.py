@@ -9,10 +9,10 @@ import typer
 from torchcav.cli.options import BareOption, FilesOption, RunArgument
 from torchcav.cli.stored import announce, files_for, parse_window, sampling_of
 from torchcav.errors import InputError
-from torchcav.io.csv_files import write_transport
-from torchcav.io.files import write_picture
-from torchcav.io.run import Run
+from torchcav.formats.files import write_picture
 from torchcav.runs.packets import follow_packets
+from torchcav.storage.csv_files import write_transport
+from torchcav.storage.run import Run
 
 
 def transport(

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchcav import units
 from torchcav.analysis.observables import Trajectories
+from torchcav.config.schema import Section
+from torchcav.config.simulation import Config
+from torchcav.config.values import FrequencyOrZero, ModeIndex, Time, TimeOrZero, default
 from torchcav.design.variables import Free
 from torchcav.errors import InputError, suggestion
-from torchcav.io.config import Config
-from torchcav.io.schema import Section, parse_quantity
-from torchcav.io.values import FrequencyOrZero, ModeIndex, Time, TimeOrZero, default
-from torchcav.units import PICOSECOND, WAVENUMBER, Kind
+from torchcav.units import PICOSECOND, WAVENUMBER, Kind, parse_quantity
 
 DESIGN_FORMAT = 1
 

@@ -13,9 +13,11 @@ from torchcav.analysis.bands import Bands, vibrational_bands
 from torchcav.analysis.observables import Trajectories
 from torchcav.analysis.response import LinearResponse, linear_response
 from torchcav.design.variables import Free, Variables
-from torchcav.dynamics.chaos import LARGEST_GROWTH, growths_collected
+from torchcav.dynamics.gradients.chaos import LARGEST_GROWTH, growths_collected
+from torchcav.dynamics.initialization import opening_state
+from torchcav.dynamics.start_adaptation import reequilibrated
 from torchcav.errors import InputError, NoiseWarning, suggestion
-from torchcav.simulation import Simulation
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.units import PICOSECOND
 
@@ -144,7 +146,7 @@ class Estimator:
     def _response(self, values: Tensor) -> LinearResponse:
         if self._bands is None:
             with torch.no_grad():
-                self.state = self.state or self.simulation.opening_state(1)
+                self.state = self.state or opening_state(system_of(self.simulation), 1)
                 self._bands = vibrational_bands(self.simulation, self.state)
         with self.variables.set_to(values):
             bands = self._bands
@@ -157,13 +159,13 @@ class Estimator:
     @torch.no_grad()
     def _start(self, values: Tensor) -> State:
         if self.state is None:
-            state = self.simulation.opening_state(self.samples * self.pool)
+            state = opening_state(system_of(self.simulation), self.samples * self.pool)
             steps = round(self.equilibrate / self.simulation.timestep)
             self.state, _ = self.simulation.rollout(state, steps, thermostat=True)
         if not self.settle:
             return self.state
         with self.variables.set_to(values):  # a jump of the coupling can add hundreds of kT
-            return self.simulation.reequilibrated(self.state)
+            return reequilibrated(self.state, system_of(self.simulation))
 
     def _run(
         self, simulation: Simulation, values: Tensor, state: State, copies: int = 1
@@ -173,7 +175,7 @@ class Estimator:
             steps = round(self.settle / simulation.timestep)
             settled, _ = simulation.rollout(state, steps, thermostat=True, copies=copies)
             start = settled
-            if simulation.kicked_polarizations:
+            if system_of(simulation).kicked_polarizations:
                 start = simulation.kick(settled, bare=self.bare or None)
             seen = Trajectories.record(simulation, start, self.duration, copies=copies)
         return settled.map(torch.detach), replace(seen, bare=self.bare)

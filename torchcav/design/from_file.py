@@ -10,17 +10,18 @@ import tomli_w
 import torch
 
 from torchcav import units
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.models import Models
+from torchcav.config.schema import check_format, flat, parse_toml, validate
+from torchcav.config.simulation import Config
+from torchcav.config.sources import anchored, read_config
 from torchcav.design.design_file import DESIGN_FORMAT, FORCE_FIELD_KEYS, DesignFile
 from torchcav.design.estimator import Estimator, Gradient
-from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, Design, adam, optimize
+from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, adam, optimize
+from torchcav.design.result import Design
 from torchcav.errors import InputError
-from torchcav.io.config import Config
-from torchcav.io.files import read_text, write_whole
-from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.loading import load
-from torchcav.io.models import Models
-from torchcav.io.schema import check_format, flat, parse_toml, validate
-from torchcav.io.sources import anchored, read_config
+from torchcav.formats.files import read_text, write_whole
+from torchcav.loading import load
 from torchcav.units import Quantity
 
 
@@ -108,7 +109,7 @@ def _check_extremes(force_field: dict[str, Any], file: DesignFile) -> None:
     """So that no design ends in a force field that cannot be read, as with an angle above 180°."""
     extreme = copy.deepcopy(force_field)
     _scale(extreme, {(e.key, e.entry): e.factors[1] for e in file.free if e.factors})
-    validate(ForceFieldFile, extreme, "the force field at the upper factors")
+    ForceFieldFile.of(extreme, "the force field at the upper factors")
 
 
 def _scale(force_field: dict[str, Any], factors: dict[tuple[str, int | None], float]) -> None:

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,47 +13,21 @@ import torch
 from torch import Tensor
 
 from torchcav.cavity.numbering import Mode
+from torchcav.config.sources import Source
 from torchcav.design import progress_file
-from torchcav.design.estimator import Estimator, Gradient, Value
+from torchcav.design.estimator import Estimator, Gradient
 from torchcav.design.progress_file import DESIGN_FILE, FROM_MINIMUM, HISTORY_FILE, Standing
-from torchcav.dynamics.chaos import LARGEST_GROWTH
+from torchcav.design.result import Design
+from torchcav.dynamics.gradients.chaos import LARGEST_GROWTH
 from torchcav.errors import AccuracyWarning, InputError, NoiseWarning
-from torchcav.io.files import write_picture
-from torchcav.io.sources import Source
+from torchcav.formats.files import write_picture
 from torchcav.runs.folder import claim, continues
-from torchcav.simulation import Simulation
+from torchcav.simulation import system_of
 
 OptimizerMaker = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
 
 PLOT_FILE, CONFIG_FILE, FORCE_FIELD_FILE = "design.png", "config.toml", "force_field.toml"
 _MOST_CHAOTIC = 3  # gradients in a row that are skipped before the design gives up
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """The end of a design. Values are in atomic units.
-
-    Attributes:
-        names, values: [variable].
-        parameters: the whole of each parameter that was free, by name.
-        before, after: the objective at the start and at `values`, from samples of their own.
-        history: [iteration, 2], the objective and its error.
-        path: [iteration, variable], the values at which those were found.
-    """
-
-    names: list[str]
-    values: Tensor
-    parameters: dict[str, Tensor]
-    before: Value
-    after: Value
-    history: np.ndarray
-    path: np.ndarray
-
-    @torch.no_grad()
-    def apply(self, simulation: Simulation) -> None:
-        """Gives a simulation the designed parameters."""
-        for name, value in self.parameters.items():
-            simulation.get_parameter(name).copy_(value)
 
 
 def adam(rate: float = 0.08) -> OptimizerMaker:
@@ -219,7 +192,7 @@ def _definition(estimator: Estimator) -> dict[str, Any]:
         "the dynamics": [simulation.timestep, simulation.thermostat.temperature, simulation.beads],
         "slow_every": simulation.integrator.slow_every,
         "seed": simulation.seed,
-        "kick.bare": simulation.kick_is_bare,
+        "kick.bare": kick.bare if (kick := system_of(simulation).kick) else None,
         FROM_MINIMUM: True,
         "the free parameters": variables.names(),
         "their bounds or steps": digest((variables.low, variables.high, variables.step)),

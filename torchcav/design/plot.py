@@ -7,7 +7,7 @@ from torchcav.analysis.observables import Trajectories
 from torchcav.analysis.plots import FREQUENCY_LABEL, visible
 from torchcav.analysis.response import LinearResponse
 from torchcav.cavity.numbering import Mode
-from torchcav.design.optimize import Design
+from torchcav.design.result import Design
 from torchcav.design.variables import Variables
 
 Seen = Trajectories | LinearResponse

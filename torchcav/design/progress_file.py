@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcav.config.later_keys import with_later_keys
+from torchcav.config.simulation import Config
 from torchcav.errors import InputError
-from torchcav.io import hdf5
-from torchcav.io.checkpoint import get_state, put_state
-from torchcav.io.config import Config
-from torchcav.io.files import write_table
-from torchcav.io.later_keys import with_later_keys
+from torchcav.formats.files import write_table
 from torchcav.state import State
+from torchcav.storage import hdf5
+from torchcav.storage.checkpoint import get_state, put_state
 
 DESIGN_FILE = "design.h5"
 HISTORY_FILE = "history.csv"

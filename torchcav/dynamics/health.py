@@ -14,7 +14,7 @@ _LARGEST_PHOTON_MOMENTUM = 1e4  # 5e7 hartree of kinetic energy
 
 
 @torch.no_grad()
-def fault(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
+def instability(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
     """What is wrong with the state and where, or None. Waits for the device, and for all ranks.
 
     Args:
@@ -22,7 +22,7 @@ def fault(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
     """
     # Adding 0·x turns a coordinate that is not finite into a NaN.
     moves = (state.momenta * move_per_momentum).abs_().add(state.positions, alpha=0).amax((-2, -1))
-    moves = shard.whole(moves)
+    moves = shard.all_gather(moves)
     photons = (state.photon_p.abs() + 0 * state.photon_q).amax(-1)
     if all_true(moves < _LARGEST_MOVE) and all_true(photons < _LARGEST_PHOTON_MOMENTUM):
         return None

@@ -26,12 +26,14 @@ def highest_frequency(
     weight = masses.rsqrt()[:, None]
     at_rest = forces(state)
     atoms, photons = (
-        normal(0, Purpose.PROBE, 0, like.shape, like.device, (0, first))
+        normal(0, Purpose.PROBE, 0, like.shape, (0, first), device=like.device)
         for like, first in ((state.positions, shard.own.start), (state.photon_q, 0))
     )
 
     def norm() -> Tensor:
-        return (shard.whole(atoms.square().sum((-2, -1))).sum() + photons.square().sum()).sqrt()
+        return (
+            shard.all_gather(atoms.square().sum((-2, -1))).sum() + photons.square().sum()
+        ).sqrt()
 
     size = norm()
     for _ in range(_ITERATIONS):

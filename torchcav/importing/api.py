@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from torchcav.io.sources import Source
+from torchcav.config.sources import Source
 
 
 def import_inputs(

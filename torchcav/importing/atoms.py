@@ -10,12 +10,12 @@ import networkx as nx
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
+from torchcav.config.rounding import charge_rounding
+from torchcav.formats.ipi_files import Beads
 from torchcav.importing.coefficients import stored
 from torchcav.importing.ipi_masses import HYDROGENS, masses_by_label, masses_of
 from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem
-from torchcav.io.ipi_files import Beads
-from torchcav.io.rounding import charge_rounding
 from torchcav.structures.start import element_of
 from torchcav.units import DALTON
 

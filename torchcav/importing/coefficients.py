@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from torchcav.formats.text import Place
 from torchcav.importing.lammps_system import LammpsSystem, Units, style_of
 from torchcav.importing.toml_text import quantity
-from torchcav.io.rounding import ANGLE_ROUNDING
-from torchcav.io.text import Place
+from torchcav.molecules.bonded import ANGLE_ROUNDING
 
 Entry = dict[str, Any]
 _REST = {"harmonic": 1, "morse": 2, "class2": 0}  # by style, which coefficient is r0 or theta0

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
+from torchcav.config.species import MOST_ATOMS_IN_MOLECULE
 from torchcav.importing.atoms import Atom, molecules_of, unique_names
 from torchcav.importing.coefficients import Entry, bonded_entry, pair_values, tip4p_share
 from torchcav.importing.geometry import shape_of
 from torchcav.importing.lammps_data import TERMS, DataFile, Term
 from torchcav.importing.lammps_system import LammpsSystem, Units
 from torchcav.importing.toml_text import quantity
-from torchcav.io.force_field_file import MOST_ATOMS_IN_MOLECULE
 from torchcav.learned.structure import Structure
 from torchcav.structures.start import Start
 from torchcav.units import LENGTH, unit_size

@@ -12,7 +12,17 @@ import ase.io
 import numpy as np
 import torch
 
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.models import Models
+from torchcav.config.schema import validate
+from torchcav.config.setup import Setup
+from torchcav.config.simulation import Config
+from torchcav.dynamics.backend import Backend
+from torchcav.dynamics.initialization import fitted as fitted_to
+from torchcav.dynamics.start_adaptation import adopted
 from torchcav.errors import InputError
+from torchcav.formats.files import expect_absent, write_whole
+from torchcav.formats.ipi_files import read_beads
 from torchcav.importing.atoms import atoms_of, has_ions
 from torchcav.importing.config import config_of
 from torchcav.importing.force_field import convert
@@ -23,16 +33,9 @@ from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem
 from torchcav.importing.start import in_our_order, start_of
 from torchcav.importing.toml_text import toml_text
-from torchcav.io.config import Config
-from torchcav.io.files import expect_absent, write_whole
-from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.ipi_files import read_beads
-from torchcav.io.loading import MOST_ATOMS, build
-from torchcav.io.models import Models
-from torchcav.io.schema import validate
-from torchcav.io.setup import Setup
+from torchcav.loading import MOST_ATOMS, build
 from torchcav.runs.plan import Plan
-from torchcav.simulation import Simulation
+from torchcav.simulation import Simulation, system_of
 from torchcav.structures.atoms import to_atoms
 from torchcav.structures.start import Start
 
@@ -100,7 +103,7 @@ def import_files(
             config["dynamics"]["relax"] = True
             reason = "the script minimizes" if system.minimized else "atoms overlap in the start"
             comments["dynamics.relax"] = f"{reason}, so a run first relaxes it."
-        fitted, doubts = simulation.adopted(fitted)
+        fitted, doubts = adopted(fitted, system_of(simulation))
         system.notes += doubts
         images = to_atoms(fitted, simulation.masses)
         for image in images:
@@ -131,7 +134,7 @@ def _fitted(
     If it came from `data`, whose positions are often mere placeholders, there may be no start.
     """
     try:
-        fitted = simulation.fitted(replace(start, labels=simulation.elements))
+        fitted = fitted_to(system_of(simulation), replace(start, labels=simulation.elements))
         if not math.isfinite(force := _largest_force(simulation, fitted)):
             raise InputError("two atoms of the start are in the same place.")
     except InputError as error:
@@ -147,7 +150,7 @@ def _fitted(
 
 def _largest_force(simulation: Simulation, start: Start) -> float:
     """Plain torch spares the kernels' compilation."""
-    simulation.force_field.fused = False  # type: ignore[assignment]
+    simulation.force_field.backend = Backend("torch")  # type: ignore[assignment]
     positions = start.positions[0, 0, 0].to(simulation.masses.device, copy=True).requires_grad_()
     with torch.enable_grad():
         (slope,) = torch.autograd.grad(simulation.force_field(positions), positions)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from torchcav import units
+from torchcav.formats.ipi_files import numbers, scalar
+from torchcav.formats.text import Place
+from torchcav.formats.xml_tree import Node
 from torchcav.importing.ipi_drives import Wave
 from torchcav.importing.photon_params import PhotonParams, read_waves
 from torchcav.importing.toml_text import quantity
-from torchcav.io.ipi_files import numbers, scalar
-from torchcav.io.text import Place
-from torchcav.io.xml_tree import Node
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 SOCKETS = "ffsocket", "ffcavphsocket", "ffcavphfpsocket", "ffgencavsocket"

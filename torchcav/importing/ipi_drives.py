@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torchcav.formats.text import Place
 from torchcav.importing.toml_text import quantity
-from torchcav.io.text import Place
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from torchcav import units
-from torchcav.importing.ipi_masses import masses_of
-from torchcav.io.ase_files import read_records
-from torchcav.io.ipi_files import (
+from torchcav.formats.ase_files import read_records
+from torchcav.formats.ipi_files import (
     MOMENTUM,
     VELOCITY,
     Beads,
@@ -21,7 +20,8 @@ from torchcav.io.ipi_files import (
     scalar,
     size_of,
 )
-from torchcav.io.xml_tree import Node
+from torchcav.formats.xml_tree import Node
+from torchcav.importing.ipi_masses import masses_of
 from torchcav.units import ANGSTROM, DALTON, Kind
 
 _TAGS = "file", "positions", "cell", "masses", "labels", "velocities", "momenta"

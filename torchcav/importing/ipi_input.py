@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from torchcav import units
+from torchcav.formats.ipi_files import Beads, numbers, scalar
+from torchcav.formats.text import Place
+from torchcav.formats.xml_tree import Node, read_xml
 from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light
 from torchcav.importing.ipi_drives import drive_tables
 from torchcav.importing.ipi_initialize import initial_beads
 from torchcav.importing.toml_text import quantity
-from torchcav.io.ipi_files import Beads, numbers, scalar
-from torchcav.io.text import Place
-from torchcav.io.xml_tree import Node, read_xml
 from torchcav.units import FEMTOSECOND, KELVIN
 
 _DEFAULT_STEPS = 1000

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from ase.data import atomic_masses_legacy, chemical_symbols
 
-from torchcav.io.ipi_files import Beads
+from torchcav.formats.ipi_files import Beads
 from torchcav.structures.start import element_of
 from torchcav.units import DALTON
 

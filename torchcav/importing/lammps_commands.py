@@ -6,10 +6,10 @@ from itertools import product
 from pathlib import Path
 
 from torchcav.errors import InputError
+from torchcav.formats.text import Place
 from torchcav.importing.lammps_data import ATOM_STYLES, TERMS, DataFile, read_data
 from torchcav.importing.lammps_script import Command, commands
 from torchcav.importing.lammps_system import STYLES, UNITS, LammpsSystem, style_of
-from torchcav.io.text import Place
 
 _CROSS_TERMS = {"bb": 3, "ba": 4}
 _PAIR_STYLES = "lj/cut", "lj/cut/coul/long", "lj/cut/tip4p/long", "lj/class2", "lj/class2/coul/long"

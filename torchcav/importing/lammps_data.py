@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcav.errors import InputError
-from torchcav.io.text import Place, numbered_lines
+from torchcav.formats.text import Place, numbered_lines
 
 TERMS = {"bond": 2, "angle": 3, "dihedral": 4}
 # By atom style: the columns of the type and of the charge. The position follows the last.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchcav.errors import InputError
-from torchcav.io.text import Place, numbered_lines
+from torchcav.formats.text import Place, numbered_lines
 
 # These change neither the forces nor the start, so their arguments are not even read.
 WITHOUT_EFFECT = frozenset(

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from torchcav.formats.text import Place
 from torchcav.importing.lammps_data import DataFile
-from torchcav.io.text import Place
 
 
 class Units(NamedTuple):

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchcav.formats.files import read_text
+from torchcav.formats.text import Place
 from torchcav.importing.ipi_drives import Wave
-from torchcav.io.files import read_text
-from torchcav.io.text import Place
 
 _SWITCHES = "add_pulse", "add_cw", "add_pulse_photon", "add_cw_photon"
 # These change nothing unless a switch is on, or nothing at all.

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 from torchcav import units
+from torchcav.formats.ipi_files import Beads
 from torchcav.importing.atoms import Atom
 from torchcav.importing.force_field import Converted
 from torchcav.importing.ipi_input import IpiInput
 from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import Units
-from torchcav.io.ipi_files import Beads
 from torchcav.structures.start import Start
 from torchcav.units import DALTON, unit_size
 

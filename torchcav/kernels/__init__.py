@@ -1,5 +1,5 @@
-"""Fused CPU kernels in Numba, and the autograd operator that stands them in for torch code.
+"""Compiled kernels, which compute the same numbers as the plain torch code in less time.
 
-Small boxes share one topology, so each SIMD lane holds one box. A large box fills the lanes with
-its own sites. Either way, a box's result depends on neither the other boxes nor the threads.
+`interface` says what the kernels of a device must offer, `registry` finds them, and `autograd`
+makes a force-field kernel differentiable. Everything that crosses this boundary is a tensor.
 """

@@ -1,107 +1,161 @@
-"""What every kernel of a whole force field offers."""
+"""What the kernels of a device must offer, and the tensors that describe their work.
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+All values are in atomic units. No kernel tracks gradients; `torchcav.kernels.autograd` adds that.
+"""
 
-import numpy as np
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
 import torch
 from torch import Tensor
 
-from torchcav.state import check_positions
+from torchcav.noise import Purpose
+from torchcav.sharding import Shard
+from torchcav.state import State
 
 
-def aligned(precision: Any, *shape: int) -> np.ndarray:
-    """Uninitialized memory that starts on a cache line, which NumPy's own does not."""
-    size = np.dtype(precision).itemsize * int(np.prod(shape))
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(precision).reshape(shape)
+class ForceFieldTables(NamedTuple):
+    """The force field of one box. A pair term that the kernel leaves out has zeros here.
 
-
-class Kernel(ABC):
-    """One force field on float64 CPU positions [..., atom, 3]. Nothing here tracks gradients.
-
-    A `pair_weight` multiplies the forces of Lennard-Jones and Coulomb. At 0 they cost nothing.
-
-    Args:
-        entry: the compiled code, of a workspace, `parallel_for_address`, the tables and a job.
-        precision: the NumPy type of the pair terms.
+    A site is an atom or a virtual site. Pair terms act between sites.
     """
 
-    def __init__(
-        self, atoms: int, entry: Callable[..., int], tables: tuple[Any, ...], precision: Any
-    ) -> None:
-        self._size, self._entry, self._precision = 3 * atoms, entry, precision
-        # Numba recognizes the types of plain tuples many times faster than those of named ones.
-        self._tables = tuple(tuple(x) if isinstance(x, tuple) else x for x in tables)
-        from torchcav.kernels.threads import parallel_for_address  # which loads Numba
+    bonded: Mapping[str, tuple[Tensor, Tensor]]  # by form: atoms and parameters, each [term, n]
+    site_terms: Tensor  # [term, 2]: a site, and an atom that helps to place it
+    site_weights: Tensor  # [term]: the weight of that atom
+    molecule: Tensor  # [site]
+    types: Tensor  # [site]
+    cell: Tensor  # [3]
+    cutoff: float
+    precision: torch.dtype  # of the pair terms
+    shifts: Tensor  # [image, 3]: what leads from the nearest periodic image to the others
+    pair_shares: Tensor  # [pair within a molecule, 2]: its share of Lennard-Jones and of Coulomb
+    needs_neighbour_search: bool  # whether the box is too large to visit all pairs
+    repulsion: Tensor  # [type, type]: the factor on 1/r^power
+    dispersion: Tensor  # [type, type]: the factor on −1/r⁶
+    power: int  # 12 or 9
+    charges: Tensor  # [type]
+    alpha: float  # the splitting parameter of the Ewald sum
+    waves: Tensor  # [wave, 3]: wave numbers, none of them negative
+    wave_weights: Tensor  # [wave]: the energy for a unit |structure factor|², over all signs
+    mesh: tuple[int, Tensor] | None  # the order of the splines, and the influence function
+    constant: float  # the energy that does not depend on the positions
 
-        self._address = parallel_for_address()
-        self._no_forces, self._no_energy = np.empty((0, self._size)), np.empty(0)
-        self._idle: dict[tuple[Any, ...], tuple[np.ndarray, ...]] = {}
 
-    @abstractmethod
-    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
-        """How many slots of memory a call needs, and for how many threads."""
+class ForceFieldKernel(Protocol):
+    """Evaluates one force field at float64 positions [..., atom, 3].
 
-    @abstractmethod
-    def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
-        """The workspace, with these types for the pair terms and for the rest."""
-
-    def write(
-        self,
-        positions: np.ndarray,
-        forces: np.ndarray,
-        energy: np.ndarray | None,
-        pair_weight: float,
-    ) -> None:
-        """For a loop that keeps its arrays: contiguous [box, 3 atom], and [box] for the energy.
-
-        If `forces` has no boxes, they are not computed. Complex arrays hold dual numbers.
-        """
-        key = positions.dtype, *self._shape(len(positions), torch.get_num_threads())
-        # A workspace is taken out while in use, so that two Python threads never share it.
-        work = self._idle.pop(key, None)
-        if work is None:
-            least = np.complex64 if positions.dtype.kind == "c" else np.float32
-            work = self._allocate(np.result_type(self._precision, least), *key)
-        job = float(pair_weight), positions, self._no_energy if energy is None else energy, forces
-        if self._entry(work, self._address, self._tables, job):
-            raise RuntimeError("torch could not run the fused kernel on its threads")
-        self._idle[key] = work
+    `pair_weight` multiplies the Lennard-Jones and Coulomb forces, for multiple time stepping.
+    """
 
     def energy(self, positions: Tensor) -> Tensor:
-        """[...]."""
-        boxes, energy = self._by_box(positions), positions.new_empty(positions.shape[:-2])
-        self.write(boxes, self._no_forces, energy.numpy().reshape(-1), 1.0)
-        return energy
+        """Returns the energy of each box, [...]."""
 
-    def forces(
-        self, positions: Tensor, other_forces: Tensor | None = None, pair_weight: float = 1.0
-    ) -> Tensor:
-        """[..., atom, 3], with `other_forces` of the same shape added."""
-        forces = positions.new_empty(positions.shape)
-        self.write(self._by_box(positions), self._by_box(forces), None, pair_weight)
-        return forces if other_forces is None else forces.add_(other_forces.detach())
+    def forces(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
+        """Returns the forces, [..., atom, 3]."""
 
     def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, forces = (positions.new_empty(s) for s in (positions.shape[:-2], positions.shape))
-        self.write(self._by_box(positions), self._by_box(forces), energy.numpy().reshape(-1), 1.0)
-        return energy, forces
+        """Returns both from one pass."""
 
-    def force_slope(self, positions: Tensor, direction: Tensor, pair_weight: float = 1.0) -> Tensor:
-        """The derivative of the forces along `direction`: minus the Hessian times it."""
-        check_positions(direction, self._size // 3)
-        boxes, along = self._by_box(positions), self._by_box(direction.expand_as(positions))
-        duals, forces = boxes.astype(np.complex128), np.empty(boxes.shape, np.complex128)
-        # Directions of any size are scaled into the range of float32.
-        scale = np.abs(along).max(1, keepdims=True) + 1e-300
-        with np.errstate(all="ignore"):
-            np.multiply(along, 1 / scale, out=duals.imag)
-            self.write(duals, forces, None, pair_weight)
-            return torch.from_numpy(forces.imag * scale).view(positions.shape)
+    def hessian_vector_product(
+        self, positions: Tensor, vector: Tensor, pair_weight: float = 1.0
+    ) -> Tensor:
+        """Returns the second derivatives of the energy times `vector`, [..., atom, 3]."""
 
-    def _by_box(self, tensor: Tensor) -> np.ndarray:
-        check_positions(tensor, self._size // 3)
-        return tensor.detach().contiguous().numpy().reshape(-1, self._size)
+
+class StepInputs(NamedTuple):
+    """The system that a fused step moves: point charges in the modes of a cavity.
+
+    Attributes:
+        masses, charges: [atom]. The charges are those that give the dipole.
+        force_field: the kernel for some or all terms of the potential, if there is one.
+        other_forces: from positions and the pair weight, gives the forces of the other terms.
+            It is None if there are no others, and returns None if none acts at that weight.
+        cavity: a `torchcav.Cavity`, or None.
+    """
+
+    masses: Tensor
+    charges: Tensor
+    timestep: float
+    force_field: ForceFieldKernel | None
+    other_forces: Callable[[Tensor, float], Tensor | None] | None
+    cavity: Any
+    shard: Shard
+
+
+class StepKernel(Protocol):
+    """Makes velocity Verlet steps, and keeps the forces from one step to the next.
+
+    Attributes:
+        computes_cavity: whether the cavity's forces come from a kernel too, and not from torch.
+    """
+
+    computes_cavity: bool
+
+    def start(self, state: State, pair_weight: float) -> None:
+        """Computes the forces on the state from which the next step starts."""
+
+    def advance(
+        self, state: State, time: float, pair_weight: float, complete: bool, with_energy: bool
+    ) -> tuple[State, Tensor | None]:
+        """Returns the state at `time`, and the energy of the force-field kernel if it is wanted.
+
+        Unless `complete`, the atoms' momenta still lack the closing half kick, and the next step
+        will overwrite the atoms' tensors.
+        """
+
+
+class TriatomicKernel(Protocol):
+    """Evaluates a Chebyshev series in the two bond lengths and the angle of each molecule."""
+
+    def __call__(
+        self, boxes: Tensor, weights: Tensor | None = None, direction: Tensor | None = None
+    ) -> "BoxSums":
+        """Sums over the molecules of positions [box, atom, 3].
+
+        With `direction`, the values and the gradient are replaced by their derivatives along it.
+        """
+
+
+class BoxSums(NamedTuple):
+    """The result of a `TriatomicKernel`."""
+
+    values: Tensor  # the energy [box], or the dipole [box, 3]
+    gradient: Tensor  # [box, atom, 3]: that of weights · values; empty if there were no weights
+    outside: Tensor  # [box]: whether a molecule lies outside the series' range, which voids both
+
+
+class ChebyshevSeries(NamedTuple):
+    """Functions of a triatomic molecule's two bond lengths and the cosine of its angle."""
+
+    terms: Tensor  # [function, i, j, k]: one function for an energy, and two for a dipole
+    limits: Tensor  # [3, 2]: the lowest and the highest value of each coordinate
+    smallest: float  # trailing terms below this size may be left out
+
+
+class Kernels(Protocol):
+    """The module that holds the kernels of one type of device.
+
+    Attributes:
+        NAME: what `torchcav check` calls these kernels.
+        BONDED_FORMS: the bonded forms that the force-field kernel can compute.
+    """
+
+    NAME: str
+    BONDED_FORMS: tuple[str, ...]
+
+    def force_field(self, tables: ForceFieldTables) -> ForceFieldKernel | None:
+        """Returns the kernel for these tables, or None if no method fits this box."""
+
+    def step(self, inputs: StepInputs) -> StepKernel:
+        """Returns the fused step for this system."""
+
+    def triatomic(
+        self, series: ChebyshevSeries, atoms: Tensor, cell: Tensor, reciprocal: Tensor
+    ) -> TriatomicKernel:
+        """Returns the kernel for the molecules `atoms` [molecule, 3]: end, vertex and end."""
+
+    def normal(
+        self, seed: int, purpose: Purpose, step: int, shape: Any, origin: tuple[int, int]
+    ) -> Tensor:
+        """Returns the numbers of `torchcav.noise.normal`, to rounding."""

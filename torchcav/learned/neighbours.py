@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcav.errors import InputError
-from torchcav.kernels.tables import FARTHEST
+from torchcav.state import FARTHEST
 
 
 def close_pairs(

@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from torchcav.errors import InputError, warn_of_accuracy
-from torchcav.kernels.tables import FARTHEST
+from torchcav.kernels.interface import Kernels
 from torchcav.learned.description import Description, Output
 from torchcav.learned.domain import excursions, measure
 from torchcav.learned.structure import Structure
 from torchcav.learned.table import Table
 from torchcav.molecules.chunks import in_chunks
-from torchcav.parameters import Slots, derived, is_stock, is_transformed
-from torchcav.state import check_positions
+from torchcav.parameters import Slots, derived, is_transformed
+from torchcav.state import FARTHEST, check_positions
 
 if TYPE_CHECKING:  # e3nn loads only when a network is needed
     from torchcav.learned.network import Network
@@ -74,11 +74,12 @@ class Trained:
 class LearnedSurface(nn.Module):
     """Float64 positions [..., atom, 3] in bohr → dipole [..., 3] in e·bohr, or energy [...].
 
-    The network defines the result. With `fused`, a table of it stands in on a CPU, for a
-    molecular model of triatomics whose parameters need no gradient.
+    The network defines the result. For a molecular model of triatomics, the backend may replace it
+    with a table of Chebyshev series that gives the same values.
 
     Attributes:
         network: its parameters are frozen until a gradient is asked for.
+        backend: a `torchcav.dynamics.backend.Backend`.
         precision: that of the network. Distances and sums over a box are taken in float64.
     """
 
@@ -89,15 +90,15 @@ class LearnedSurface(nn.Module):
         trained: Trained,
         output: Output,
         structure: Structure,
+        backend: Any,
         precision: torch.dtype = torch.float64,
-        fused: bool = True,
     ) -> None:
         super().__init__()
         trained.require(output)
         trained.admit(structure)
         self.name, self.output, self.domain = trained.name, output, trained.description.domain
         self.network, self.structure = trained.network(), structure
-        self.precision, self.fused = precision, fused
+        self.precision, self.backend = precision, backend
         self.register_buffer("element", structure.elements(self.network.shape.elements), False)
         energies = trained.description.atom_energies
         self._constant = sum(energies[n] for n in self.element.tolist()) * (output == "energy")
@@ -107,7 +108,7 @@ class LearnedSurface(nn.Module):
     def forward(self, positions: Tensor) -> Tensor:
         check_positions(positions, len(self.element))
         boxes = positions.reshape(-1, *positions.shape[-2:])
-        table = self.table()
+        table, _ = self.backend.table(self)
         values = table(boxes, self._held_plain()) if table else self._plain(boxes)
         return values.reshape(positions.shape[:-2] + values.shape[1:]) + self._constant
 
@@ -140,10 +141,6 @@ class LearnedSurface(nn.Module):
             self._warned.add(key)
             report(f"{self.name} is outside its training range: {found[key]}.")
 
-    def table(self) -> Table | None:
-        """That for the present weights, if it may stand in for the network."""
-        return None if is_transformed() else self._table()
-
     @derived
     def _held_plain(self) -> Callable[[Tensor], Tensor]:
         return partial(Slots(self, buffers=False).call, self._plain)
@@ -164,29 +161,11 @@ class LearnedSurface(nn.Module):
         totals = values.unflatten(0, (len(boxes), -1)).sum(1)
         return totals + poison.view(-1, *[1] * (totals.dim() - 1))
 
-    @derived
-    def _table(self) -> Table | None:
-        from torchcav.learned.network import Network
-
+    def tabulated(self, kernels: Kernels) -> Table | None:
+        """Returns the table for the present weights, or None if the molecules do not allow one."""
         network = self.network
-        weights = *network.parameters(), *network.buffers()
-        free = torch.is_grad_enabled() and any(x.requires_grad for x in weights)
-        usable = self.fused and self.element.is_cpu and network.shape.size == "molecular"
-        unhooked = all(is_stock(part, type(part)) for part in network.modules())
-        if free or not (usable and unhooked and is_stock(network, Network)):
-            return None
-        now = torch.cat([x.detach().flatten() for x in weights])
+        now = torch.cat([x.detach().flatten() for x in (*network.parameters(), *network.buffers())])
         if self._tabulated is None or not torch.equal(now, self._tabulated[0]):
-            self._tabulated = now, Table.of(network, self.output, self.structure, self.domain)
+            table = Table.of(kernels, network, self.output, self.structure, self.domain)
+            self._tabulated = now, table
         return self._tabulated[1]
-
-
-class JoinedPotential(nn.Module):
-    """The sum of a force field, or what is kept of it, and a learned energy."""
-
-    def __init__(self, kept: nn.Module, learned: LearnedSurface) -> None:
-        super().__init__()
-        self.kept, self.learned = kept, learned
-
-    def forward(self, positions: Tensor) -> Tensor:
-        return self.kept(positions) + self.learned(positions)

@@ -15,12 +15,13 @@ import torch
 from scipy.fft import dctn
 from torch import Tensor
 
+from torchcav.kernels.interface import BoxSums, ChebyshevSeries, Kernels, TriatomicKernel
 from torchcav.learned.description import Domain, Output
 from torchcav.learned.domain import ANGLE_MARGIN, BOND_MARGIN, name_of
 from torchcav.learned.structure import Structure
+from torchcav.parameters import doubles
 
-if TYPE_CHECKING:  # Numba and e3nn load only when they are needed
-    from torchcav.kernels.triatomic import Sums, TriatomicKernel
+if TYPE_CHECKING:  # e3nn loads only when it is needed
     from torchcav.learned.network import Network
 
 # A table is used only if it matches the network this well at random shapes, in atomic units.
@@ -35,12 +36,17 @@ Plain = Callable[[Tensor], Tensor]
 class Table:
     """One kernel for each kind of molecule in a box."""
 
-    def __init__(self, kernels: list["TriatomicKernel"]) -> None:
+    def __init__(self, kernels: list[TriatomicKernel]) -> None:
         self.kernels = kernels
 
     @classmethod
     def of(
-        cls, network: "Network", output: Output, structure: Structure, domain: Domain
+        cls,
+        device: Kernels,
+        network: "Network",
+        output: Output,
+        structure: Structure,
+        domain: Domain,
     ) -> "Table | None":
         """None unless every molecule is a chain of three atoms, and every series converges."""
         molecules = len(structure.members)
@@ -52,14 +58,14 @@ class Table:
         kernels = []
         for symbols, members in kinds.items():
             with torch.device("cpu"), torch.inference_mode(False):
-                kernel = _fit(network, output, symbols, domain)
-            if kernel is None:
+                series = _fit(device, network, output, symbols, domain)
+            if series is None:
                 return None
-            lattice = structure.cell.numpy(), structure.reciprocal.numpy()
-            kernels.append(kernel.for_atoms(np.array(members), *lattice))
+            atoms_of = structure.molecule.new_tensor(members)
+            kernels.append(device.triatomic(series, atoms_of, structure.cell, structure.reciprocal))
         return cls(kernels)
 
-    def sums(self, boxes: Tensor, *arguments: Tensor | None) -> "Sums":
+    def sums(self, boxes: Tensor, *arguments: Tensor | None) -> BoxSums:
         """As from one kernel, and with no gradients tracked."""
         total, *others = (kernel(boxes, *arguments) for kernel in self.kernels)
         for other in others:
@@ -112,10 +118,8 @@ class _Gradient(torch.autograd.Function):
 
 
 def _fit(
-    network: "Network", output: Output, symbols: tuple[str, ...], domain: Domain
-) -> "TriatomicKernel | None":
-    from torchcav.kernels.triatomic import TriatomicKernel
-
+    device: Kernels, network: "Network", output: Output, symbols: tuple[str, ...], domain: Domain
+) -> ChebyshevSeries | None:
     bonds = [domain.bonds.get(name_of(pair)) for pair in (symbols[:2], symbols[1:])]
     angle = domain.angles.get(name_of(symbols))
     if angle is None or None in bonds:
@@ -149,11 +153,12 @@ def _fit(
         for axis in (1, 2, 3):
             series.swapaxes(0, axis)[0] /= 2
         for smallest in _SMALLEST_TERMS:
-            kernel = TriatomicKernel.of(series / order**3, middle, half, smallest)
-            found = kernel(probes, weights)
+            fit = ChebyshevSeries(doubles(series / order**3), doubles(limits), smallest)
+            alone = molecule.molecule.new_tensor([[0, 1, 2]]), molecule.cell, molecule.reciprocal
+            found = device.triatomic(fit, *alone)(probes, weights)
             errors = (found.values - values).abs().max(), (found.gradient - gradient).abs().max()
             if errors[0] < VALUE_TOLERANCE and errors[1] < SLOPE_TOLERANCE:
-                return kernel
+                return fit
     return None
 
 

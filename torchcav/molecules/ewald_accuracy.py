@@ -6,14 +6,11 @@ Real and reciprocal space are each allowed half of the error, so that together t
 
 import math
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
-from scipy.special import gammainc
 
-from torchcav.kernels.tables import SCREENING_TERMS, Doubles
+from torchcav.parameters import Doubles
 
 
 def charge_strength(charges: Doubles) -> float:
@@ -44,24 +41,3 @@ def choose_waves(
     omitted = 4 * math.pi * strength / volume * np.sqrt(np.cumsum(variance[order][::-1])[::-1])
     needed = max(int(np.count_nonzero(omitted > error / 2)), 1)
     return waves[squares <= squares[order[needed - 1]] * (1 + 1e-9)]
-
-
-@cache
-def screening_polynomials(alpha: float, cutoff: float, exact: bool) -> tuple[Doubles, Doubles]:
-    """erf(αr)/r, and its derivative over r, as polynomials in 2r²/cutoff² − 1.
-
-    The first is the integral of the second, so energy is conserved. The error in a force stays
-    below a third of the force that the cutoff itself drops or, with `exact`, near rounding.
-    """
-
-    def slope(t: Doubles) -> Doubles:
-        squared = (t + 1) / 2 * cutoff**2
-        return -gammainc(1.5, alpha**2 * squared) / squared**1.5
-
-    series = Chebyshev.interpolate(slope, 64).coef.astype(np.float64)
-    dropped = 2 * alpha / (math.sqrt(math.pi) * cutoff) * math.exp(-((alpha * cutoff) ** 2))
-    tolerance = 1e-14 * abs(series[0]) if exact else max(dropped / 3, 1e-9) / cutoff
-    terms = SCREENING_TERMS + 2 * int(np.argmax(np.abs(series[SCREENING_TERMS::2]) < tolerance))
-    fitted = Chebyshev(series[:terms]).convert(kind=Polynomial)
-    value = (fitted * (cutoff**2 / 4)).integ(k=[math.erf(alpha * cutoff) / cutoff], lbnd=1)
-    return np.append(value.coef, 0).astype(np.float64), fitted.coef.astype(np.float64)

@@ -1,196 +1,156 @@
-"""The sum of the force-field terms, on the fused kernels or in plain torch."""
+"""The potential energy of the molecules in a box, as a sum of named terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from itertools import compress
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcav.kernels.autograd import Operator
-from torchcav.kernels.interface import Kernel
-from torchcav.kernels.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
-from torchcav.molecules.bonded import Angles, Bonds, Dihedrals
+from torchcav.errors import InputError
+from torchcav.kernels.autograd import DifferentiableKernel
+from torchcav.kernels.interface import ForceFieldTables, Kernels
 from torchcav.molecules.chunks import in_chunks
-from torchcav.molecules.ewald import Ewald
-from torchcav.molecules.ewald_accuracy import screening_polynomials
-from torchcav.molecules.far_images import far_table
-from torchcav.molecules.lennard_jones import LennardJones
-from torchcav.molecules.sites import VirtualSites
-from torchcav.parameters import Slots, derived, is_stock, is_transformed
+from torchcav.molecules.pairs import PeriodicPairs
+from torchcav.parameters import Slots
 from torchcav.state import check_positions
 
-LEAST_FOR_CLUSTERS = 300  # sites in a box, from which on it fills the kernel's lanes by itself
-_MOST_INTERNAL = 0.05  # of all pairs: more mean a few large molecules, which cannot fill lanes
+PAIR_TERMS = "lennard_jones", "coulomb"
 
-# Elements in the largest temporary of one chunk of boxes on the plain path.
+# The size of the largest temporary tensor, when plain torch computes pair terms for many boxes.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
 _ACCELERATOR_CHUNK_ELEMENTS = 2**24
-_BONDED = "bonds.", "angles.", "dihedrals."
 
 
-class ForceField(nn.Module):
-    """Positions [..., atom, 3] of whole molecules, in bohr → energy [...], in hartree.
+class SumOfTerms(nn.Module):
+    """Adds up modules that each map positions [..., atom, 3] in bohr to an energy [...] in hartree.
 
-    Plain torch defines the energy. While `fused` is true, the kernels stand in for it on a CPU,
-    unless a term has been replaced by another kind of module, or the energy is to be
-    differentiated by a parameter.
+    Each term is an attribute, under its name.
     """
 
-    def __init__(
-        self,
-        bonds: Bonds,
-        angles: Angles,
-        dihedrals: Dihedrals,
-        lennard_jones: LennardJones,
-        coulomb: Ewald,
-    ) -> None:
+    def __init__(self, terms: Mapping[str, nn.Module]) -> None:
         super().__init__()
-        self.bonds, self.angles, self.dihedrals = bonds, angles, dihedrals
-        self.lennard_jones, self.coulomb = lennard_jones, coulomb
-        self.pairs = coulomb.pairs
-        self.fused = True
+        self.term_names: list[str] = []
+        for name, term in terms.items():
+            self.add_term(name, term)
+
+    def add_term(self, name: str, term: nn.Module) -> None:
+        """Adds a term to the energy. It runs in torch, and the other terms keep their kernels.
+
+        Args:
+            name: the attribute under which the term is kept.
+            term: maps positions [..., atom, 3] in bohr to an energy [...] in hartree.
+        """
+        if not isinstance(term, nn.Module):
+            raise InputError(f"a term must be a torch module, got {type(term).__name__}")
+        if not (isinstance(name, str) and name.isidentifier()) or hasattr(self, name):
+            raise InputError(f"a term needs a new name that is a Python identifier, got {name!r}")
+        self.add_module(name, term)
+        self.term_names.append(name)
+
+    def terms(self) -> dict[str, Any]:
+        """Returns the modules that are added up, by name."""
+        return {name: getattr(self, name) for name in self.term_names}
+
+    def forward(self, positions: Tensor) -> Tensor:
+        return torch.stack([term(positions) for term in self.terms().values()]).sum(0)
+
+
+class ForceField(SumOfTerms):
+    """A classical force field: bonded terms, Lennard-Jones and Coulomb, for whole molecules.
+
+    The terms' torch code defines the energy. The backend decides for each term whether a kernel
+    computes it instead.
+
+    Args:
+        terms: the bonded forms and the `PAIR_TERMS`, by name.
+        pairs: the geometry that the pair terms share.
+        backend: a `torchcav.dynamics.backend.Backend`.
+    """
+
+    coulomb: Any
+
+    def __init__(self, terms: Mapping[str, nn.Module], pairs: PeriodicPairs, backend: Any) -> None:
+        super().__init__(terms)
+        self.pairs, self.backend = pairs, backend
 
     def forward(self, positions: Tensor) -> Tensor:
         check_positions(positions, self.pairs.atoms)
-        operator, tracked = self.operator(), torch.is_grad_enabled()
-        if operator is None or (tracked and any(p.requires_grad for p in operator.parameters)):
-            return self._in_chunks(positions)
-        if tracked and positions.requires_grad:
-            return operator.energy(positions)
-        return operator.kernel.energy(positions)
+        first, *others = (term.energy(positions) for term in self.backend.force_field_terms(self))
+        return sum(others, first)
 
-    def weighted(self, positions: Tensor, pair_weight: float) -> Tensor:
-        """The plain energy, with a factor on Lennard-Jones and Coulomb."""
-        return self._in_chunks(positions, pair_weight) if pair_weight else self._bonded(positions)
+    def pair_energy(self, names: Collection[str], positions: Tensor) -> Tensor:
+        """Computes some built-in pair terms in plain torch."""
+        terms = {name: getattr(self, name) for name in names}
+        return self.in_chunks(partial(_plain_energy, self.pairs, terms), positions)
 
-    def _terms_holding(
-        self,
-        slots: Slots,
-        pair_weight: float,
-        positions: Tensor,
-        values: Sequence[Tensor],
-        matter: Sequence[bool],
-    ) -> Tensor:
-        """The plain energy with other parameters, or just that of the bonded terms if they do."""
-        names = [name for name, _ in self.named_parameters()]
-        bonded = all(n.startswith(_BONDED) for n in compress(names, matter))
-        return slots.call(self._plain, positions, 0.0 if bonded else pair_weight, values=values)
-
-    def _bonded(self, positions: Tensor) -> Tensor:
-        return self.bonds(positions) + self.angles(positions) + self.dihedrals(positions)
-
-    def _plain(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
-        energy = self._bonded(positions)
-        if pair_weight:
-            distances = self.pairs(positions)
-            for term in (self.lennard_jones, self.coulomb):
-                shares = is_stock(term, LennardJones, Ewald)
-                part = term(positions, distances) if shares else term(positions)
-                energy = energy + pair_weight * part
-        return energy
-
-    def _in_chunks(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
-        """The plain energy, with the graph of one chunk of boxes alive at a time."""
-        per_box = self.pairs.per_box + 1
+    def in_chunks(self, energy: Callable[[Tensor], Tensor], positions: Tensor) -> Tensor:
+        """Evaluates pair terms for one chunk of boxes at a time, which bounds their memory."""
+        check_positions(positions, self.pairs.atoms)
         budget = _CHUNK_ELEMENTS.get(positions.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
-        boxes = positions.reshape(-1, *positions.shape[-2:])
-        plain = partial(self._plain, pair_weight=pair_weight)
-        energies = in_chunks(self, plain, boxes, budget // per_box, again=True)
-        return energies.reshape(positions.shape[:-2])
+        boxes, size = positions.reshape(-1, *positions.shape[-2:]), self.pairs.per_box + 1
+        return in_chunks(self, energy, boxes, budget // size, again=True).view(positions.shape[:-2])
 
-    def kernel(self) -> Kernel | None:
-        """The kernel for the present parameters, if it computes just what `forward` does."""
-        return None if is_transformed() else self._kernel()
-
-    def operator(self, pair_weight: float = 1.0) -> Operator | None:
-        """The kernel behind autograd."""
-        kernel = self.kernel()
-        return None if kernel is None else self._operator(kernel, pair_weight)
-
-    @derived
-    def _operator(self, kernel: Kernel, pair_weight: float) -> Operator:
-        slots = Slots(self, buffers=False)
-        plain = partial(self._terms_holding, slots, pair_weight)
-        return Operator(kernel, plain, slots.tensors, pair_weight)
-
-    @derived
-    def _kernel(self) -> Kernel | None:
-        parts = self, self.bonds, self.angles, self.dihedrals, self.lennard_jones, self.coulomb
-        classes = ForceField, Bonds, Angles, Dihedrals, LennardJones, Ewald
-        if not (self.fused and self.pairs.cell.is_cpu and all(map(is_stock, parts, classes))):
-            return None
-        if self.pairs.sites and not is_stock(self.pairs.sites, VirtualSites):
-            return None
-        # Numba loads only when a kernel is needed.
-        from torchcav.kernels.fused import FusedKernel
-        from torchcav.kernels.large_box import LargeBoxKernel
-        from torchcav.kernels.large_tables import large_tables
-
+    def kernel_for(self, names: Sequence[str], kernels: Kernels) -> DifferentiableKernel | None:
+        """Builds one kernel for these built-in terms, of which at least one is a pair term."""
         with torch.no_grad():
-            tables = self._tables()
-        sites, mesh = len(self.pairs.molecule), self.coulomb.mesh
-        spread_out = self.pairs.internal <= _MOST_INTERNAL * sites**2 / 2
-        if mesh or (sites >= LEAST_FOR_CLUSTERS and spread_out):
-            large = large_tables(tables, (mesh.order, mesh.influence.numpy()) if mesh else None)
-            if large:
-                return LargeBoxKernel(large)
-        return None if mesh else FusedKernel(tables)
+            kernel = kernels.force_field(self._tables(names))
+        pairs, terms = self.pairs, {name: getattr(self, name) for name in names}
+        slots = Slots(nn.ModuleDict(terms), buffers=False)
+        held = {name: {*map(id, term.parameters())} for name, term in terms.items()}
 
-    def _tables(self) -> Tables:
-        pairs, coulomb = self.pairs, self.coulomb
+        def plain(
+            positions: Tensor, pair_weight: float, values: Sequence[Tensor], flags: Sequence[bool]
+        ) -> Tensor:
+            flagged = {id(x) for x, flag in zip(slots.tensors, flags, strict=True) if flag}
+            needed = {name: term for name, term in terms.items() if held[name] & flagged}
+            return slots.call(_plain_energy, pairs, needed, positions, pair_weight, values=values)
 
-        def reals(values: Tensor) -> np.ndarray:
-            return values.to(pairs.precision).contiguous().numpy()
+        return None if kernel is None else DifferentiableKernel(kernel, plain, slots.tensors)
 
-        charges = reals(coulomb.charges[coulomb.types])
-        exact = pairs.precision == torch.float64
-        screening, screening_slope = screening_polynomials(coulomb.alpha, pairs.cutoff, exact)
-        repulsion, dispersion = self.lennard_jones.coefficients()
-        factors = torch.outer(coulomb.charges, coulomb.charges), repulsion, dispersion
-        form = self.lennard_jones.power, coulomb.alpha, pairs.shortest_edge / 2, pairs.cutoff
-        far = far_table(torch.stack(factors, -1).flatten(0, 1).numpy(), *form, exact)
-        # The kernel's columns all start at nz = 0, so the zero wave is there, with no weight.
-        waves = np.vstack(([0, 0, 0], coulomb.waves.numpy()))
-        columns, heights = np.unique(waves[:, :2], axis=0, return_counts=True)
-        weights = coulomb.weights(coulomb.waves) * 2 ** coulomb.waves.count_nonzero(dim=1)
-        sites = SiteTable(np.indices((len(charges), 2))[0], np.ones(len(charges)))
-        if pairs.sites:
-            sites = SiteTable(pairs.sites.terms[:, :2].numpy().copy(), pairs.sites.shares().numpy())
-        charged = np.flatnonzero(charges)
-        return Tables(
-            BondedTable(
-                self.bonds.atoms.numpy(),
-                self.bonds.constants().numpy(),
-                self.angles.atoms.numpy(),
-                self.angles.constants().numpy(),
-                self.dihedrals.atoms.numpy(),
-                self.dihedrals.constants().numpy(),
-            ),
-            sites,
-            PairTable(
-                reals(pairs.cell),
-                pairs.cutoff**2,
-                reals(pairs.shifts),
-                torch.searchsorted(pairs.molecule, pairs.molecule, right=True).numpy(),
-                coulomb.types.numpy(),
-                charges,
-                reals(repulsion),
-                reals(dispersion),
-                self.lennard_jones.power,
-                reals(pairs.weights),
-                screening.astype(charges.dtype),
-                screening_slope.astype(charges.dtype),
-                far.astype(charges.dtype),
-            ),
-            WaveTable(
-                pairs.cell.numpy(),
-                charged,
-                charges[charged],
-                int(waves.max()) + 1,
-                np.column_stack((columns, heights)),
-                reals(torch.cat((weights.new_zeros(1), weights))),
-            ),
-            float(coulomb.constant() + self.lennard_jones.constant()),
+    def _tables(self, names: Sequence[str]) -> ForceFieldTables:
+        pairs, terms = self.pairs, {name: getattr(self, name) for name in names}
+        lennard_jones, coulomb = (terms.pop(name, None) for name in PAIR_TERMS)
+        types, zeros = (coulomb or lennard_jones).types, pairs.cell.new_zeros
+        count = len(coulomb.charges if coulomb else lennard_jones.kinds)
+        sites = torch.arange(len(types), device=types.device)[:, None].repeat(1, 2)
+        waves = coulomb.waves if coulomb else types.new_zeros(0, 3)
+        both = lennard_jones.coefficients() if lennard_jones else zeros(2, count, count)
+        return ForceFieldTables(
+            bonded={name: (term.atoms, term.constants()) for name, term in terms.items()},
+            site_terms=pairs.sites.terms[:, :2] if pairs.sites else sites,
+            site_weights=pairs.sites.shares() if pairs.sites else 1 + zeros(len(types)),
+            molecule=pairs.molecule,
+            types=types,
+            cell=pairs.cell,
+            cutoff=pairs.cutoff,
+            precision=pairs.precision,
+            shifts=pairs.shifts,
+            pair_shares=pairs.weights,
+            needs_neighbour_search=pairs.large,
+            repulsion=both[0],
+            dispersion=both[1],
+            power=lennard_jones.power if lennard_jones else 12,
+            charges=coulomb.charges if coulomb else zeros(count),
+            alpha=coulomb.alpha if coulomb else 2 / pairs.cutoff,
+            waves=waves,
+            wave_weights=coulomb.weights(waves) * 2 ** waves.count_nonzero(1)
+            if coulomb
+            else zeros(0),
+            mesh=(coulomb.mesh.order, coulomb.mesh.influence) if coulomb and coulomb.mesh else None,
+            constant=sum(float(term.constant()) for term in (coulomb, lennard_jones) if term),
         )
+
+
+def _plain_energy(
+    pairs: PeriodicPairs, terms: Mapping[str, Any], positions: Tensor, pair_weight: float = 1.0
+) -> Tensor:
+    """Adds up built-in terms in plain torch. The pair terms share one set of distances."""
+    distances = pairs(positions) if pair_weight and terms.keys() & {*PAIR_TERMS} else None
+    energy = (0 * positions[..., 0, 0]).square()  # An empty sum still has second derivatives.
+    for name, term in terms.items():
+        if name not in PAIR_TERMS:
+            energy = energy + term(positions)
+        elif pair_weight:
+            energy = energy + pair_weight * term(positions, distances)
+    return energy

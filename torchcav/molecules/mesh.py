@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcav.kernels.tables import Doubles
 from torchcav.molecules.ewald_accuracy import charge_strength
+from torchcav.parameters import Doubles
 
 _ORDERS = 12, 10, 8, 6
 _ALIASES = np.arange(-8, 9)

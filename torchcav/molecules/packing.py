@@ -38,9 +38,8 @@ class Packer:
         """Relaxed positions [replica, 1, box, atom, 3], with whole molecules."""
 
         def draw(purpose: Purpose, step: int, *shape: int) -> Tensor:
-            return normal(
-                seed, purpose, step, (replicas, 1, len(shard.own), *shape), device, shard.origin
-            )
+            whole = replicas, 1, len(shard.own), *shape
+            return normal(seed, purpose, step, whole, shard.origin, device=device)
 
         return self.relax(potential, self._scatter(draw, device))
 

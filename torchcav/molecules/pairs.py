@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcav.kernels.tables import FARTHEST
 from torchcav.molecules.pair_list import PairList
 from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import doubles
+from torchcav.state import FARTHEST
 
 LEAST_FOR_MESH = 2500  # sites in a box, from which on it gets neighbour lists and mesh Ewald
 

@@ -1,6 +1,6 @@
 """Which atoms a box holds and how they are joined. Atomic units; indices start at 0."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcav.molecules.bonded import BondedTerm
 from torchcav.parameters import doubles
 
 
@@ -25,9 +26,7 @@ class Species:
     Attributes:
         types: the atom type of each atom.
         geometry: [atom, 3], a shape from which packing starts.
-        bonds: (atom, atom, bond type) for each bond.
-        angles: (end, vertex, end, angle type) for each angle.
-        dihedrals: four atoms in a row, and the dihedral type.
+        bonded: for each bonded form, its terms: the atoms, and then the number of the entry.
         pair_weights: [site, site, 2], the shares of the Lennard-Jones and the Coulomb energy that
             count between its own sites.
         neutral: false for an ion.
@@ -35,9 +34,7 @@ class Species:
 
     types: Sequence[int]
     geometry: Sequence[Sequence[float]]
-    bonds: Sequence[tuple[int, ...]]
-    angles: Sequence[tuple[int, ...]]
-    dihedrals: Sequence[tuple[int, ...]]
+    bonded: Mapping[type[BondedTerm], Sequence[tuple[int, ...]]]
     virtual_sites: Sequence[VirtualSite]
     pair_weights: np.ndarray
     neutral: bool
@@ -54,9 +51,7 @@ class Topology:
         molecule, site_molecule: [atom] and [site], the molecule to which each belongs.
         neutral: [molecule], false for an ion.
         geometry: [atom, 3], each atom's place relative to its molecule's centre.
-        bonds: [bond, 3], two atoms and the bond type.
-        angles: [angle, 4], three atoms and the angle type.
-        dihedrals: [dihedral, 5], likewise.
+        bonded: for each bonded form, [term, atoms + 1]: the atoms, and the number of the entry.
         pair_weights: [pair, 2], for each pair of sites within a molecule, in order.
         site_terms: [term, 3], as `VirtualSites` takes them.
     """
@@ -67,9 +62,7 @@ class Topology:
     site_molecule: Tensor
     neutral: Tensor
     geometry: Tensor
-    bonds: Tensor
-    angles: Tensor
-    dihedrals: Tensor
+    bonded: Mapping[type[BondedTerm], Tensor]
     pair_weights: Tensor
     site_terms: Tensor
 
@@ -98,24 +91,27 @@ class Topology:
             site_molecule,
             torch.tensor([species.neutral for species in molecules]),
             torch.cat(shapes),
-            _joined(molecules, "bonds", 2),
-            _joined(molecules, "angles", 3),
-            _joined(molecules, "dihedrals", 4),
+            {form: _joined(molecules, form) for form in molecules[0].bonded},
             torch.from_numpy(np.concatenate(weights)),
             torch.tensor(terms),
         )
 
     def between_molecules(self) -> "Topology":
         """With no term that acts within a molecule."""
-        empty = {name: getattr(self, name)[:0] for name in ("bonds", "angles", "dihedrals")}
-        return replace(self, pair_weights=0 * self.pair_weights, **empty)
+        empty = {form: rows[:0] for form, rows in self.bonded.items()}
+        return replace(self, pair_weights=0 * self.pair_weights, bonded=empty)
+
+    def bonds(self) -> list[list[int]]:
+        """Returns the two atoms of every bond, whatever its form."""
+        tables = (rows for form, rows in self.bonded.items() if form.TABLE == "bonds")
+        return [pair for rows in tables for pair in rows[:, :2].tolist()]
 
 
-def _joined(molecules: Sequence[Species], table: str, atoms: int) -> Tensor:
+def _joined(molecules: Sequence[Species], form: type[BondedTerm]) -> Tensor:
     firsts = accumulate((len(species.types) for species in molecules), initial=0)
     rows = [
         (*(first + atom for atom in term[:-1]), term[-1])
         for species, first in zip(molecules, firsts, strict=False)
-        for term in getattr(species, table)
+        for term in species.bonded[form]
     ]
-    return torch.tensor(rows, dtype=torch.int64).reshape(-1, atoms + 1)
+    return torch.tensor(rows, dtype=torch.int64).reshape(-1, form.ATOMS + 1)

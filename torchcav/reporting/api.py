@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
+from torchcav.config.sources import Source
 from torchcav.errors import InputError
-from torchcav.io.csv_files import REPORT_FILE
-from torchcav.io.files import write_whole
-from torchcav.io.run import Run
-from torchcav.io.run_file import RUN_FILE
-from torchcav.io.sources import Source
+from torchcav.formats.files import write_whole
+from torchcav.storage.csv_files import REPORT_FILE
+from torchcav.storage.run import Run
+from torchcav.storage.run_file import RUN_FILE
 
 _HTML = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype\s+html|html)[\s>]", re.IGNORECASE)
 

@@ -7,20 +7,15 @@ from matplotlib.colors import LogNorm
 
 from torchcav.analysis.plots import FREQUENCY_LABEL, visible
 from torchcav.analysis.response import LinearResponse
-from torchcav.analysis.spectra import (
-    LEAST_FRAMES,
-    RESOLUTION_CM,
-    Dispersion,
-    Doubles,
-    power_spectra,
-)
+from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Dispersion, power_spectra
 from torchcav.cavity.energy import Cavity
 from torchcav.errors import InputError
-from torchcav.io.run import Run
+from torchcav.parameters import Doubles
 from torchcav.reporting.blocks import Block, Picture, attempt, new_axes, omitted
 from torchcav.reporting.frames import excited_index, expect_frames
 from torchcav.reporting.prediction import Predictor
 from torchcav.reporting.spectra import MOST_ORDERS
+from torchcav.storage.run import Run
 from torchcav.units import WAVENUMBER
 
 _MOST_MODES = 150  # of a row; more are thinned evenly

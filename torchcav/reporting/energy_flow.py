@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 
 from torchcav.analysis.photon_energy import Estimate
 from torchcav.analysis.plots import ENERGY_LABEL, FREQUENCY_LABEL
-from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.transport_plots import FIELD_LABEL, VIBRATION_LABEL, coarse, draw_space_time
 from torchcav.cavity.energy import Cavity
-from torchcav.io.run import Run
+from torchcav.parameters import Doubles
 from torchcav.reporting.blocks import Block, Picture, Table, Text, new_axes, omitted, with_error
 from torchcav.reporting.frames import Photons, excited, expect_frames, photons, space_time
+from torchcav.storage.run import Run
 from torchcav.units import ELECTRONVOLT, PICOSECOND, WAVENUMBER
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchcav.analysis.spectra import Doubles
 from torchcav.analysis.transport import SpaceTime
 from torchcav.analysis.transport_plots import MOST_CELLS, coarse
 from torchcav.errors import InputError
-from torchcav.io.run import Run
+from torchcav.parameters import Doubles
+from torchcav.storage.run import Run
 
 _VALUES_AT_ONCE = 2**22
 

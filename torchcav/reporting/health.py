@@ -10,7 +10,6 @@ from torchcav.analysis.photon_energy import Estimate
 from torchcav.analysis.transport_plots import coarse
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.symmetry import asymmetry, symmetry_errors
-from torchcav.io.run import Run
 from torchcav.reporting.blocks import (
     Block,
     Picture,
@@ -24,6 +23,7 @@ from torchcav.reporting.blocks import (
 from torchcav.reporting.frames import excited
 from torchcav.runs.health import LARGEST_DRIFT, drifting
 from torchcav.runs.log import LOG_FILE, read_log
+from torchcav.storage.run import Run
 from torchcav.units import KELVIN, PICOSECOND
 
 _TEMPERATURE_SLACK = 0.02  # beyond three standard deviations of the canonical ensemble

@@ -5,7 +5,6 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from torchcav.io.run import Run
 from torchcav.reporting.blocks import attempt
 from torchcav.reporting.dispersion import dispersion
 from torchcav.reporting.energy_flow import energy_flow
@@ -13,6 +12,7 @@ from torchcav.reporting.health import health
 from torchcav.reporting.prediction import Predictor
 from torchcav.reporting.setup import provenance, set_up
 from torchcav.reporting.spectra import spectra
+from torchcav.storage.run import Run
 from torchcav.units import PICOSECOND
 
 

@@ -9,10 +9,11 @@ import torch
 from torchcav.analysis.bands import vibrational_bands
 from torchcav.analysis.response import LinearResponse, linear_response
 from torchcav.cavity.energy import Cavity
-from torchcav.errors import BlowUpError, InputError
-from torchcav.io.loading import build
-from torchcav.io.setup import Setup
+from torchcav.config.setup import Setup
+from torchcav.errors import BlowUpError, InputError, Notice
+from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
+from torchcav.simulation import with_settings
 
 _MOST_COUPLINGS = 4 * 10**6  # boxes, or modes if they are more, times modes
 _MOST_MIXING = 200  # modes that are solved together, at cubic cost
@@ -28,7 +29,7 @@ class Predictor:
     def __init__(self, setup: Setup, cavity: Cavity | None, wanted: bool, calculated: bool) -> None:
         self._setup, self._cavity = setup, cavity
         self._wanted, self._calculated = wanted, calculated
-        self._excursions: list[str] = []
+        self._notices: list[Notice] = []
 
     @cached_property
     def response(self) -> LinearResponse | str:
@@ -46,7 +47,7 @@ class Predictor:
             with torch.device("cpu"), torch.no_grad(), fixed_parameters():
                 self._expect_small(self._cavity)
                 simulation = build(replace(self._setup, config=config), with_start=False)
-                simulation.on_excursion = self._excursions.append
+                simulation = with_settings(simulation, notify=self._notices.append)
                 return linear_response(simulation, vibrational_bands(simulation))
         except (InputError, BlowUpError) as error:
             return str(error)
@@ -90,5 +91,5 @@ class Predictor:
             sentences.append("It is that of the unexcited liquid.")
         if config.cavity and config.cavity.edges:
             sentences.append("It leaves out the absorbing edges.")
-        sentences += [f"In its own dynamics, {text}" for text in self._excursions[:1]]
+        sentences += [f"In its own dynamics, {text}" for text, _ in self._notices[:1]]
         return " ".join(sentences)

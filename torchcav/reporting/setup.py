@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchcav.io.config import Config
-from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.run import Run
-from torchcav.io.run_file import RUN_FILE
-from torchcav.io.schema import flat
-from torchcav.io.setup import Setup
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.schema import flat
+from torchcav.config.setup import Setup
+from torchcav.config.simulation import Config
 from torchcav.reporting.blocks import Block, Table, shortened
+from torchcav.runs.log import BACKEND_ENTRY, LOG_FILE, read_log
+from torchcav.storage.run import Run
+from torchcav.storage.run_file import RUN_FILE
 from torchcav.units import GRAM_PER_CM3, WAVENUMBER
 
 _MOST_KEYS = 300
@@ -32,6 +33,7 @@ def set_up(run: Run, setup: Setup, calculator: str | None) -> Iterator[Block]:
         *_liquid(run, setup, calculator),
         *_cavity(run, config),
         ("Dynamics", _dynamics(config)),
+        ("Backend", _backends(run)),
         ("Excitation", "; ".join(_excitations(run, config)) or "none"),
     ]
     yield Table("What was simulated", [(name, shortened(text)) for name, text in rows])
@@ -103,6 +105,13 @@ def _dynamics(config: Config) -> str:
         f"{dynamics.precision} precision",
     ]
     return "; ".join(parts)
+
+
+def _backends(run: Run) -> str:
+    """Returns what computed the run. If it was resumed elsewhere, there may be several answers."""
+    entries = read_log(run.folder) if (run.folder / LOG_FILE).is_file() else []
+    found = (x.removeprefix(BACKEND_ENTRY) for x in entries if x.startswith(BACKEND_ENTRY))
+    return ". Later: ".join(dict.fromkeys(found)) or f"{LOG_FILE} does not say"
 
 
 def _excitations(run: Run, config: Config) -> Iterator[str]:

@@ -9,7 +9,6 @@ import numpy as np
 from torchcav.analysis.plots import FREQUENCY_LABEL, visible
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Spectrum
 from torchcav.errors import InputError
-from torchcav.io.run import Run
 from torchcav.reporting.blocks import (
     Block,
     Picture,
@@ -22,6 +21,7 @@ from torchcav.reporting.blocks import (
 )
 from torchcav.reporting.frames import excited, excited_index, expect_frames
 from torchcav.reporting.prediction import Predictor
+from torchcav.storage.run import Run
 from torchcav.units import WAVENUMBER
 
 MOST_ORDERS = 4

@@ -12,16 +12,17 @@ from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.numbering import Mode
 from torchcav.cavity.symmetry import SymmetryError, symmetry_errors
-from torchcav.dynamics.starting import Change
-from torchcav.errors import InputError
-from torchcav.io.loading import build
-from torchcav.io.setup import Setup
-from torchcav.io.sources import ConfigSource
+from torchcav.config.setup import Setup
+from torchcav.config.sources import ConfigSource
+from torchcav.dynamics.initialization import opening_state
+from torchcav.errors import InputError, Notice
+from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate
 from torchcav.runs.feasibility import expect_resolved
 from torchcav.runs.health import opening_warnings
 from torchcav.runs.plan import Plan
+from torchcav.simulation import system_of, with_settings
 from torchcav.units import WAVENUMBER
 
 
@@ -58,21 +59,21 @@ def check(
     """
     setup = Setup.read(config, overrides, cavity=cavity, drives=drives)
     settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
-    problems: list[str] = []
-    changes: list[Change] = []
-    simulation.on_excursion, simulation.on_start = problems.append, changes.append
+    notices: list[Notice] = []
+    simulation = with_settings(simulation, notify=notices.append)
     if settings.cavity is None and mode is not None:
         raise InputError("this config has no cavity, so it has no photon mode")
     mode = 1 if mode is None else mode
     if settings.cavity:
         settings.cavity.numbering().number(mode)  # a mistake should not wait for the rest
     with torch.no_grad(), fixed_parameters():
-        state = simulation.opening_state(1)
-        problems += [change.text for change in changes]
+        state = opening_state(system_of(simulation), 1)
+        problems = [notice.text for notice in notices]  # all that became of the start
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)
         response = linear_response(simulation, bands) if settings.cavity else None
+    problems = list(dict.fromkeys((*problems, *(x.text for x in notices if x.category))))
     if simulation.edges:
         problems.append("the predicted line widths leave out the absorbing edges")
     summary = {
@@ -91,6 +92,7 @@ def check(
             "replicas": plan.replicas,
             "steps": plan.steps,
         },
+        "backend": simulation.backend(),
         "cost": {"device": str(simulation.masses.device), **asdict(cost)},
     }
     return Check(summary, bands, response)

@@ -4,12 +4,12 @@ import time
 from dataclasses import dataclass
 
 from torchcav.cavity.energy import Cavity
-from torchcav.io.config import Config
-from torchcav.io.run_file import stored_bytes
+from torchcav.config.simulation import Config
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
 from torchcav.simulation import Simulation
 from torchcav.state import State
+from torchcav.storage.run_file import stored_bytes
 
 _SECONDS_TIMED = 0.4  # for each kind of step
 _MOST_BOXES_TIMED = 4096  # beyond, the time is scaled with the replicas
@@ -55,14 +55,13 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
 def _step_time(simulation: Simulation, state: State, stride: int | None) -> float:
     """Seconds for a recorded step or, with no stride, for a thermostatted one."""
     steps, seconds = stride or simulation.integrator.slow_every, 0.0
-    with Recorder(simulation) as observe:
-        options = (observe, stride) if stride else (None, 1)
-        simulation.rollout(state, 1, thermostat=not stride)  # loads or compiles the kernels
-        while seconds < _SECONDS_TIMED / 2:
-            steps *= 2
-            begun = time.perf_counter()
-            _, notes = simulation.rollout(state, steps, *options, thermostat=not stride)
-            if notes:
-                observe.frames(notes)
-            seconds = time.perf_counter() - begun
+    recorder = Recorder(simulation)
+    simulation.rollout(state, 1, thermostat=not stride)  # loads or compiles the kernels
+    while seconds < _SECONDS_TIMED / 2:
+        steps, begun = 2 * steps, time.perf_counter()
+        if stride:
+            recorder.frames(recorder.rollout(state, steps, stride, thermostat=False)[1])
+        else:
+            simulation.rollout(state, steps, thermostat=True)
+        seconds = time.perf_counter() - begun
     return seconds / steps

@@ -5,14 +5,14 @@ import math
 import shutil
 from pathlib import Path
 
+from torchcav.config.simulation import Config
+from torchcav.config.warnings import expect_no_resonance
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
-from torchcav.io.cautions import expect_no_resonance
-from torchcav.io.config import Config
-from torchcav.io.files import write_error
-from torchcav.io.run_file import RUN_FILE
-from torchcav.simulation import Simulation
+from torchcav.formats.files import write_error
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
+from torchcav.storage.run_file import RUN_FILE
 from torchcav.units import WAVENUMBER
 
 # Radians of the fastest vibration in one step. Verlet shifts it by 5 % there, and fails at 2.
@@ -24,7 +24,7 @@ _HEADROOM = 2**20
 def expect_resolved(config: Config, simulation: Simulation, state: State) -> None:
     """The time step and the frames must be able to follow the fastest vibration or mode."""
     highest = highest_frequency(simulation.forces, state, simulation.masses, simulation.shard)
-    simulation.drive_tables(round(config.dynamics.duration / config.dynamics.timestep))
+    system_of(simulation).drive_tables(round(config.dynamics.duration / config.dynamics.timestep))
     for name, drive in (config.drives or {}).items():
         if drive.frequency * max(simulation.timestep, config.output.every / _LONGEST_FRAME) > 1:
             raise InputError(
@@ -38,7 +38,7 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
             f"{config.dynamics.timestep.in_same_unit(_LARGEST_PHASE / highest, 2)}, and half of "
             "that is usual."
             + " If atoms overlap in the start, set dynamics.relax."
-            * bool(simulation.start)
+            * bool(system_of(simulation).start)
         )
     expect_no_resonance(config.dynamics, highest)
     if highest * config.output.every > _LONGEST_FRAME:

@@ -9,19 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
+from torchcav.config.overrides import RESONATOR_KEY
+from torchcav.config.schema import differences, flat
+from torchcav.config.setup import Setup
+from torchcav.config.sources import MODEL_KEYS
 from torchcav.errors import InputError
-from torchcav.io import hdf5
-from torchcav.io.checkpoint import CHECKPOINT_FILE
-from torchcav.io.csv_files import ANALYSIS_FILE
-from torchcav.io.locks import sole_writer
-from torchcav.io.overrides import RESONATOR_KEY
-from torchcav.io.run_file import RUN_FILE
-from torchcav.io.schema import differences, flat
-from torchcav.io.setup import Setup
-from torchcav.io.sources import MODEL_KEYS
-from torchcav.io.stored_setup import DriveTables, stored_drives, stored_setup
+from torchcav.formats.locks import sole_writer
 from torchcav.runs.log import LOG_FILE
-from torchcav.simulation import Simulation
+from torchcav.simulation import Simulation, system_of
+from torchcav.storage import hdf5
+from torchcav.storage.checkpoint import CHECKPOINT_FILE
+from torchcav.storage.csv_files import ANALYSIS_FILE
+from torchcav.storage.run_file import RUN_FILE
+from torchcav.storage.stored_setup import DriveTables, stored_drives, stored_setup
 
 # These change where and how a run is computed, and not what. The content of each model is
 # compared instead of its path.
@@ -77,7 +77,7 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
     if setup.config.dynamics.trajectories > stored.config.dynamics.trajectories:
         new["dynamics.trajectories"] = old["dynamics.trajectories"]
     old |= flat(calculator, "calculator.")
-    new |= flat(json.loads(simulation.calculator_description() or "{}"), "calculator.")
+    new |= flat(json.loads(system_of(simulation).calculator_description() or "{}"), "calculator.")
     changed = differences(old, new) or _changed_drives(drives, simulation)
     if tomllib.loads(stored.models.force_field) != tomllib.loads(setup.models.force_field):
         changed.append("the force field in molecules.model has changed")
@@ -101,7 +101,10 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
 def _changed_drives(stored: DriveTables, simulation: Simulation) -> list[str]:
     """A callable is compared by its values."""
     steps = max((len(signal) - 1 for signal, _ in stored.values()), default=0)
-    now = {k: [x.cpu().numpy() for x in v] for k, v in simulation.drive_tables(steps).items()}
+    now = {
+        k: [x.cpu().numpy() for x in v]
+        for k, v in system_of(simulation).drive_tables(steps).items()
+    }
     return [
         f"the drive '{name}' has changed"
         for name in {**stored, **now}

@@ -3,17 +3,17 @@
 import numpy as np
 
 from torchcav.cavity.symmetry import asymmetry
-from torchcav.io.cautions import cautions, cut_off_drives, repeated_start
-from torchcav.io.run import Run
-from torchcav.io.setup import Setup
+from torchcav.config.setup import Setup
+from torchcav.config.warnings import config_warnings, cut_off_drives, repeated_start
 from torchcav.simulation import Simulation
+from torchcav.storage.run import Run
 
 LARGEST_DRIFT = 0.05  # kT per atom and bead in one trajectory
 
 
 def opening_warnings(setup: Setup, simulation: Simulation) -> list[str]:
     found = (
-        *cautions(setup.config, setup.models.force_field),
+        *config_warnings(setup.config, setup.models.force_field),
         *cut_off_drives(setup.config),
         asymmetry(simulation.cavity),
         repeated_start(setup.config, simulation),

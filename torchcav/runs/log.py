@@ -1,14 +1,14 @@
 """A run's log: when it was started, resumed and ended, and every warning that it gave."""
 
 import re
-import warnings
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from torchcav.errors import AccuracyWarning
+from torchcav.errors import Notice
 
 LOG_FILE = "run.log"
+BACKEND_ENTRY = "backend: "
 _ENTRY = re.compile(r"\d{4}-\d\d-\d\dT\S+ (.*)")
 
 
@@ -31,7 +31,7 @@ def read_log(folder: Path) -> list[str]:
     return entries
 
 
-def warn(folder: Path, text: str) -> None:
-    """Logs a warning and gives it to the caller of `torchcav.run`."""
-    log(folder, f"warning: {text}")
-    warnings.warn(text, AccuracyWarning, stacklevel=3)
+def notify(folder: Path, notice: Notice) -> None:
+    """Writes a notice into the log and, if it is a warning, gives it to the caller too."""
+    log(folder, f"warning: {notice.text}" if notice.category else notice.text)
+    notice.warn()

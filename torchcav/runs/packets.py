@@ -7,7 +7,7 @@ from typing import Any
 from torchcav.analysis.flight import LEAST_FRAMES, Flight, Track, end_of_drives
 from torchcav.analysis.transport import SpaceTime
 from torchcav.errors import InputError
-from torchcav.io.run import Run
+from torchcav.storage.run import Run
 from torchcav.units import LENGTH, MICROMETRE, Quantity
 
 _STEADY = 0.1

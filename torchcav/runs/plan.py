@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.models import Models
+from torchcav.config.setup import Setup
+from torchcav.config.simulation import Config
 from torchcav.errors import InputError
-from torchcav.io.config import Config
-from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.models import Models
-from torchcav.io.setup import Setup
-from torchcav.molecules.force_field import LEAST_FOR_CLUSTERS
 from torchcav.units import Quantity
 
 _MOST_FRAMES = 10**8
+_LARGE_BOX = 300  # sites, from which on the cost model no longer counts boxes in groups of 16
 _MOST_BOXES = 2048  # in a batch whose size is chosen
 # Costs in a step, in units of a small box.
 _OVERHEAD = 32
@@ -139,7 +139,7 @@ def _best_replicas(config: Config, models: Models, equilibration: float) -> int:
 
     def cost(replicas: int) -> float:
         rounds, batch = equilibration + math.ceil(trajectories / replicas), replicas * boxes
-        small = sites < LEAST_FOR_CLUSTERS
+        small = sites < _LARGE_BOX
         pairs = 16 * math.ceil(batch / 16) if small else _CLUSTERED_SITE * sites * batch
         return rounds * (_OVERHEAD + pairs + networks * _NETWORK_SITE * sites * batch)
 

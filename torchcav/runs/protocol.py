@@ -12,26 +12,27 @@ import torch
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
-from torchcav.dynamics.starting import Change
-from torchcav.errors import AccuracyWarning, InputError
-from torchcav.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from torchcav.io.devices import chosen_device
-from torchcav.io.loading import build
-from torchcav.io.run import Run
-from torchcav.io.run_file import RUN_FILE, create_run, extend_run, stored_bytes
-from torchcav.io.setup import Setup
-from torchcav.io.sources import ConfigSource, Source
-from torchcav.io.stored_setup import stored_setup
+from torchcav.config.devices import chosen_device
+from torchcav.config.setup import Setup
+from torchcav.config.sources import ConfigSource, Source
+from torchcav.dynamics.initialization import opening_state
+from torchcav.errors import AccuracyWarning, InputError, Notice
+from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
+from torchcav.runs.communicator import Communicator
 from torchcav.runs.feasibility import expect_resolved, expect_room
 from torchcav.runs.folder import claim, clear, continues, resumable
 from torchcav.runs.health import drifting, opening_warnings
-from torchcav.runs.log import log, warn
-from torchcav.runs.marching import March, Progress
+from torchcav.runs.log import BACKEND_ENTRY, log, notify
+from torchcav.runs.partition import Partition
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
-from torchcav.runs.team import Division, Team
-from torchcav.simulation import Simulation
+from torchcav.runs.runner import Progress, Runner
+from torchcav.simulation import Simulation, system_of, with_settings
+from torchcav.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from torchcav.storage.run import Run
+from torchcav.storage.run_file import RUN_FILE, create_run, extend_run, stored_bytes
+from torchcav.storage.stored_setup import stored_setup
 from torchcav.structures.calculator import Calculator
 
 
@@ -63,35 +64,35 @@ def run(
     """
     folder = Path(output).expanduser()
     setup = Setup.read(config, overrides, calculator, cavity, drives)
-    team = Team.of(sharded, chosen_device(setup.config.dynamics.device))
+    communicator = Communicator.of(sharded, chosen_device(setup.config.dynamics.device))
     own = folder, setup.config.resolved()
-    if any(other != own for other in team.everyone(own)):
+    if any(other != own for other in communicator.all_gather(own)):
         raise InputError(
             "the ranks share one run, but their configs or folders differ. For a run of its own "
             "on each rank, pass sharded=False."
         )
     folder = folder.absolute()  # A calculator or `progress` may change the working directory.
-    report, plan = progress if progress and team.leads else lambda _: None, Plan.of(setup)
+    report, plan = progress if progress and communicator.is_root else lambda _: None, Plan.of(setup)
     holds_run = partial(continues, folder / RUN_FILE, "a run", resume, overwrite)
-    resumed = team.first(holds_run)
+    resumed = communicator.on_root(holds_run)
     setup = setup.with_kick_default(
-        resumed and team.first(partial(_keeps_bare_kick, folder, setup))
+        resumed and communicator.on_root(partial(_keeps_bare_kick, folder, setup))
     )
     simulation = build(setup, with_start=not resumed)
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
         if not resumed:  # before the folder is touched, so that a mistake leaves it as it was
-            begin = _opening(setup.with_replicas(plan.replicas), simulation, plan, team)
-        team.first(lambda: claimed.enter_context(claim(folder)))
-        if team.first(holds_run) or resumed:
-            replicas = team.first(partial(_reopen, folder, setup, simulation))
+            begin = _opening(setup.with_replicas(plan.replicas), simulation, plan, communicator)
+        communicator.on_root(lambda: claimed.enter_context(claim(folder)))
+        if communicator.on_root(holds_run) or resumed:
+            replicas = communicator.on_root(partial(_reopen, folder, setup, simulation))
         else:
             replicas = plan.replicas
-            team.first(partial(begin, folder))
+            communicator.on_root(partial(begin, folder))
             del begin  # which holds a state
-        _continue(folder, setup.with_replicas(replicas), simulation, team, report)
+        _continue(folder, setup.with_replicas(replicas), simulation, communicator, report)
     result = Run(folder)
-    if team.leads and (problem := drifting(result)):
-        warn(folder, problem)
+    if communicator.is_root and (problem := drifting(result)):
+        notify(folder, Notice(problem))
     return result
 
 
@@ -116,40 +117,41 @@ def _continue(
     folder: Path,
     setup: Setup,
     simulation: Simulation,
-    team: Team,
+    communicator: Communicator,
     report: Callable[[Progress], None],
 ) -> None:
     """From the folder's checkpoint to the end."""
     plan, device = Plan.of(setup), simulation.masses.device
-    division = Division(team, plan.replicas, setup.config.boxes)
-    simulation.shard, simulation.on_excursion = division.shard, partial(warn, folder)
-    start = division.dealt(partial(_start_of, folder, plan), device)
+    partition = Partition(communicator, plan.replicas, setup.config.boxes)
+    simulation = with_settings(simulation, shard=partition.shard, notify=partial(notify, folder))
+    start = partition.scatter(partial(_start_of, folder, plan), device)
     if start.step < plan.steps:
-        if team.leads:
-            where = f"{device}, {team.ranks} ranks" if team.ranks > 1 else device
+        if communicator.is_root:
+            where = f"{device}, {communicator.ranks} ranks" if communicator.ranks > 1 else device
             log(folder, f"torchcav {version('torchcav')} on {where}, from step {start.step}")
+            log(folder, f"{BACKEND_ENTRY}{system_of(simulation).choice()}")
             for problem in opening_warnings(setup, simulation):
-                warn(folder, problem)
-        March(folder, simulation, plan, setup.config.dynamics, division).to_end(start, report)
-        team.first(partial(log, folder, "finished"))
+                notify(folder, Notice(problem))
+        Runner(folder, simulation, plan, setup.config.dynamics, partition).to_end(start, report)
+        communicator.on_root(partial(log, folder, "finished"))
     total = plan.work(plan.steps)
     report(Progress("done", total, total, simulation.timestep))
 
 
 def _opening(
-    setup: Setup, simulation: Simulation, plan: Plan, team: Team
+    setup: Setup, simulation: Simulation, plan: Plan, communicator: Communicator
 ) -> Callable[[Path], None]:
     """Makes and checks the start state. With the result, the first rank begins the run."""
-    division = Division(team, plan.replicas, setup.config.boxes)
-    changes: list[Change] = []
-    simulation.shard, simulation.on_start = division.shard, changes.append
+    partition = Partition(communicator, plan.replicas, setup.config.boxes)
+    notices: list[Notice] = []  # They wait until the folder is ours to write.
+    simulation = with_settings(simulation, shard=partition.shard, notify=notices.append)
     with fixed_parameters(anew=True):
-        state = simulation.opening_state(division.own_replicas(plan.replicas))
+        state = opening_state(system_of(simulation), partition.own_replicas(plan.replicas))
         expect_resolved(setup.config, simulation, state)
         if setup.config.dynamics.backend == "compile":
             simulation.rollout(state, 1)  # which refuses a step that cannot be traced
         example = Recorder(simulation).example(state)
-    start = division.joined(Checkpoint(state, 0))
+    start = partition.gather(Checkpoint(state, 0))
 
     def begin(folder: Path) -> None:
         """Writes the start state and then the empty run, so that every run has a checkpoint."""
@@ -158,8 +160,8 @@ def _opening(
         clear(folder)
         save_checkpoint(folder, start)
         create_run(folder, setup, simulation, example, plan.frames)
-        for change in changes:
-            (warn if change.warns else log)(folder, change.text)
+        for notice in notices:
+            notify(folder, notice)
 
     return begin
 

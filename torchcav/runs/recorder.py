@@ -1,13 +1,14 @@
 """Observes the frames of a run, with the heat of the baths and the work of the drives."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcav.io.run_file import AtomFrames
-from torchcav.simulation import Simulation
+from torchcav.dynamics.rollout import rollout
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
+from torchcav.storage.run_file import AtomFrames
 
 Notes = dict[str, Tensor]
 _KINDS = "heat", "work"
@@ -16,7 +17,7 @@ _KINDS = "heat", "work"
 class Recorder:
     """State → notes, which need no other rank. `frames` then completes many of them at once.
 
-    Within its `with` block it adds up heat and work, so that drift can be told.
+    In its own `rollout` it adds up heat and work, so that drift can be told.
 
     Args:
         first: the number of the first frame that it will see.
@@ -24,17 +25,15 @@ class Recorder:
     """
 
     def __init__(self, simulation: Simulation, first: int = 0, atom_frames: int = 0) -> None:
-        self._simulation, self._number, self._atom_frames = simulation, first, atom_frames
-        self._ledger = simulation.ledger()
+        self._system, self._number, self._atom_frames = system_of(simulation), first, atom_frames
+        self._terms = self._system.energy_terms()
         self.atoms: AtomFrames = {}
         self._gains: Notes = {}
 
-    def __enter__(self) -> Self:
-        self._simulation.listener = self._add
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self._simulation.listener = None
+    def rollout(self, state: State, steps: int, stride: int, thermostat: bool) -> tuple[State, Any]:
+        """Runs the dynamics with its drives, and returns the last state and the stacked notes."""
+        options: dict[str, Any] = {"thermostat": thermostat, "drive": True, "listener": self._add}
+        return rollout(self._system, state, steps, self, stride, **options)
 
     def __call__(self, state: State) -> Notes:
         """Each as [replica, bead, ...]. Those named "own" have only this rank's boxes."""
@@ -46,29 +45,31 @@ class Recorder:
         notes = {
             "photon_q": state.photon_q,
             "photon_p": state.photon_p,
-            "own_dipoles": self._ledger.surface.own_dipoles(state.positions, state.photon_q),
-            "own_energies": self._ledger.by_box(state),
+            "own_properties": self._terms.evaluator.properties(state.positions, state.photon_q),
+            "own_energies": self._terms.by_box(state),
         }
         for kind in _KINDS:
             for name, size in ((f"photon_{kind}", shape[:2]), (f"own_{kind}", shape[:3])):
                 notes[name] = gains[name] if name in gains else state.photon_q.new_zeros(size)
         if shape[1] > 1:
-            notes["own_virial"], notes["photon_virial"] = self._ledger.quantum_kinetic(state)
+            notes["own_virial"], notes["photon_virial"] = self._terms.quantum_kinetic(state)
         return notes
 
     def frames(self, notes: Notes) -> dict[str, Tensor]:
         """Notes [time, ...] → the datasets of a run, each [time, replica, bead, ...]."""
-        whole = self._simulation.shard.whole
+        whole = self._system.shard.all_gather
         notes = notes | {
             name: whole(x.flatten(0, 1)).unflatten(0, x.shape[:2])
             for name, x in notes.items()
             if name.startswith("own")
         }
         frames = {name: notes[name] for name in ("photon_q", "photon_p")}
-        frames["dipole"] = notes["own_dipoles"]
+        frames["dipole"] = notes["own_properties"][..., :3]
         # One by one, so that their rounding does not depend on the length of a block.
-        inputs = (notes[name] for name in ("own_energies", "own_dipoles", "photon_q", "photon_p"))
-        energies = list(map(self._ledger.totals, *inputs))
+        inputs = (
+            notes[name] for name in ("own_energies", "own_properties", "photon_q", "photon_p")
+        )
+        energies = list(map(self._terms.totals, *inputs))
         for name in energies[0]:
             frames[f"energy/{name}"] = torch.stack([each[name] for each in energies])
         if "own_virial" in notes:
@@ -90,7 +91,7 @@ class Recorder:
             twice = (after.photon_p.square() - before.photon_p.square()).sum((-2, -1))
             gains[f"photon_{kind}"] = twice / 2
         if after.momenta is not before.momenta:
-            kinetic = self._simulation.integrator.kinetic
+            kinetic = self._system.integrator.kinetic
             gains[f"own_{kind}"] = kinetic(after.momenta) - kinetic(before.momenta)
         self._gains |= {name: self._gains.get(name, 0) + gain for name, gain in gains.items()}
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from torchcav.io.overrides import plain
-from torchcav.io.schema import validate
-from torchcav.io.sources import ConfigSource, Source
-from torchcav.io.surface_file import read_surface
+from torchcav.config.overrides import plain
+from torchcav.config.schema import validate
+from torchcav.config.sources import ConfigSource, Source
+from torchcav.config.surface_file import read_surface
 from torchcav.training.recipe import Data, read_recipe
 
 

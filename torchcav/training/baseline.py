@@ -7,8 +7,9 @@ import networkx as nx
 import numpy as np
 import torch
 
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.dynamics.backend import Backend
 from torchcav.errors import InputError
-from torchcav.io.force_field_file import ForceFieldFile
 from torchcav.learned.structure import Structure
 from torchcav.training.frames import Frame, errors_at
 
@@ -35,8 +36,8 @@ def _evaluate(frame: Frame, file: ForceFieldFile) -> dict[str, torch.Tensor]:
     topology = file.topology(file.counts({name: len(atoms) for name, atoms in found.items()}))
     order = [atom for molecules in found.values() for atoms in molecules for atom in atoms]
     pairs = file.periodic_pairs(topology, tuple(edges.tolist()), torch.float64)
-    potential = file.build(topology, pairs, _EWALD_ERROR)
-    potential.fused = False  # for one box, the kernel's tables cost more than they save
+    # For one box, the tables of a kernel would cost more than they save.
+    potential = file.build(topology, pairs, _EWALD_ERROR, Backend("torch"))
     with torch.enable_grad():
         positions = frame.positions.clone().requires_grad_()
         energy = potential(positions[order])

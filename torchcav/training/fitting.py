@@ -16,9 +16,9 @@ import numpy as np
 import tomli_w
 import torch
 
+from torchcav.config.surface_file import SURFACE_FILE, parse_surface, surface_content
 from torchcav.errors import InputError, warn_of_accuracy
-from torchcav.io.files import write_picture, write_table, write_whole
-from torchcav.io.surface_file import SURFACE_FILE, parse_surface, surface_content
+from torchcav.formats.files import write_picture, write_table, write_whole
 from torchcav.runs.folder import claim, continues
 from torchcav.training.card import card
 from torchcav.training.evaluation import compare, figures, transposed

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchcav import units
 from torchcav.errors import InputError
-from torchcav.io import deepmd_files
-from torchcav.io.ase_files import Record, read_records
+from torchcav.formats import deepmd_files
+from torchcav.formats.ase_files import Record, read_records
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.structure import Structure
 from torchcav.training.recipe import KINDS, OUTPUT_OF, Data

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.models import force_field_text
+from torchcav.config.schema import flat
 from torchcav.errors import InputError
-from torchcav.io.force_field_file import ForceFieldFile
-from torchcav.io.models import force_field_text
-from torchcav.io.schema import flat
 from torchcav.learned.bonding import odd_molecules
 from torchcav.learned.description import Architecture, Description
 from torchcav.learned.domain import measure, merged

@@ -11,11 +11,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcav.config.later_keys import with_later_keys
+from torchcav.config.schema import differences
+from torchcav.config.surface_file import pack, unpack
 from torchcav.errors import InputError
-from torchcav.io.files import read_bytes, write_whole
-from torchcav.io.later_keys import with_later_keys
-from torchcav.io.schema import differences
-from torchcav.io.surface_file import pack, unpack
+from torchcav.formats.files import read_bytes, write_whole
 from torchcav.training.recipe import Recipe, Training
 
 TRAINING_FORMAT = 1

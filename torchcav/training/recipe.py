@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from torchcav import units
+from torchcav.config.overrides import override, plain
+from torchcav.config.schema import Section, check_format, parse_toml, validate
+from torchcav.config.simulation import Cell
+from torchcav.config.sources import ConfigSource, anchor
+from torchcav.config.values import Count, default
 from torchcav.errors import InputError
-from torchcav.io import deepmd_files
-from torchcav.io.config import Cell
-from torchcav.io.files import read_text
-from torchcav.io.overrides import override, plain
-from torchcav.io.schema import Section, WithUnit, check_format, parse_toml, validate
-from torchcav.io.sources import ConfigSource, anchor
-from torchcav.io.values import Count, default
+from torchcav.formats import deepmd_files
+from torchcav.formats.files import read_text
 from torchcav.learned.description import (
     LONGEST_CUTOFF,
     Blocks,
@@ -24,7 +24,7 @@ from torchcav.learned.description import (
     Radial,
     Size,
 )
-from torchcav.units import Quantity, unit_size
+from torchcav.units import Quantity, WithUnit, unit_size
 
 RECIPE_FORMAT = 1
 

@@ -1,0 +1,1 @@
+"""Configs, force-field files and surface files: their schemas, presets and overrides."""

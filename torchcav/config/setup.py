@@ -1,0 +1,83 @@
+"""All that defines a simulation: its config, the files that this names, and what Python adds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from torchcav.cavity.drives import Drive
+from torchcav.cavity.energy import Cavity
+from torchcav.config.models import Models
+from torchcav.config.resonator_file import Arrays, arrays_of, parse_arrays
+from torchcav.config.simulation import Config, check_drive_name
+from torchcav.config.sources import ConfigSource, read_config
+from torchcav.errors import InputError
+from torchcav.formats.files import read_bytes
+from torchcav.structures.calculator import Calculator
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`resonator` holds the modes of `cavity.resonator`. `drives` add to those of the config."""
+
+    config: Config
+    models: Models
+    resonator: Arrays | None = None
+    calculator: Calculator | None = None
+    drives: Mapping[str, Drive] = field(default_factory=dict)
+
+    @classmethod
+    def read(
+        cls,
+        source: ConfigSource,
+        overrides: Mapping[str, Any] | None = None,
+        calculator: Calculator | None = None,
+        cavity: Cavity | None = None,
+        drives: Mapping[str, Drive] | None = None,
+    ) -> "Setup":
+        """The arguments are those of `torchcav.load`."""
+        resonator = None
+        if cavity is not None:
+            resonator, overrides = arrays_of(cavity), _with_cavity(overrides or {}, cavity)
+        config = read_config(source, overrides)
+        if resonator is None and config.cavity and (table := config.cavity.resonator):
+            if table.file is None:
+                raise InputError("cavity.resonator has no file, so pass its module as cavity=")
+            resonator = parse_arrays(read_bytes(Path(table.file)), table.file)
+        if not isinstance(drives, Mapping | None):
+            raise InputError('drives must be a dict, as in {"pump": torchcav.Drive(...)}')
+        for name, drive in (drives or {}).items():
+            check_drive_name(name)
+            if name in (config.drives or ()) or not isinstance(drive, Drive):
+                raise InputError(f"drives[{name!r}] must be a torchcav.Drive that the config lacks")
+        return cls(config, Models.read(config.molecules), resonator, calculator, dict(drives or {}))
+
+    @property
+    def excited(self) -> bool:
+        """Whether a kick or a drive heats each trajectory."""
+        return bool(self.config.kick or self.config.drives or self.drives)
+
+    def with_replicas(self, replicas: int | None) -> "Setup":
+        dynamics = self.config.dynamics.model_copy(update={"replicas": replicas})
+        return replace(self, config=self.config.model_copy(update={"dynamics": dynamics}))
+
+    def with_kick_default(self, bare: bool) -> "Setup":
+        """The setup with this value for `kick.bare`, if it has a kick that leaves the key out."""
+        if self.config.kick is None or self.config.kick.bare is not None:
+            return self
+        kick = self.config.kick.model_copy(update={"bare": bare})
+        return replace(self, config=self.config.model_copy(update={"kick": kick}))
+
+
+def _with_cavity(overrides: Mapping[str, Any], cavity: Cavity) -> dict[str, Any]:
+    for name in overrides:
+        if name.partition(".")[0] == "cavity":
+            raise InputError(f"the cavity module replaces [cavity], so '{name}' cannot be set")
+    boxes, modes = cavity.sizes()
+    table = {
+        "frequency": f"{cavity.frequency.item()!r} au",
+        "coupling": cavity.coupling.item(),
+        "weights": None if cavity.weights is None else cavity.weights.tolist(),
+        "resonator": {"boxes": boxes, "modes": modes},
+    }
+    return {**overrides, "cavity": table}

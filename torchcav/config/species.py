@@ -1,0 +1,122 @@
+"""The schema of the atom types and the molecules in a force-field file."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.sparse.csgraph import shortest_path
+
+from torchcav import units
+from torchcav.config.rounding import EXACT, WEIGHT_ROUNDING
+from torchcav.config.schema import Section
+from torchcav.errors import InputError
+from torchcav.molecules.bonded import BONDED_FORMS
+from torchcav.units import Quantity, WithUnit
+
+MOST_ATOMS_IN_MOLECULE = 2000
+
+Charge = Annotated[Quantity, WithUnit(units.CHARGE, "any")]
+Three = Field(min_length=3, max_length=3)
+Terms = Annotated[list[list[int | str]], Field(default_factory=list)]
+
+
+class SiteType(Section):
+    """The type of an atom or, with no element and no mass, of a virtual site."""
+
+    element: Annotated[str, Field(pattern=r"^[A-Z][a-z]?$")] | None = None
+    mass: Annotated[Quantity, WithUnit(units.MASS)] | None = None
+    charge: Charge
+    dipole_charge: Charge | None = None
+    lennard_jones: bool = True
+
+    @model_validator(mode="after")
+    def _atom_or_site(self) -> Self:
+        if (self.element is None) != (self.mass is None):
+            raise InputError(
+                "give both element and mass for an atom, or neither for a virtual site"
+            )
+        return self
+
+
+class Site(Section):
+    type: str
+    atoms: Annotated[list[int], Field(min_length=2)]
+    weights: list[float]
+
+    @model_validator(mode="after")
+    def _mean(self) -> Self:
+        if len(self.weights) != len(self.atoms):
+            raise InputError(f"{len(self.atoms)} atoms, but {len(self.weights)} weights")
+        if abs(sum(self.weights) - 1) > WEIGHT_ROUNDING + EXACT:
+            raise InputError(f"the weights must add up to 1, but give {sum(self.weights):.10g}")
+        return self
+
+    def exact_weights(self) -> list[float]:
+        """They add up to 1, or else the site would move with the origin."""
+        total = sum(self.weights)
+        return [w / total for w in self.weights] if abs(total - 1) > EXACT else self.weights
+
+
+class Geometry(Section):
+    unit: str
+    positions: list[Annotated[list[float], Three]]
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len(set(map(tuple, self.in_bohr()))) < len(self.positions):
+            raise InputError("two atoms are in the same place")
+        return self
+
+    def in_bohr(self) -> list[list[float]]:
+        scale = Quantity.parse(f"1 {self.unit}", units.LENGTH)
+        return [[scale * x for x in position] for position in self.positions]
+
+
+class Molecule(Section):
+    """A species. The schema of the file adds a list like `bonds` for every bonded table."""
+
+    atoms: Annotated[list[str], Field(min_length=1, max_length=MOST_ATOMS_IN_MOLECULE)]
+    geometry: Geometry
+    bonds: Terms
+    sites: list[Site] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        count = len(self.atoms)
+        if len(self.geometry.positions) != count:
+            raise InputError(f"{count} atoms, but {len(self.geometry.positions)} positions")
+        groups: list[Sequence[int | str]] = [site.atoms for site in self.sites]
+        for table, size in {form.TABLE: form.ATOMS for form in BONDED_FORMS.values()}.items():
+            listed: Counter[tuple[int | str, ...]] = Counter()
+            for term in getattr(self, table):
+                if [type(x) for x in term] not in ([int] * size, [int] * size + [str]):
+                    raise InputError(f"{table}: {term} must be {size} atoms, and perhaps a name")
+                groups.append(atoms := term[:size])
+                listed[key := (*min(atoms, atoms[::-1]), *term[size:])] += 1
+                if listed[key] > 1:
+                    raise InputError(f"{term} is listed twice")
+        for group in groups:
+            if len(set(group)) < len(group) or not set(group) <= set(range(1, count + 1)):
+                raise InputError(f"{group} must name different atoms, numbered from 1 to {count}")
+        if len(loose := np.flatnonzero(np.isinf(self.bonds_apart()[0]))):
+            raise InputError(f"no chain of bonds joins atom {loose[0] + 1} to atom 1")
+        places = np.array(self.geometry.in_bohr())
+        for number, site in enumerate(self.sites, 1):
+            place = site.exact_weights() @ places[np.array(site.atoms) - 1]
+            if np.linalg.norm(places - place, axis=1).min() < 1e-3:
+                raise InputError(f"sites[{number}] lies on an atom or on another site")
+            places = np.vstack((places, place))
+        return self
+
+    def bonds_apart(self) -> np.ndarray:
+        """[atom, atom], the number of bonds between each two."""
+        bonded = np.zeros((len(self.atoms), len(self.atoms)))
+        for i, j, *_ in self.bonds:
+            bonded[int(i) - 1, int(j) - 1] = 1
+        return shortest_path(bonded, directed=False, unweighted=True)
+
+    def site_types(self) -> list[str]:
+        """Of the atoms, then of the virtual sites."""
+        return [*self.atoms, *(site.type for site in self.sites)]

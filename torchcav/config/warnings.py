@@ -1,0 +1,85 @@
+"""What a user should know about a valid config before trusting its results."""
+
+import math
+
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.simulation import Config, Dynamics
+from torchcav.errors import InputError
+from torchcav.simulation import Simulation, system_of
+from torchcav.units import WAVENUMBER
+
+_FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
+# Radians in one step. At π the splitting into kicks and free motion turns unstable (Korol,
+# Bou-Rabee and Miller, J. Chem. Phys. 151, 124103, 2019), and it samples badly before.
+_LARGEST_RING_PHASE = 2.0
+# Radians in the interval of the slow forces. They resonate with a vibration at π, and through
+# its anharmonicity already at 2π/3.
+_LARGEST_SLOW_PHASE = 1.8
+_PULSE_REACH = 1.5  # in fwhm, where the intensity has fallen to 0.2 %
+
+
+def _fastest_ring_mode(dynamics: Dynamics) -> float:
+    beads = dynamics.beads
+    return 2 * beads * dynamics.temperature * math.sin(math.pi * (beads // 2) / beads)
+
+
+def expect_no_resonance(dynamics: Dynamics, highest: float) -> None:
+    """Refuses a `slow_every` that is too long for this frequency, in atomic units."""
+    highest = math.hypot(highest, _fastest_ring_mode(dynamics))
+    phase = highest * dynamics.timestep
+    if dynamics.slow_every > 1 and dynamics.slow_every * phase > _LARGEST_SLOW_PHASE:
+        raise InputError(
+            f"dynamics.slow_every = {dynamics.slow_every} would resonate with the vibration at "
+            f"about {highest / WAVENUMBER:.0f} cm^-1, and heat it. With this time step it can be "
+            f"at most {max(1, int(_LARGEST_SLOW_PHASE / phase))}."
+        )
+
+
+def config_warnings(config: Config, force_field_source: str) -> list[str]:
+    dynamics, found = config.dynamics, []
+    if dynamics.precision == "mixed" and config.ewald_error < _FLOAT32_ERROR:
+        found.append(
+            f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
+            'float32 pair terms. Set dynamics.precision = "double" to reach it.'
+        )
+    beads, fastest = dynamics.beads, _fastest_ring_mode(dynamics)
+    if fastest * dynamics.timestep > _LARGEST_RING_PHASE:
+        found.append(
+            f"the fastest mode of a ring of {beads} beads can resonate with the time step. Set "
+            f"dynamics.timestep below "
+            f"{dynamics.timestep.in_same_unit(_LARGEST_RING_PHASE / fastest, 3)}."
+        )
+    file = ForceFieldFile.parse(force_field_source, config.molecules.model)
+    counts = file.counts(config.molecules.count)
+    found += file.adjustments(counts)
+    if ions := [name for name in counts if file.charge(name)]:
+        found.append(
+            f"the free ions ({', '.join(ions)}) are left out of the dipole, where their share "
+            "would depend on the origin. They do not couple to the cavity or show in a spectrum."
+        )
+    return found
+
+
+def cut_off_drives(config: Config) -> list[str]:
+    found, end = [], config.dynamics.duration
+    for name, drive in (config.drives or {}).items():
+        reach = _PULSE_REACH * (drive.fwhm or math.inf)
+        peak = drive.peak or 0.0
+        if max(drive.start, peak - reach) >= min(end, drive.stop or end, peak + reach):
+            found.append(f"the drive '{name}' is off during the whole of a trajectory")
+        elif drive.fwhm and not drive.start and peak < reach:
+            found.append(
+                f"the pulse '{name}' has begun before a trajectory does, so it is cut off and has "
+                f"a wider spectrum. Put its peak at {_PULSE_REACH:g} times its fwhm or later."
+            )
+    return found
+
+
+def repeated_start(config: Config, simulation: Simulation) -> str | None:
+    dynamics, start = config.dynamics, system_of(simulation).start
+    if start and start.repeats(dynamics.replicas or 1, config.boxes) and not dynamics.equilibrate:
+        return (
+            "dynamics.start has too few boxes, so some are copies of others. With no "
+            "dynamics.equilibrate, they are not independent samples."
+        )
+    return None

@@ -1,0 +1,305 @@
+"""Chooses what computes each part of a simulation, and says why.
+
+Plain torch defines every result. A kernel may replace a part only if that part is built in: no
+subclass, hook or other code of the user's changes it. This is the only module that asks.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.cavity.energy import has_modes
+from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
+from torchcav.dynamics.forces.coupling import Coupling
+from torchcav.dynamics.forces.evaluator import ForceEvaluator
+from torchcav.dynamics.forces.functions import BoxFunction, PointCharges, Tabulated, checked
+from torchcav.dynamics.forces.terms import KernelTerm, Term, TorchTerm
+from torchcav.dynamics.integrators.fused import FusedStep
+from torchcav.dynamics.integrators.verlet import Step, VelocityVerlet, torch_step
+from torchcav.errors import InputError
+from torchcav.kernels.interface import ForceFieldKernel, Kernels
+from torchcav.kernels.registry import kernels_for
+from torchcav.learned.surface import LearnedSurface
+from torchcav.learned.table import Table
+from torchcav.molecules.dipole import PointChargeDipole
+from torchcav.molecules.ewald import Ewald
+from torchcav.molecules.force_field import PAIR_TERMS, ForceField, SumOfTerms
+from torchcav.molecules.lennard_jones import LennardJones
+from torchcav.noise import normal
+from torchcav.parameters import derived, is_hooked, is_transformed
+from torchcav.sharding import Shard
+from torchcav.state import check_positions
+
+_CUSTOM = "has a hook, or is a module of your own"
+_PAIR_CLASSES = dict(zip(PAIR_TERMS, (LennardJones, Ewald), strict=True))
+
+
+class Reason(NamedTuple):
+    """Why a part is not on a kernel. It is `slow` if that costs tens of times as much, unasked."""
+
+    text: str
+    slow: bool = False
+
+
+class Chosen(NamedTuple):
+    """A term, a dipole or a step, with the name of what computes it and the reasons for that."""
+
+    part: Any
+    engine: str
+    reasons: tuple[Reason, ...] = ()
+    custom: bool = False  # whether it runs code of the user's
+
+
+class Forces(NamedTuple):
+    """A force evaluator, and the choices that went into it."""
+
+    evaluator: ForceEvaluator
+    terms: list[Chosen]
+    dipole: Chosen
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The config's `dynamics.backend`: "auto", "torch" or "compile"."""
+
+    name: str = "auto"
+
+    def kernels(self, device: torch.device) -> Kernels | Reason:
+        """Returns the kernels for this device, or the reason why none may be used."""
+        if self.name != "auto":
+            return Reason(f'dynamics.backend is "{self.name}", so no kernel is used')
+        if is_transformed():
+            return Reason("torch.func and forward-mode autograd run without kernels", slow=True)
+        return kernels_for(device) or Reason(f"there are no kernels for {device.type}", slow=True)
+
+    def normal(self, device: torch.device) -> Callable[..., Tensor]:
+        """Returns what draws the thermal noise: `torchcav.noise.normal`, or its kernel."""
+        kernels = self.kernels(device)
+        return partial(normal, device=device) if isinstance(kernels, Reason) else kernels.normal
+
+    def force_field_terms(self, force_field: ForceField) -> list[Term]:
+        """Returns the parts into which `ForceField.forward` divides its work."""
+        return [chosen.part for chosen in _force_field_terms(force_field)]
+
+    @derived
+    def table(self, surface: LearnedSurface) -> tuple[Table | None, Reason | None]:
+        """Returns the table that may replace a surface's network, or else the reason."""
+        kernels, network = self.kernels(surface.element.device), surface.network
+        if isinstance(kernels, Reason):
+            return None, kernels
+        weights = *network.parameters(), *network.buffers()
+        if torch.is_grad_enabled() and any(x.requires_grad for x in weights):
+            why = "a weight needs a gradient"
+        elif not _is_built_in(network):
+            why = f"it {_CUSTOM}"
+        elif network.shape.size == "molecular" and (table := surface.tabulated(kernels)):
+            return table, None
+        else:
+            why = "only molecular surfaces of triatomics have kernels"
+        return None, Reason(f"the network of {surface.name} runs in torch, because {why}")
+
+
+def _is_built_in(module: nn.Module) -> bool:
+    """Whether the module and all its parts run only the code of torchcav and of its libraries."""
+    return all(
+        type(part).__module__.partition(".")[0] in ("torchcav", "torch", "e3nn")
+        and not is_hooked(part)
+        and not any(isinstance(x, Tensor) and x.requires_grad for x in vars(part).values())
+        for part in module.modules()
+    )
+
+
+def _is_plain(module: Any, kind: type) -> bool:
+    """Whether the module has exactly this class and no hook. Its parts may be anything."""
+    return not is_hooked(module) and type(module) is kind
+
+
+def _function(name: str, module: Any, *shape: int) -> Chosen:
+    """Chooses how a dipole, or a potential that cannot be divided, is differentiated."""
+    built_in, plain = _is_built_in(module), BoxFunction(name, module, *shape)
+    if built_in and type(module) is PointChargeDipole:
+        return Chosen(PointCharges(module), "torch")
+    if _is_plain(module, LearnedSurface):
+        table, reason = module.backend.table(module)
+        if table is None:
+            return Chosen(plain, "torch", (reason,), not built_in)
+        engine = module.backend.kernels(module.element.device).NAME
+        return Chosen(Tabulated(name, module, table, *shape), engine)
+    why = "has no kernel" if built_in else _CUSTOM
+    reasons = [Reason(f"{name} is differentiated by torch, because it {why}")]
+    engines = {"torch"}
+    for inner in module.modules():  # A force field inside the module still uses its own kernel.
+        for chosen in _force_field_terms(inner) if isinstance(inner, ForceField) else ():
+            engines.add(chosen.engine)
+            reasons += chosen.reasons
+    return Chosen(plain, _joined(engines), tuple(reasons), not built_in)
+
+
+def _terms(name: str, module: Any) -> Iterator[Chosen]:
+    """Divides a potential into terms, as far as no code of the user's is skipped by that."""
+    if _is_plain(module, ForceField):
+        yield from _force_field_terms(module)
+    elif _is_plain(module, SumOfTerms):
+        for part, term in module.terms().items():
+            yield from _terms(f"{name}.{part}", term)
+    else:
+        chosen = _function(name, module)
+        yield chosen._replace(part=TorchTerm(chosen.part))
+
+
+@derived
+def _force_field_terms(field: ForceField) -> list[Chosen]:
+    """Puts every term that a kernel knows on one kernel, and each of the others into torch."""
+    kernels, terms = field.backend.kernels(field.pairs.cell.device), field.terms()
+    built_in = {name for name, term in terms.items() if _is_built_in(term)}
+    pairs = [n for n in PAIR_TERMS if n in built_in and type(terms[n]) is _PAIR_CLASSES[n]]
+    bonded = [n for n in terms if n in built_in and getattr(terms[n], "NAME", None) == n]
+    found, done = [], {name for name in bonded if not len(terms[name].atoms)}
+    general = (kernels,) if isinstance(kernels, Reason) else ()
+    if pairs and not general:
+        names = [name for name in bonded if name in kernels.BONDED_FORMS] + pairs
+        if kernel := field.kernel_for(names, kernels):
+            found.append(Chosen(KernelTerm(kernel), kernels.NAME, _slow_gradients(field, pairs)))
+            done |= {*names}
+        else:
+            general = (Reason("no kernel takes a large box with a bond between molecules", True),)
+    if pairs and not found:
+        energy = BoxFunction("force_field", partial(field.pair_energy, pairs))
+        found.append(Chosen(TorchTerm(energy, has_pairs=True), "torch", general))
+        done |= {*pairs}
+    for has_pairs in (False, True):
+        own = {n: t for n, t in terms.items() if n not in done and has_pairs == (n in PAIR_TERMS)}
+        if own:
+            why = {name: "has no kernel" if name in built_in else _CUSTOM for name in own}
+            reasons = general or tuple(
+                Reason(f"force_field.{name} runs in torch, because it {why[name]}", has_pairs)
+                for name in own
+            )
+            term = TorchTerm(BoxFunction("force_field", partial(_sum, field, own)), has_pairs)
+            found.append(Chosen(term, "torch", reasons, not own.keys() <= built_in))
+    return found
+
+
+def _sum(field: ForceField, terms: Mapping[str, nn.Module], positions: Tensor) -> Tensor:
+    """Adds up terms of a force field. Refuses one whose energy would give no force."""
+
+    check_positions(positions, field.pairs.atoms)
+
+    def energy(boxes: Tensor) -> Tensor:
+        total, tracked = 0 * boxes[..., 0, 0], torch.is_grad_enabled() and boxes.requires_grad
+        for name, term in terms.items():
+            value = checked(f"force_field.{name}", term(boxes), boxes.shape[:-2])
+            if tracked and not value.requires_grad and value.any():
+                raise InputError(f"force_field.{name} must be differentiable by torch")
+            total = total + value
+        return total
+
+    return field.in_chunks(energy, positions) if terms.keys() & {*PAIR_TERMS} else energy(positions)
+
+
+def _slow_gradients(field: ForceField, names: Iterable[str]) -> tuple[Reason, ...]:
+    return tuple(
+        Reason(f"the gradient by a parameter of force_field.{name} is computed in torch", True)
+        for name in names
+        if torch.is_grad_enabled()
+        and any(x.requires_grad for x in field.get_submodule(name).parameters())
+    )
+
+
+def kernel_of(potential: nn.Module) -> ForceFieldKernel | None:
+    """Returns the kernel that computes this whole potential, if there is one."""
+    first, *others = _terms("force_field", potential)
+    return first.part.kernel if isinstance(first.part, KernelTerm) and not others else None
+
+
+@derived
+def choose_forces(
+    potential: nn.Module,
+    dipole: nn.Module,
+    cavity: nn.Module | None,
+    light_matter: LightMatterCoupling,
+    shard: Shard,
+) -> Forces:
+    """Builds the force evaluator that a rollout and its observers share."""
+    if shard.split and is_transformed():
+        raise InputError("torch.func and forward-mode autograd cannot follow sharded boxes")
+    terms, moment = list(_terms("force_field", potential)), _function("dipole", dipole, 3)
+    own = None if is_standard(light_matter) else light_matter
+    closed_form = own is None and has_modes(cavity)
+    if cavity is not None and not closed_form:
+        text = f"{'light_matter' if own else 'cavity'} is differentiated by torch, because it"
+        moment = moment._replace(reasons=(*moment.reasons, Reason(f"{text} {_CUSTOM}")))
+    modules = [m for m in (potential, dipole, cavity, own) if m is not None]
+    evaluator = ForceEvaluator(
+        [chosen.part for chosen in terms],
+        Coupling(moment.part, cavity, own, closed_form, shard),
+        modules,
+        [chosen.part for chosen in terms if chosen.custom],
+        moment.custom or not all(map(_is_built_in, modules[2:])),
+    )
+    return Forces(evaluator, terms, moment)
+
+
+@derived
+def choose_step(
+    backend: Backend, evaluator: ForceEvaluator, integrator: VelocityVerlet, *baths: Any
+) -> Chosen:
+    """Chooses the step for a rollout that needs no gradient. With one, it is `torch_step`."""
+    kernels, coupling = backend.kernels(integrator.masses.device), evaluator.coupling
+    if backend.name == "compile" and not is_transformed():
+        from torchcav.dynamics.integrators.compiled import CompiledStep  # loads torch's tracer
+
+        return Chosen(CompiledStep(evaluator, integrator), "compile")
+    charges = isinstance(coupling.dipole, PointCharges) and coupling.closed_form
+    if isinstance(kernels, Reason):
+        return Chosen(torch_step(evaluator, integrator), "torch", (kernels,))
+    if not _is_plain(integrator, VelocityVerlet):
+        why = "the fused step is classical velocity Verlet, with no beads and no hooks"
+    elif not all(bath is None or _is_built_in(bath) for bath in baths):
+        why = f"a bath {_CUSTOM}"
+    elif not (charges or coupling.cavity is None):
+        why = "the fused step takes only fixed charges in the modes of a tc.Cavity"
+    else:
+        kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
+        return Chosen(FusedStep(kernels, evaluator, integrator, kernel), "fused")
+    step: Step = torch_step(evaluator, integrator)
+    return Chosen(step, "torch", (Reason(f"the step runs in torch, because {why}"),))
+
+
+class Choice(NamedTuple):
+    """What computes each part of a simulation that needs no gradient, and why.
+
+    Attributes:
+        forces, coupling: the name of the kernels, "torch", or both. With no cavity, the coupling
+            is "none".
+        step: "fused", "torch" or "compile".
+    """
+
+    device: str
+    forces: str
+    coupling: str
+    step: str
+    reasons: list[str]
+
+    @classmethod
+    def of(cls, device: torch.device, forces: Forces, step: Chosen) -> "Choice":
+        engines, parts = {forces.dipole.engine, "torch"}, [*forces.terms, forces.dipole, step]
+        if isinstance(step.part, FusedStep):
+            engines = step.part.coupling_engines
+        coupling = "none" if forces.evaluator.coupling.cavity is None else _joined(engines)
+        reasons = list(dict.fromkeys(reason.text for part in parts for reason in part.reasons))
+        potential = _joined(name for term in forces.terms for name in term.engine.split(" + "))
+        everything = [f"every part is built in, and has a kernel for the {device.type}"]
+        return cls(str(device), potential, coupling, step.engine, reasons or everything)
+
+    def __str__(self) -> str:
+        parts = f"forces {self.forces}, coupling {self.coupling}, step {self.step}"
+        return f"{parts}, on {self.device}: {'; '.join(self.reasons)}"
+
+
+def _joined(engines: Iterable[str]) -> str:
+    return " + ".join(sorted({*engines}))

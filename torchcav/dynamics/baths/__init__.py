@@ -1,0 +1,1 @@
+"""What acts on the system from outside: thermostats, cavity loss and drives."""

@@ -1,0 +1,132 @@
+"""The drives of one rollout, as half a kick on either side of each step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.cavity.drives import Drive, OnDipoles
+from torchcav.dynamics.forces.evaluator import ForceEvaluator
+from torchcav.errors import InputError
+from torchcav.parameters import all_true, is_transformed
+from torchcav.state import State
+from torchcav.units import FEMTOSECOND
+
+# Signals are evaluated in fixed pieces, so that their rounding does not depend on how a rollout
+# is cut.
+_PIECE = 64
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When the drives were switched on, and the first step of a table of their signals."""
+
+    onset: float
+    timestep: float
+    first: int
+
+    @classmethod
+    def of(cls, onset: float, timestep: float, time: float) -> "Schedule":
+        return cls(onset, timestep, round(float(time - onset) / timestep))
+
+    def row(self, time: float) -> int:
+        return round(float(time - self.onset) / self.timestep) - self.first
+
+    def signals(self, drives: Mapping[str, Drive], steps: int, device: torch.device) -> Tensor:
+        """[steps + 1, drive], complex."""
+        starts = range(self.first - self.first % _PIECE, self.first + steps + 1, _PIECE)
+        count, columns = torch.arange(_PIECE, dtype=torch.float64, device=device), []
+        for name, drive in drives.items():
+            if not isinstance(drive, Drive):
+                raise InputError(f"drives[{name!r}] must be a torchcav.Drive")
+            values = torch.cat([drive((count + start) * self.timestep) for start in starts])
+            values = values[self.first % _PIECE :][: steps + 1]
+            if not all_true(finite := values.isfinite()):
+                step = next(n for n, each in enumerate(finite) if not all_true(each))
+                time = (self.first + step) * self.timestep / FEMTOSECOND
+                raise InputError(f"the signal of drive '{name}' is not finite at {time:g} fs")
+            columns.append(values)
+        return torch.stack(columns, 1)
+
+
+def patterns(
+    drives: Mapping[str, Drive], cavity: nn.Module | None, boxes: int, modes: int
+) -> dict[str, Tensor]:
+    """By drive: [mode, 2] for one on the photons, and [box, 3] for one on the dipoles."""
+    found = {}
+    for name, drive in drives.items():
+        try:
+            found[name] = drive.target(cavity, boxes, modes)
+        except InputError as error:
+            raise InputError(f"drive '{name}': {error}") from None
+    return found
+
+
+class Driving:
+    """State → state after half a step of the drives' forces at its time.
+
+    Args:
+        signals: as `Schedule.signals` gives them.
+    """
+
+    def __init__(
+        self,
+        drives: Mapping[str, Drive],
+        evaluator: ForceEvaluator,
+        modes: int,
+        schedule: Schedule,
+        signals: Tensor,
+    ) -> None:
+        self._evaluator, self._schedule = evaluator, schedule
+        named = patterns(drives, evaluator.coupling.cavity, evaluator.shard.boxes, modes)
+        shapes = [x.to(signals.device) for x in named.values()]
+        on_dipoles = [isinstance(drive.target, OnDipoles) for drive in drives.values()]
+        self._photons, self._dipoles = (
+            _Sum.of(signals, shapes, [each == kind for each in on_dipoles])
+            for kind in (False, True)
+        )
+        self.on_atoms = self._dipoles is not None
+        self.tensors = signals, *shapes  # any of which may need a gradient
+        self._last: tuple[Tensor, int, Tensor | None, Tensor | None] | None = None
+
+    def __call__(self, state: State) -> State:
+        row, half = self._schedule.row(state.time), self._schedule.timestep / 2
+        if not (self._last and self._last[0] is state.positions and self._last[1] == row):
+            field, on_photons = (x.at(row) if x else None for x in (self._dipoles, self._photons))
+            place = state.positions, state.photon_q
+            on_atoms = None if field is None else self._evaluator.forces_in_field(*place, field)
+            self._last = state.positions, row, on_atoms, on_photons
+        else:
+            _, _, on_atoms, on_photons = self._last
+        return state.replace(
+            momenta=state.momenta if on_atoms is None else state.momenta.add(on_atoms, alpha=half),
+            photon_p=state.photon_p
+            if on_photons is None
+            else state.photon_p.add(on_photons, alpha=half),
+        )
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """Re Σ s P over some drives, in real arithmetic."""
+
+    signals: Tensor  # [step, 2 drive, 1, 1]
+    patterns: Tensor  # [2 drive, mode or box, axis]
+    active: list[bool] | None  # None where even a zero counts, for its gradient
+
+    @classmethod
+    def of(cls, signals: Tensor, shapes: list[Tensor], chosen: list[bool]) -> "_Sum | None":
+        numbers = [number for number, each in enumerate(chosen) if each]
+        if not numbers:
+            return None
+        own, stacked = signals[:, numbers], torch.stack([shapes[number] for number in numbers])
+        differentiated = own.requires_grad or is_transformed()
+        active = None if differentiated or own.is_meta else (own != 0).any(1).tolist()
+        parts = torch.cat((own.real, -own.imag), 1)[..., None, None]
+        return cls(parts, torch.cat((stacked.real, stacked.imag)), active)
+
+    def at(self, row: int) -> Tensor | None:
+        if self.active is not None and not self.active[row]:
+            return None
+        return (self.signals[row] * self.patterns).sum(0)

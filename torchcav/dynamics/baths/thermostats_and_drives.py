@@ -1,0 +1,89 @@
+"""What acts on a system from outside, around each step: baths with their noise, and drives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcav.dynamics.baths.driving import Driving
+from torchcav.dynamics.baths.edges import AbsorbingEdges
+from torchcav.dynamics.baths.langevin import Langevin
+from torchcav.noise import Purpose
+from torchcav.sharding import Shard
+from torchcav.state import State
+
+# Is told "heat" or "work", and the states before and after. They differ in their momenta alone.
+Listener = Callable[[str, State, State], None]
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard normal numbers for a state, which its clock selects.
+
+    Attributes:
+        draw: `torchcav.noise.normal` for the right device, or a kernel that equals it.
+        copies: the replicas are this many groups, which all get the same numbers.
+    """
+
+    seed: int
+    timestep: float
+    shard: Shard
+    draw: Callable[..., Tensor]
+    copies: int = 1
+
+    def for_atoms(self, purpose: Purpose, state: State) -> Tensor:
+        return self._draw(purpose, state.time, state.momenta, self.shard.origin)
+
+    def for_photons(self, purpose: Purpose, state: State) -> Tensor:
+        return self._draw(purpose, state.time, state.photon_p, (self.shard.first_replica, 0))
+
+    def _draw(self, purpose: Purpose, time: float, like: Tensor, origin: tuple[int, int]) -> Tensor:
+        step = round(float(time) / self.timestep)
+        shape = len(like) // self.copies, *like.shape[1:]
+        drawn = self.draw(self.seed, purpose, step, shape, origin)
+        return torch.cat([drawn] * self.copies) if self.copies > 1 else drawn
+
+
+@dataclass(frozen=True)
+class ThermostatsAndDrives:
+    """`before` and `after` are State → state, and leave alone the tensors that they do not change.
+
+    Attributes:
+        thermostat, lifetime: as `Langevin` takes them.
+    """
+
+    langevin: Langevin
+    edges: AbsorbingEdges | None
+    noise: Noise
+    thermostat: bool
+    lifetime: Tensor | None
+    driving: Driving | None
+    listener: Listener | None
+
+    @property
+    def acts_on_atoms(self) -> bool:
+        """Whether they need, or change, the atoms' momenta."""
+        bathed = self.langevin.acts_on(self.thermostat, self.lifetime)[0]
+        return bathed or bool(self.driving and self.driving.on_atoms)
+
+    def before(self, state: State) -> State:
+        """A whole step of the baths, and half a step of the drives."""
+        start, noise, duration = state, self.noise, self.noise.timestep
+        on_atoms, on_photons = self.langevin.acts_on(self.thermostat, self.lifetime)
+        if on_photons:
+            atoms = noise.for_atoms(Purpose.ATOM_BATH, state) if on_atoms else None
+            photons = noise.for_photons(Purpose.PHOTON_BATH, state)
+            state = self.langevin(state, (atoms, photons), duration, self.thermostat, self.lifetime)
+        if self.edges:
+            state = self.edges(state, noise.for_photons(Purpose.EDGE_BATH, state), duration)
+        return self.after(self._told("heat", start, state))
+
+    def after(self, state: State) -> State:
+        """The other half step of the drives."""
+        return self._told("work", state, self.driving(state)) if self.driving else state
+
+    def _told(self, kind: str, before: State, after: State) -> State:
+        if self.listener and after is not before:
+            self.listener(kind, before, after)
+        return after

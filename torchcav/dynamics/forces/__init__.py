@@ -1,0 +1,1 @@
+"""Energies and forces: the terms of the potential, and the light-matter coupling."""

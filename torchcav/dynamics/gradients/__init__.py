@@ -1,0 +1,1 @@
+"""Gradients through long trajectories, in bounded memory."""

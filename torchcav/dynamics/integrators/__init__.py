@@ -1,0 +1,1 @@
+"""Time steps: velocity Verlet in torch, and its fused and compiled forms."""

@@ -1,0 +1,89 @@
+"""Velocity Verlet for atoms and photons alike."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.dynamics.forces.evaluator import ForceEvaluator
+from torchcav.parameters import derived
+from torchcav.state import State
+
+Forces = Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]
+# Takes a state and two flags, and returns the state one step later. The first flag asks for a
+# complete state; without it, only the next step may use the atoms' positions and momenta. The
+# second says that an observer will see the state.
+Step = Callable[[State, bool, bool], State]
+
+
+class VelocityVerlet(nn.Module):
+    """State → state one `timestep` later. It raises a frequency ω to (2/Δt) asin(ωΔt/2).
+
+    Args:
+        masses: [atom], in atomic units.
+        timestep: in atomic units.
+        slow_every: n, for multiple time stepping. Lennard-Jones and Coulomb then act n-fold when
+            the clock stands at a multiple of n steps, and not at all in between.
+    """
+
+    masses: Tensor
+
+    def __init__(self, masses: Tensor, timestep: float, slow_every: int = 1) -> None:
+        super().__init__()
+        self.register_buffer("masses", masses)
+        self.timestep, self.slow_every = timestep, slow_every
+
+    def after(self, time: float) -> float:
+        """The clock one step later. A plain sum would slip by a step in some 10⁸."""
+        steps = round(float(time) / self.timestep)
+        return (steps + 1) * self.timestep + (time - steps * self.timestep)
+
+    def pair_weight(self, time: float) -> float:
+        """The factor on Lennard-Jones and Coulomb at this time."""
+        return (
+            0.0 if round(float(time) / self.timestep) % self.slow_every else float(self.slow_every)
+        )
+
+    @derived
+    def inverse_masses(self) -> Tensor:
+        """[atom, 3], since torch broadcasts slowly along a short last axis."""
+        return (1 / self.masses)[:, None].repeat(1, 3)
+
+    @derived
+    def _photon_inverse_mass(self) -> Tensor:
+        return self.masses.new_ones(())
+
+    def kinetic(self, momenta: Tensor) -> Tensor:
+        """The kinetic energy [...] of momenta [..., atom, 3]."""
+        return momenta.square().flatten(-2) @ self.inverse_masses().flatten() / 2
+
+    def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
+        """Coordinates and momenta after one step with no force."""
+        return torch.addcmul(q, p, inverse_masses, value=self.timestep), p
+
+    def forward(self, state: State, forces: Forces) -> State:
+        """`forces` maps positions, photon_q and the pair weight to the forces on both.
+
+        It is called at both ends of the step, and is expected to remember its last answer.
+        """
+        half, time = self.timestep / 2, self.after(state.time)
+        on_atoms, on_photons = forces(state.positions, state.photon_q, self.pair_weight(state.time))
+        momenta = state.momenta.add(on_atoms, alpha=half)
+        photon_p = state.photon_p.add(on_photons, alpha=half)
+        positions, momenta = self.drift(state.positions, momenta, self.inverse_masses())
+        photon_q, photon_p = self.drift(state.photon_q, photon_p, self._photon_inverse_mass())
+        on_atoms, on_photons = forces(positions, photon_q, self.pair_weight(time))
+        momenta, photon_p = momenta.add(on_atoms, alpha=half), photon_p.add(on_photons, alpha=half)
+        return State(positions, momenta, photon_q, photon_p, time)
+
+
+def torch_step(evaluator: ForceEvaluator, integrator: VelocityVerlet) -> Step:
+    """Returns the step in plain torch. It is differentiable, and defines the other steps."""
+    return lambda state, complete, observed: integrator(state, evaluator.forces)
+
+
+def continues(last: State | None, state: State) -> bool:
+    """Whether `state` has the coordinates and the time of `last`, and so the same forces."""
+    if last is None or last.time != state.time:
+        return False
+    return last.positions is state.positions and last.photon_q is state.photon_q

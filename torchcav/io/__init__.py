@@ -1,1 +1,0 @@
-"""Configs, force-field files and stored runs."""

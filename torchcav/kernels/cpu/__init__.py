@@ -1,0 +1,1 @@
+"""The CPU kernels, which Numba compiles. The module `kernels` is their entry point."""

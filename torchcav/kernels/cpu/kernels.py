@@ -1,0 +1,28 @@
+"""The CPU's implementation of `torchcav.kernels.interface.Kernels`."""
+
+from torchcav.kernels.cpu.force_field import ForceFieldKernel
+from torchcav.kernels.cpu.large_box.kernel import LargeBoxKernel
+from torchcav.kernels.cpu.large_box.tables import large_tables
+from torchcav.kernels.cpu.noise import normal
+from torchcav.kernels.cpu.small_box import SmallBoxKernel
+from torchcav.kernels.cpu.step.kernel import StepKernel as step
+from torchcav.kernels.cpu.tables import BONDED_FORMS, arrays_of
+from torchcav.kernels.cpu.triatomic import TriatomicKernel as triatomic
+from torchcav.kernels.interface import ForceFieldTables
+
+__all__ = ["BONDED_FORMS", "NAME", "force_field", "normal", "step", "triatomic"]
+
+NAME = "numba"
+LEAST_FOR_CLUSTERS = 300  # sites in a box, from which on it fills the SIMD lanes by itself
+_MOST_INTERNAL = 0.05  # of all pairs: more mean a few large molecules, which cannot fill the lanes
+
+
+def force_field(tables: ForceFieldTables) -> ForceFieldKernel | None:
+    """Chooses between the methods for small and for large boxes."""
+    arrays, sites = arrays_of(tables), len(tables.types)
+    small_molecules = len(tables.pair_shares) <= _MOST_INTERNAL * sites**2 / 2
+    if tables.needs_neighbour_search or (sites >= LEAST_FOR_CLUSTERS and small_molecules):
+        mesh = tables.mesh and (tables.mesh[0], tables.mesh[1].numpy())
+        if large := large_tables(arrays, mesh):
+            return LargeBoxKernel(large)
+    return None if tables.needs_neighbour_search else SmallBoxKernel(arrays)

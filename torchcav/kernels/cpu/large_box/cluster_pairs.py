@@ -1,0 +1,216 @@
+"""Lennard-Jones and real-space Ewald terms between the molecules of one box, by clusters.
+
+Bounding boxes of groups of clusters, then of clusters, find every image that can be in reach.
+Finds go through a short queue, which is worked off whenever it is full, so no list can overflow.
+"""
+
+import math
+
+from torchcav.kernels.cpu.large_box.clusters import (
+    CHARGE,
+    LENNARD_JONES,
+    MOLECULE,
+    Clusters,
+    bound_index,
+    packs,
+)
+from torchcav.kernels.cpu.simd.across_lanes import bits, lowest_bit, one, scalar, set_one, total
+from torchcav.kernels.cpu.simd.algebra import (
+    Vector,
+    add_to_atom,
+    clear,
+    dot,
+    load_atom,
+    minus,
+    plus,
+    times,
+)
+from torchcav.kernels.cpu.simd.lane_types import WIDTH
+from torchcav.kernels.cpu.simd.lanes import (
+    Lanes,
+    Rows,
+    absolute,
+    inline,
+    item,
+    like,
+    load,
+    routine,
+    where,
+)
+from torchcav.kernels.cpu.tables import PairTable, Wanted
+from torchcav.kernels.cpu.terms.pair_terms import USUAL, Constants, Form, pair_energy, pair_slope
+from torchcav.parameters import Doubles
+
+QUEUE = 64, 5  # finds: the offset of a cluster j, j itself, and the bits of the sites near it
+PAIR_ROWS = 3 * WIDTH
+
+_COULOMB, _LONGER, _LENNARD_JONES = (USUAL[0], 0), (USUAL[0] + 2, 0), (0, USUAL[1])
+
+
+@inline
+def _three(rows: Rows, first: int) -> Vector:
+    return load(rows, first), load(rows, first + 1), load(rows, first + 2)
+
+
+@inline
+def _one_of_three(rows: Rows, first: int) -> Vector:
+    return one(rows, first), one(rows, first + WIDTH), one(rows, first + 2 * WIDTH)
+
+
+@inline
+def _near(arm: Vector, half: Vector, reach: float) -> int:
+    """The bits of the lanes in which `arm` ends within reach of a box with these half edges."""
+    x, y, z = minus((absolute(arm[0]), absolute(arm[1]), absolute(arm[2])), half)
+    gap = where(x < 0.0, 0.0, x), where(y < 0.0, 0.0, y), where(z < 0.0, 0.0, z)
+    return bits(dot(gap, gap) < reach * reach)
+
+
+@inline
+def _boxes_near(bounds: Rows, pack: int, centre: Vector, half: Vector, reach: float) -> int:
+    both = plus(_three(bounds, 6 * pack + 3), half)
+    return _near(minus(_three(bounds, 6 * pack), centre), both, reach)
+
+
+@inline
+def _constants(
+    clusters: Clusters, form: Form, i: int, lane: int, j: int, charges: Lanes, share: float
+) -> Constants:
+    rows = clusters.rows
+    product = charges * one(rows, WIDTH * (clusters.stride * i + CHARGE) + lane)
+    if not form[1]:
+        return product, product, product
+    kind = item(clusters.order, clusters.order.shape[1] + WIDTH * i + lane)
+    row = clusters.stride * j + LENNARD_JONES + 2 * kind
+    return product, load(rows, row) * share, load(rows, row + 1) * share
+
+
+@inline
+def _queued(
+    table: PairTable,
+    form: Form,
+    wanted: Wanted,
+    clusters: Clusters,
+    i: int,
+    queue: Doubles,
+    on_i: Rows,
+    gradient: Rows,
+) -> float:
+    rows, own = clusters.rows, WIDTH * clusters.stride * i
+    zero, sums = like(0.0, rows), like(0.0, queue)
+    for n in range(len(queue)):
+        j, near = int(queue[n, 3]), int(queue[n, 4])
+        offset = like(queue[n, 0], rows), like(queue[n, 1], rows), like(queue[n, 2], rows)
+        partners = plus(_three(rows, clusters.stride * j), offset)
+        share = 0.5 if j == i else 1.0  # a cluster meets each of its own pairs twice
+        charges = load(rows, clusters.stride * j + CHARGE) * share
+        molecules = load(rows, clusters.stride * j + MOLECULE)
+        energy, on_j = zero, (zero, zero, zero)
+        left = near if wanted.energy else 0
+        while left:
+            lane, left = lowest_bit(left), left & (left - 1)
+            arm = minus(partners, _one_of_three(rows, own + lane))
+            pair = _constants(clusters, form, i, lane, j, charges, share)
+            same = molecules == one(rows, own + WIDTH * MOLECULE + lane)
+            energy += where(same, 0.0, pair_energy(table, form, pair, dot(arm, arm)))
+        sums += like(energy, queue)
+        left = near if wanted.gradient else 0
+        while left:
+            lane, left = lowest_bit(left), left & (left - 1)
+            arm = minus(partners, _one_of_three(rows, own + lane))
+            pair = _constants(clusters, form, i, lane, j, charges, share)
+            same = molecules == one(rows, own + WIDTH * MOLECULE + lane)
+            pull = times(arm, where(same, 0.0, pair_slope(table, form, pair, dot(arm, arm))))
+            on_j = plus(on_j, pull)
+            add_to_atom(on_i, lane, pull)
+        add_to_atom(gradient, j, on_j)
+    return scalar(total(sums))
+
+
+@routine
+def _work_off(
+    table: PairTable,
+    form: Form,
+    wanted: Wanted,
+    clusters: Clusters,
+    i: int,
+    queue: Doubles,
+    on_i: Rows,
+    gradient: Rows,
+) -> float:
+    """Adds the partners' gradient, and its opposite for each site of i to `on_i`, lane by lane."""
+    if form == _COULOMB:
+        return _queued(table, _COULOMB, wanted, clusters, i, queue, on_i, gradient)
+    if form == _LONGER:
+        return _queued(table, _LONGER, wanted, clusters, i, queue, on_i, gradient)
+    if form == _LENNARD_JONES:
+        return _queued(table, _LENNARD_JONES, wanted, clusters, i, queue, on_i, gradient)
+    if form == USUAL:
+        return _queued(table, USUAL, wanted, clusters, i, queue, on_i, gradient)
+    return _queued(table, form, wanted, clusters, i, queue, on_i, gradient)
+
+
+@inline
+def _images(edge: float, centre: float, extent: float) -> range:
+    """The shifts, in cells, after which a point is within `extent` of the cell."""
+    return range(math.ceil((-extent - centre) / edge), math.floor((extent - centre) / edge) + 2)
+
+
+@routine
+def between_clusters(
+    table: PairTable,
+    cell: Doubles,
+    form: Form,
+    wanted: Wanted,
+    clusters: Clusters,
+    i: int,
+    queue: Doubles,
+    on_i: Rows,
+    gradient: Rows,
+) -> float:
+    """Cluster i with itself and all later ones: adds to `gradient` and returns the energy.
+
+    `gradient` has three rows for each cluster. `queue` and the `PAIR_ROWS` of `on_i` are scratch.
+    """
+    bounds, centres, groups = clusters.bounds, clusters.centres, packs(packs(clusters.sites))
+    # The margin covers the rounding of the bounds. The cutoff itself is applied to each pair.
+    reach = math.sqrt(table.cutoff_squared) * (1 + 2e-6) + 2e-6 * max(cell[0], cell[1], cell[2])
+    half, sites = (
+        _one_of_three(bounds, bound_index(i, 3)),
+        _three(clusters.rows, clusters.stride * i),
+    )
+    energy, count = 0.0, 0
+    clear(on_i)
+    for nx in _images(cell[0], centres[i, 0], reach + scalar(half[0])):
+        for ny in _images(cell[1], centres[i, 1], reach + scalar(half[1])):
+            for nz in _images(cell[2], centres[i, 2], reach + scalar(half[2])):
+                x, y = centres[i, 0] + nx * cell[0], centres[i, 1] + ny * cell[1]
+                z = centres[i, 2] + nz * cell[2]
+                centre = like(x, bounds), like(y, bounds), like(z, bounds)
+                for pack in range(i // WIDTH**2, packs(groups)):
+                    near_groups = _boxes_near(bounds, groups + pack, centre, half, reach)
+                    near_groups &= -1 << max(i // WIDTH - WIDTH * pack, 0)
+                    while near_groups:
+                        group = WIDTH * pack + lowest_bit(near_groups)
+                        near_groups &= near_groups - 1
+                        near = _boxes_near(bounds, group, centre, half, reach)
+                        near &= -1 << max(i - WIDTH * group, 0)
+                        while near:
+                            j, near = WIDTH * group + lowest_bit(near), near & (near - 1)
+                            dx, dy, dz = centres[j, 0] - x, centres[j, 1] - y, centres[j, 2] - z
+                            arm = sites[0] - dx, sites[1] - dy, sites[2] - dz
+                            found = _near(arm, _one_of_three(bounds, bound_index(j, 3)), reach)
+                            queue[count, 0], queue[count, 1], queue[count, 2] = dx, dy, dz
+                            queue[count, 3], queue[count, 4] = j, found
+                            count += found != 0
+                        if count > len(queue) - WIDTH:
+                            finds, count = queue[:count], 0
+                            energy += _work_off(
+                                table, form, wanted, clusters, i, finds, on_i, gradient
+                            )
+    energy += _work_off(table, form, wanted, clusters, i, queue[:count], on_i, gradient)
+    for lane in range(WIDTH if wanted.gradient else 0):
+        pull = load_atom(on_i, lane)
+        for axis in range(3):
+            place = WIDTH * (3 * i + axis) + lane
+            set_one(gradient, place, one(gradient, place) - total(pull[axis]))
+    return energy

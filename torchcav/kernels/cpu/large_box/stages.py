@@ -1,0 +1,217 @@
+"""The stages in which threads work through a few large boxes, each box in a slot of memory.
+
+A box has a fixed number of parts. Each has its own gradient and energy, and these are summed in
+order, so it does not matter which thread took which part.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from numba import boolean
+
+from torchcav.kernels.cpu.large_box.cluster_pairs import PAIR_ROWS, between_clusters
+from torchcav.kernels.cpu.large_box.clusters import CHARGE, Clusters, build, packs
+from torchcav.kernels.cpu.large_box.mesh import convolve, transform_plane
+from torchcav.kernels.cpu.large_box.molecule_lanes import molecule_group
+from torchcav.kernels.cpu.large_box.splines import add_mesh_gradient, spread_charges
+from torchcav.kernels.cpu.simd.across_lanes import one, scalar, set_one
+from torchcav.kernels.cpu.simd.algebra import accumulate, clear
+from torchcav.kernels.cpu.simd.lane_types import WIDTH
+from torchcav.kernels.cpu.simd.lanes import (
+    Rows,
+    inline,
+    item,
+    like,
+    load,
+    nearest_integer,
+    pasted,
+    routine,
+)
+from torchcav.kernels.cpu.tables import ClusterTable, Integers, Wanted, WaveTable
+from torchcav.kernels.cpu.terms.reciprocal_space import reciprocal, set_phases, some_waves
+from torchcav.parameters import Doubles
+
+SORT, TERMS, CONVOLVE, POTENTIAL, COLLECT, FINISH = range(6)
+
+
+class Workspace(NamedTuple):
+    """What is not a bound, an index or an energy is dual for a Hessian-vector product."""
+
+    places: Any  # [slot, set, ...], as are the next four: see `Clusters`. It ends as the gradient.
+    order: Integers
+    centres: Doubles
+    bounds: Any
+    rows: Any
+    sound: Integers  # [slot, set]: whether the clusters were built
+    gradients: Any  # [slot, set, part, 3 cluster, WIDTH]
+    energies: Doubles  # [slot, part]
+    grid: Any  # [slot, row, WIDTH]
+    waves: Any  # [slot, row, WIDTH]
+    queue: Doubles  # [task, ...], scratch like the next two
+    doubles: Any
+    scratch: Any
+
+
+@inline
+def _clusters(table: ClusterTable, work: Workspace, slot: int, n: int) -> Clusters:
+    return Clusters(
+        table.sets[n, 0],
+        table.sets[n, 1],
+        work.places[slot, n],
+        work.order[slot, n],
+        work.centres[slot, n],
+        work.bounds[slot, n],
+        work.rows[slot, n],
+    )
+
+
+@inline
+def _share(count: int, first: int, stop: int, parts: int) -> range:
+    return range(first * count // parts, stop * count // parts)
+
+
+@routine
+def _fill_phases(table: WaveTable, clusters: Clusters, phases: Rows) -> None:
+    for cluster in range(len(table.charged)):
+        first = clusters.stride * cluster
+        for axis in range(3):
+            over_edge = 1.0 / table.cell[axis]
+            turns = load(clusters.rows, first + axis) * over_edge
+            turns += clusters.centres[cluster, axis] * over_edge
+            charges = load(clusters.rows, first + CHARGE)
+            turns -= nearest_integer(turns)
+            set_phases(table, phases, 3 * cluster + axis, turns, charges)
+
+
+@pasted
+def _pair_terms(
+    tables: Any, wanted: Wanted, work: Workspace, slot: int, first: int, stop: int, task: int
+) -> None:
+    """Real space, and either the direct sum over waves or the first half of that on the mesh."""
+    (_, _, pairs, _), table, waves, mesh = tables
+    parts, scratch, charges = (
+        work.energies.shape[1],
+        work.scratch[task],
+        _clusters(table, work, slot, 0),
+    )
+    on_i, queue = scratch[:PAIR_ROWS], work.queue[task]
+    for n in range(2):
+        clusters, form = _clusters(table, work, slot, n), (table.sets[n, 2], table.sets[n, 3])
+        for part in range(first, stop):
+            gradient = work.gradients[slot, n, part, : 3 * packs(clusters.sites)]
+            clear(gradient)
+            for i in range(part, packs(clusters.sites), parts):
+                work.energies[slot, part] += between_clusters(
+                    pairs, table.cell, form, wanted, clusters, i, queue, on_i, gradient
+                )
+    if mesh.order:
+        planes = _share(mesh.sizes[0], first, stop, parts)
+        spread_charges(
+            mesh, table.cell, charges, planes.start, planes.stop, work.grid[slot], scratch
+        )
+        for x in planes:
+            transform_plane(mesh, x, boolean(0), work.grid[slot], work.waves[slot], scratch)
+    elif len(waves.columns):
+        _fill_phases(waves, charges, scratch)
+        for part in range(first, stop):
+            own, gradient = some_waves(waves, table.wave_parts, part), work.gradients[slot, 0, part]
+            work.energies[slot, part] += scalar(
+                reciprocal(own, wanted, boolean(1), gradient, scratch)
+            )
+
+
+@pasted
+def _collect(tables: Any, work: Workspace, slot: int, first: int, stop: int, task: int) -> None:
+    """Sums the parts' gradients and that from the mesh, and puts them in the members' order."""
+    _, table, _, mesh = tables
+    for n in range(2):
+        clusters, gradients = _clusters(table, work, slot, n), work.gradients[slot, n]
+        sums = gradients[0]
+        for cluster in _share(packs(clusters.sites), first, stop, len(gradients)):
+            for part in range(1, len(gradients)):
+                for row in range(3 * cluster, 3 * cluster + 3):
+                    accumulate(sums, row, load(gradients[part], row))
+            if n == 0 and mesh.order:
+                grid, scratch = work.grid[slot], work.scratch[task]
+                add_mesh_gradient(mesh, table.cell, clusters, cluster, grid, sums, scratch)
+            for lane in range(min(WIDTH, clusters.sites - WIDTH * cluster)):
+                member = item(clusters.order, WIDTH * cluster + lane)
+                for axis in range(3):
+                    value = one(sums, WIDTH * (3 * cluster + axis) + lane)
+                    set_one(clusters.places, 3 * member + axis, like(value, clusters.places))
+
+
+@routine
+def _onto_atoms(table: ClusterTable, n: int, factor: float, gradient: Any, forces: Any) -> None:
+    members = table.members[n]
+    for member in range(table.sets[n, 0]):
+        site = item(members, member)
+        for term in range(item(table.first_term, site), item(table.first_term, site + 1)):
+            first, weight = (
+                3 * item(table.term_atoms, term),
+                item(table.term_weights, term) * factor,
+            )
+            for axis in range(3):
+                pull = one(gradient, 3 * member + axis) * weight
+                set_one(forces, first + axis, one(forces, first + axis) - pull)
+
+
+@routine
+def run_stage(first_task: int, stop_task: int, job: Any) -> None:
+    """The share of these tasks in one stage, for the boxes from `start` on."""
+    stage, start, tables, work, constant, pair_weight, positions, energies, forces = job
+    molecules, table, _, mesh = tables
+    wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
+    of_pairs = Wanted(wanted.energy, wanted.gradient and pair_weight != 0, pair_weight)
+    slots, task = min(len(work.energies), len(positions) - start), first_task
+    parts = 2 if stage == SORT else 1 if stage == FINISH else work.energies.shape[1]
+    items = _share(slots * parts, first_task, stop_task, len(work.queue))
+    for slot in range(items.start // parts, (items.stop + parts - 1) // parts):
+        first, stop = max(items.start - slot * parts, 0), min(items.stop - slot * parts, parts)
+        box, scratch, sums = start + slot, work.scratch[task], work.energies[slot]
+        result = forces[box] if wanted.gradient else positions[box, :0]
+        if stage == SORT:
+            for n in range(first, stop):
+                members, clusters = (
+                    table.members[n, : table.sets[n, 0]],
+                    _clusters(table, work, slot, n),
+                )
+                work.sound[slot, n] = build(table, members, positions[box], clusters)
+        elif (of_pairs.energy or of_pairs.gradient) and not (
+            work.sound[slot, 0] and work.sound[slot, 1]
+        ):
+            for row in _share(len(result), first, stop, parts):
+                set_one(result, row, one(positions[box], row) * math.nan)
+            if wanted.energy:
+                energies[box] = math.nan
+        elif stage == TERMS:
+            for part in range(first, stop):
+                sums[part] = 0.0
+                for group in _share(len(molecules[3].groups), part, part + 1, parts):
+                    sums[part] += molecule_group(
+                        molecules,
+                        wanted,
+                        group,
+                        positions[box],
+                        result,
+                        work.doubles[task],
+                        scratch,
+                    )
+            if of_pairs.energy or of_pairs.gradient:
+                _pair_terms(tables, of_pairs, work, slot, first, stop, task)
+        elif stage == CONVOLVE:
+            for part in range(first, stop):
+                for y in _share(mesh.sizes[1], part, part + 1, parts):
+                    sums[part] += convolve(mesh, y, work.waves[slot], scratch)
+        elif stage == POTENTIAL:
+            for x in _share(mesh.sizes[0], first, stop, parts):
+                transform_plane(mesh, x, boolean(1), work.grid[slot], work.waves[slot], scratch)
+        elif stage == COLLECT:
+            _collect(tables, work, slot, first, stop, task)
+        else:
+            for n in range(2 if of_pairs.gradient else 0):
+                _onto_atoms(table, n, pair_weight, work.places[slot, n], result)
+            if wanted.energy:
+                energies[box] = constant
+                for energy in sums:
+                    energies[box] += energy

@@ -1,0 +1,1 @@
+"""A Numba type for SIMD vectors of 16 numbers (lanes), and the arithmetic on it."""

@@ -1,0 +1,1 @@
+"""The fused velocity Verlet step for atoms and photons."""

@@ -1,0 +1,1 @@
+"""The terms of the force field, written for SIMD vectors."""

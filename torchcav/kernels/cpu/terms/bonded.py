@@ -1,0 +1,110 @@
+"""Bonded terms, always in float64. Each adds to `gradient` and returns its energy."""
+
+import math
+
+from torchcav.kernels.cpu.simd.algebra import (
+    add_to_atom,
+    angle_of,
+    cross,
+    dot,
+    exponential,
+    load_atom,
+    maximum,
+    minus,
+    plus,
+    times,
+)
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inverse_sqrt, like, routine, sqrt
+from torchcav.kernels.cpu.tables import BondedTable
+
+
+@routine
+def bonds(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
+    energy = like(0.0, positions)
+    for bond in range(len(table.bond_atoms)):
+        i, j = table.bond_atoms[bond, 0], table.bond_atoms[bond, 1]
+        constants = table.bond_constants[bond]
+        k2, k3, k4 = constants[1], constants[2], constants[3]
+        arm = minus(load_atom(positions, i), load_atom(positions, j))
+        length = sqrt(dot(arm, arm))
+        stretch = length - constants[0]
+        energy += stretch * stretch * (k2 + stretch * (k3 + stretch * k4))
+        slope = stretch * (2 * k2 + stretch * (3 * k3 + stretch * (4 * k4)))
+        depth = constants[4]
+        if depth != 0:
+            decay = exponential(stretch * -constants[5])
+            energy += depth * (1.0 - decay) * (1.0 - decay)
+            slope += (2 * depth * constants[5]) * decay * (1.0 - decay)
+        slope = slope / length
+        add_to_atom(gradient, i, times(arm, slope))
+        add_to_atom(gradient, j, times(arm, 0.0 - slope))
+    return energy
+
+
+@routine
+def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
+    """Works with the bend π − θ and the sum of the unit arms, both well defined at 180°."""
+    energy = like(0.0, positions)
+    tiny = like(1e-100, positions)
+    for angle in range(len(table.angle_atoms)):
+        atoms, constants = table.angle_atoms[angle], table.angle_constants[angle]
+        vertex = load_atom(positions, atoms[1])
+        u = minus(load_atom(positions, atoms[0]), vertex)
+        v = minus(load_atom(positions, atoms[2]), vertex)
+        over_u, over_v = inverse_sqrt(dot(u, u)), inverse_sqrt(dot(v, v))
+        u, v = times(u, over_u), times(v, over_v)
+        total, difference = plus(u, v), minus(u, v)
+        sin_half = maximum(0.5 * sqrt(dot(total, total)), tiny)
+        cos_half = 0.5 * sqrt(dot(difference, difference))
+        excess = (math.pi - constants[0]) - 2.0 * angle_of(sin_half, cos_half)  # θ − θ0
+        k, k3, k4 = constants[1], constants[2], constants[3]
+        energy += excess * excess * (k + excess * (k3 + excess * k4))
+        by_angle = excess * (2 * k + excess * (3 * k3 + excess * (4 * k4)))
+        by_u = by_v = like(0.0, positions)
+        m, n1, n2 = constants[4], constants[7], constants[8]
+        if m != 0 or n1 != 0 or n2 != 0:
+            a, b = 1.0 / over_u, 1.0 / over_v
+            arms = n1 * (a - constants[9]) + n2 * (b - constants[10])
+            energy += m * (a - constants[5]) * (b - constants[6]) + excess * arms
+            by_angle += arms
+            by_u, by_v = m * (b - constants[6]) + n1 * excess, m * (a - constants[5]) + n2 * excess
+        slope = by_angle * -0.5 / (sin_half * cos_half)
+        on_first = plus(
+            times(minus(total, times(u, dot(u, total))), slope * over_u), times(u, by_u)
+        )
+        on_last = plus(times(minus(total, times(v, dot(v, total))), slope * over_v), times(v, by_v))
+        add_to_atom(gradient, atoms[0], on_first)
+        add_to_atom(gradient, atoms[2], on_last)
+        add_to_atom(gradient, atoms[1], times(plus(on_first, on_last), -1.0))
+    return energy
+
+
+@routine
+def dihedrals(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
+    """A Chebyshev series in the cosine between the normals u and v of the two planes."""
+    energy = like(0.0, positions)
+    for dihedral in range(len(table.dihedral_atoms)):
+        atoms = table.dihedral_atoms[dihedral]
+        first = minus(load_atom(positions, atoms[1]), load_atom(positions, atoms[0]))
+        axis = minus(load_atom(positions, atoms[2]), load_atom(positions, atoms[1]))
+        last = minus(load_atom(positions, atoms[3]), load_atom(positions, atoms[2]))
+        u, v = cross(first, axis), cross(axis, last)
+        uu, vv = dot(u, u), dot(v, v)
+        scale = inverse_sqrt(uu * vv + 1e-100)
+        cosine = dot(u, v) * scale
+        before, now = cosine, cosine * 0.0 + 1.0
+        slope_before, slope_now, slope = now, cosine * 0.0, cosine * 0.0
+        for coefficient in table.dihedral_constants[dihedral]:
+            energy += coefficient * now
+            slope += coefficient * slope_now
+            slope_before, slope_now = slope_now, 2.0 * (now + cosine * slope_now) - slope_before
+            before, now = now, 2.0 * cosine * now - before
+        by_u = times(minus(v, times(u, cosine * scale * vv)), slope * scale)
+        by_v = times(minus(u, times(v, cosine * scale * uu)), slope * scale)
+        by_first, by_last = cross(axis, by_u), cross(by_v, axis)
+        by_axis = plus(cross(by_u, first), cross(last, by_v))
+        add_to_atom(gradient, atoms[0], times(by_first, -1.0))
+        add_to_atom(gradient, atoms[1], minus(by_first, by_axis))
+        add_to_atom(gradient, atoms[2], minus(by_axis, by_last))
+        add_to_atom(gradient, atoms[3], by_last)
+    return energy

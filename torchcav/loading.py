@@ -1,0 +1,250 @@
+"""Builds a simulation from a config."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchcav.cavity.drives import Drive
+from torchcav.cavity.energy import Cavity
+from torchcav.cavity.light_matter import LightMatterCoupling
+from torchcav.config.cavity_modules import build_cavity, build_drive, build_edges
+from torchcav.config.devices import chosen_device
+from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.models import Models
+from torchcav.config.setup import Setup
+from torchcav.config.simulation import Config, Dynamics, Molecules
+from torchcav.config.sources import ConfigSource
+from torchcav.config.warnings import config_warnings, expect_no_resonance
+from torchcav.dynamics.backend import Backend, choose_forces
+from torchcav.dynamics.baths.langevin import Langevin
+from torchcav.dynamics.initialization import fitted
+from torchcav.dynamics.integrators.ring_polymer import RingPolymerVerlet
+from torchcav.dynamics.integrators.verlet import VelocityVerlet
+from torchcav.dynamics.kick import Kick
+from torchcav.dynamics.stiffness import highest_frequency
+from torchcav.dynamics.system import System
+from torchcav.errors import AccuracyWarning, InputError
+from torchcav.learned.structure import Structure
+from torchcav.learned.surface import LearnedSurface
+from torchcav.molecules.force_field import ForceField, SumOfTerms
+from torchcav.molecules.packing import Packer
+from torchcav.molecules.topology import Topology
+from torchcav.parameters import doubles, fixed_parameters
+from torchcav.sharding import Shard, join
+from torchcav.simulation import Simulation
+from torchcav.state import State
+from torchcav.storage.start_file import read_start
+from torchcav.structures.calculator import Calculated, Calculator, Evaluations
+from torchcav.units import GRAM_PER_CM3, Quantity
+
+MOST_ATOMS = 500_000  # in one box
+_MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
+_LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
+_MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
+_MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
+
+
+def load(
+    config: ConfigSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    calculator: Calculator | None = None,
+    cavity: Cavity | None = None,
+    drives: Mapping[str, Drive] | None = None,
+    sharded: bool = False,
+) -> Simulation:
+    """The simulation that a preset's name, a TOML file or a dict with its content describes.
+
+    Args:
+        overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
+            a key: `{"cavity": None}` gives the bare liquid.
+        calculator: replaces the force field, the dipole or both.
+        cavity: replaces the config's, and sets the numbers of boxes and modes.
+        drives: by name. They add to the config's.
+        sharded: share the boxes out among the ranks of `torch.distributed`. All of them must then
+            make the same calls.
+    """
+    setup = Setup.read(config, overrides, calculator, cavity, drives)
+    simulation = build(setup)
+    if cavity is not None:  # itself, so that gradients reach its parameters
+        simulation.cavity = cavity.to(simulation.masses.device)
+    if sharded:
+        simulation.shard = Shard.of(setup.config.boxes, *join(simulation.masses.device))
+    for caution in config_warnings(setup.config, setup.models.force_field):
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    return simulation
+
+
+def build(setup: Setup, with_start: bool = True) -> Simulation:
+    """Returns the simulation of a set-up, on its device."""
+    config, device = setup.config, chosen_device(setup.config.dynamics.device)
+    # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
+    with torch.device("cpu"), torch.inference_mode(False):
+        cavity, drives = build_cavity(config, setup.resonator), {}
+        system = _assemble(config, setup.models, setup.calculator, cavity)
+        for name, table in (config.drives or {}).items():
+            try:
+                drives[name] = build_drive(table)
+            except InputError as error:
+                raise InputError(f"drives.{name}: {error}") from None
+        system = replace(
+            system, edges=build_edges(config, cavity), drives={**drives, **setup.drives}
+        )
+        if with_start and (path := config.dynamics.start):
+            try:
+                size = len(system.integrator.masses), config.modes, config.dynamics.beads
+                system = replace(system, start=fitted(system, read_start(Path(path), *size)))
+            except InputError as error:
+                raise InputError(f"dynamics.start = {path}: {error}") from None
+        simulation = Simulation(system).to(device)
+        system.drive_tables(0)  # which refuses a drive that does not fit
+        return simulation
+
+
+def _assemble(
+    config: Config, models: Models, calculator: Calculator | None, cavity: Cavity | None
+) -> System:
+    molecules, dynamics = config.molecules, config.dynamics
+    file = ForceFieldFile.parse(models.force_field, molecules.model)
+    counts = file.counts(molecules.count)
+    atoms = sum(number * len(file.species[name].atoms) for name, number in counts.items())
+    if atoms > MOST_ATOMS:
+        raise InputError(f"molecules.count gives {atoms} atoms in a box; the limit is {MOST_ATOMS}")
+    total = atoms * config.boxes * dynamics.beads * (dynamics.replicas or 1)
+    if total > _MOST_IN_BATCH:
+        raise InputError(
+            f"molecules.count, the boxes, dynamics.beads and dynamics.replicas give {total:.3g} "
+            f"atoms at once; the limit is {_MOST_IN_BATCH:.0e}"
+        )
+    topology = file.topology(counts)
+    masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
+    cell = _cell(molecules, masses, file.cutoff)
+
+    precision = torch.float32 if dynamics.precision == "mixed" else torch.float64
+    backend = Backend(dynamics.backend)
+    elements = [kind.element or "" for kind in file.types.values()]
+    symbols = [elements[kind] for kind in topology.types.tolist()]
+    box = Structure(symbols, topology.bonds(), np.diag(cell), [True] * 3)
+    if "dipole" in models.surfaces and not topology.neutral.all():
+        raise InputError("molecules.dipole: a learned dipole needs neutral molecules, not ions")
+    surfaces = {
+        k: LearnedSurface(v, k, box, backend, precision) for k, v in models.surfaces.items()
+    }
+    energy = surfaces.get("energy")
+    molecular = energy is not None and energy.network.shape.size == "molecular"
+    kept = topology.between_molecules() if molecular else topology
+    pairs = file.periodic_pairs(kept, cell, precision)
+    force_field = file.build(kept, pairs, config.ewald_error, backend)
+    whole = file.periodic_pairs(topology, cell, precision) if molecular else pairs
+    uncharged = file.build(topology, whole, ewald_error=1.0, backend=backend)
+    uncharged.coulomb.charges.zero_()
+    potential: nn.Module = energy or force_field
+    if energy and (molecular or models.surfaces["energy"].description.force_field):
+        potential = SumOfTerms({"kept": force_field, "learned": energy})
+    dipole: nn.Module = surfaces.get("dipole") or file.dipole(topology, force_field)
+    if calculator is not None:
+        potential, dipole = _calculated(calculator, box, models, potential, dipole)
+    if dynamics.slow_every > 1:
+        if force_field not in potential.modules():
+            raise InputError(
+                "dynamics.slow_every needs the force field's Lennard-Jones and Coulomb terms, "
+                "which this learned energy or calculator replaces"
+            )
+        expect_no_resonance(dynamics, _highest_at_rest(uncharged, topology, masses, cavity))
+    integrator, thermostat = _dynamics(dynamics, masses)
+    return System(
+        force_field=potential,
+        dipole=dipole,
+        cavity=cavity,
+        light_matter=LightMatterCoupling(),
+        integrator=integrator,
+        thermostat=thermostat,
+        edges=None,
+        drives={},
+        seed=config.seed,
+        shard=Shard.of(config.boxes),
+        structure=box,
+        packer=Packer(topology, cell, uncharged),
+        backend=backend,
+        modes=config.modes,
+        replicas=dynamics.replicas or 1,
+        kick=_kick(config),
+        relax=dynamics.relax and dynamics.start is not None,
+    )
+
+
+def _highest_at_rest(
+    force_field: ForceField, topology: Topology, masses: torch.Tensor, cavity: Cavity | None
+) -> float:
+    """The fastest vibration of the bare molecules, or mode of the empty cavity."""
+    shard, nothing = Shard.of(1), masses.new_zeros(1, 1, 0, 2)
+    shapes = topology.geometry[None, None, None]
+    with torch.no_grad(), fixed_parameters():
+        forces = choose_forces(force_field, nn.Identity(), None, LightMatterCoupling(), shard)
+        state, evaluate = State(shapes, shapes, nothing, nothing), forces.evaluator.forces
+        bonded = highest_frequency(
+            lambda x: evaluate(x.positions, nothing, 0), state, masses, shard
+        )
+    return max(bonded, float(cavity.mode_frequencies().max()) if cavity else 0.0)
+
+
+def _calculated(
+    calculator: Calculator, box: Structure, models: Models, potential: nn.Module, dipole: nn.Module
+) -> tuple[nn.Module, nn.Module]:
+    if not isinstance(calculator, Calculator):
+        raise InputError(
+            f"calculator must be a torchcav.Calculator, got {type(calculator).__name__}"
+        )
+    for name in models.surfaces:
+        if getattr(calculator, name):
+            raise InputError(f"molecules.{name} and the calculator both give the {name}")
+    shared = Evaluations(calculator, box)
+    return (
+        Calculated(shared, "energy") if calculator.energy else potential,
+        Calculated(shared, "dipole") if calculator.dipole else dipole,
+    )
+
+
+def _dynamics(dynamics: Dynamics, masses: torch.Tensor) -> tuple[VelocityVerlet, Langevin]:
+    timestep, kt, beads = float(dynamics.timestep), float(dynamics.temperature), dynamics.beads
+    baths = Langevin(masses, kt, float(dynamics.damping_time), beads, dynamics.pile_lambda)
+    if beads == 1:
+        return VelocityVerlet(masses, timestep, dynamics.slow_every), baths
+    return RingPolymerVerlet(masses, timestep, beads, kt, dynamics.slow_every), baths
+
+
+def _kick(config: Config) -> Kick | None:
+    kick = config.kick
+    if kick is None or config.cavity is None:
+        return None
+    mode = config.cavity.numbering().number(kick.mode)
+    return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta, kick.bare)
+
+
+def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: Quantity) -> tuple[float, ...]:
+    mass = float(masses.sum())
+    cell: tuple[float, ...]
+    if molecules.density:
+        key, cell = "molecules.density", ((mass / molecules.density) ** (1 / 3),) * 3
+    else:
+        key, cell = "molecules.cell", tuple(map(float, molecules.cell or ()))
+    if not cutoff / _MOST_EDGES <= min(cell) <= max(cell) <= cutoff * _MOST_CUTOFFS:
+        shown = (molecules.cell[0] if molecules.cell else cutoff).in_same_unit
+        raise InputError(
+            f"{key} gives edges of {', '.join(map(shown, dict.fromkeys(cell)))}. With a cutoff of "
+            f"{cutoff.text} they must lie between {shown(cutoff / _MOST_EDGES)} and "
+            f"{shown(cutoff * _MOST_CUTOFFS)}."
+        )
+    if math.prod(cell) < _LEAST_VOLUME * len(masses):
+        raise InputError(
+            f"{key} gives {mass / math.prod(cell) / GRAM_PER_CM3:.3g} g/cm^3, with the atoms far "
+            "closer than in diamond. Check it and molecules.count."
+        )
+    return cell

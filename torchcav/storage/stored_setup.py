@@ -1,0 +1,49 @@
+"""Reads what a stored run was made from."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from torchcav.config.models import Models
+from torchcav.config.resonator_file import parse_arrays
+from torchcav.config.schema import validate
+from torchcav.config.setup import Setup
+from torchcav.config.simulation import Config
+from torchcav.config.surface_file import parse_surface
+from torchcav.storage import hdf5
+from torchcav.storage.run_file import RUN_FILE
+
+DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # as `Simulation.drive_tables` gives them
+
+
+def stored_setup(folder: Path) -> Setup:
+    """What a run was made from, but for any calculator, and drives that were given in Python."""
+    with hdf5.existing(folder / RUN_FILE, "run") as file:
+        return setup_in(file, folder / RUN_FILE)
+
+
+def setup_in(file: h5py.File, path: Path) -> Setup:
+    """The same, from an open run file. Errors name its `path`."""
+    data, force_field = stored_config(file), file["force_field"][()]
+    contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
+    modes = file["resonator"][()].tobytes() if "resonator" in file else None
+    surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
+    resonator = parse_arrays(modes, str(path)) if modes else None
+    return Setup(
+        validate(Config, data, str(path)), Models(force_field.decode(), surfaces), resonator
+    )
+
+
+def stored_config(file: h5py.File) -> dict[str, Any]:
+    """The resolved config of a run. A kick that was stored without the key `bare` was bare."""
+    config = tomllib.loads(file["config"][()].decode())
+    if "kick" in config:
+        config["kick"].setdefault("bare", True)
+    return config
+
+
+def stored_drives(file: h5py.File) -> DriveTables:
+    return {k: (x["signal"][()], x["pattern"][()]) for k, x in file.get("drives", {}).items()}
