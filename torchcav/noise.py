@@ -34,7 +34,7 @@ class Purpose(IntEnum):
 
 
 def _wrap(word: Word) -> Word:
-    """A Python integer as the int64 with the same low bits. Tensors wrap by themselves."""
+    """Turns a Python integer into the int64 with the same low bits. Tensors do so themselves."""
     return (word + 2**63) % 2**64 - 2**63 if isinstance(word, int) else word
 
 
@@ -43,7 +43,7 @@ def _high_bits(word: Word, dropped: int) -> Word:
 
 
 def splitmix(seed: Word, index: Word) -> Word:
-    """Output number `index` (from 1) of the SplitMix64 stream that starts at `seed`, as int64."""
+    """Returns output `index`, counted from 1, of the SplitMix64 stream that starts at `seed`."""
     word = _wrap(seed + index * _GOLDEN)
     word = _wrap((word ^ _high_bits(word, 30)) * _FIRST)
     word = _wrap((word ^ _high_bits(word, 27)) * _SECOND)
@@ -51,6 +51,7 @@ def splitmix(seed: Word, index: Word) -> Word:
 
 
 def stream_key(seed: int, purpose: Purpose, step: int) -> int:
+    """Returns the key from which all numbers for this purpose and this step are derived."""
     return splitmix(splitmix(splitmix(seed, 1), int(purpose)), step)
 
 
@@ -63,10 +64,11 @@ def normal(
     *,
     device: torch.device,
 ) -> Tensor:
-    """Standard normal float64 numbers of `shape` = [replica, bead, box or mode, ...].
+    """Returns standard normal float64 numbers, of `shape` = [replica, bead, box or mode, ...].
 
     Args:
-        origin: the numbers of the first replica and the first box, for a part of a system.
+        origin: the numbers of the first replica and of the first box. A rank that holds a part of
+            the system so gets the same noise for it as a single process would.
     """
     key = stream_key(seed, purpose, step)
     replica, bead, row = (

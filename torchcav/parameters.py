@@ -1,7 +1,7 @@
-"""Physical parameters, and values derived from them once for a rollout instead of at every step.
+"""Physical parameters, tables that are derived from them, and helpers for autograd.
 
-No derived value outlives the `fixed_parameters` block, so a parameter that changes between two
-calls, by whatever means, can never meet a stale table.
+A derived table is computed once for a rollout instead of at every step. It never outlives its
+`fixed_parameters` block, so a parameter that changes between two calls always takes effect.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,26 +24,33 @@ _values: ContextVar[dict[Any, Any] | None] = ContextVar("torchcav_derived", defa
 
 
 def doubles(values: object) -> Tensor:
-    """A float64 tensor, whatever torch's default type is."""
+    """Returns a float64 copy of the values, whatever torch's default type is."""
     if isinstance(values, Tensor):
         return values.detach().to(torch.float64, copy=True)
     return torch.tensor(values, dtype=torch.float64)
 
 
 def frozen(values: object) -> nn.Parameter:
-    """A float64 parameter that needs no gradient until the user asks for one."""
+    """Returns a float64 parameter that needs no gradient until the user asks for one."""
     return nn.Parameter(doubles(values), requires_grad=False)
 
 
 def alias(tensor: Tensor, history: bool) -> Tensor:
-    """The same values under a name of their own, so that a derivative by it is a partial one."""
+    """Returns the same values as a new node of the autograd graph.
+
+    A derivative by the alias is a partial one, even if other inputs depend on the same tensor. With
+    `history`, gradients still flow from the alias back to the tensor.
+    """
     if history and tensor.requires_grad:
         return tensor.view_as(tensor)
     return tensor.detach().requires_grad_(tensor.requires_grad)
 
 
 def leaves(*tensors: Tensor, beyond: Sequence[Tensor] = ()) -> list[Tensor]:
-    """The leaves that need a gradient and on which these depend, other than through `beyond`."""
+    """Returns the leaf tensors that need a gradient and on which these tensors depend.
+
+    The search through the graph stops at the tensors `beyond`.
+    """
     pending: list[Any] = [tensor.grad_fn for tensor in tensors]
     nodes: dict[Any, None] = {}
     ends = {get_gradient_edge(tensor).node for tensor in beyond}
@@ -56,9 +63,10 @@ def leaves(*tensors: Tensor, beyond: Sequence[Tensor] = ()) -> list[Tensor]:
 
 
 class Slots:
-    """The parameters and buffers that a module has now, and the places where it holds them.
+    """Records the parameters and buffers that a module has now, and where it holds them.
 
-    Unlike `torch.func.functional_call`, this copes with a submodule that has several owners.
+    Other values can then be put in their places for a while. Unlike `torch.func.functional_call`,
+    this also works for a submodule that has several owners.
     """
 
     def __init__(self, module: nn.Module, *, buffers: bool) -> None:
@@ -78,16 +86,17 @@ class Slots:
         *arguments: Any,
         values: Sequence[Tensor] | None = None,
     ) -> Value:
-        """Calls with `values`, by default `tensors`, whatever the module has been given since.
+        """Calls a function while the module holds `values`, which by default are the recorded ones.
 
-        Whatever evaluates a module again in a backward pass must do it through this.
+        Code that evaluates a module again in a backward pass must do it through this, because the
+        module may have been given other parameters since the forward pass.
         """
         with fixed_parameters(anew=True), self.filled(self.tensors if values is None else values):
             return function(*arguments)
 
     @contextmanager
     def filled(self, values: Sequence[Tensor]) -> Iterator[None]:
-        """Within the block, `values` stand in for `tensors`."""
+        """Within the block, the module holds `values` in place of the recorded tensors."""
         before = [table[key] for table, key, _ in self._places]
         try:
             for table, key, number in self._places:
@@ -113,7 +122,7 @@ def is_transformed() -> bool:
 
 
 def all_true(condition: Tensor) -> bool:
-    """Whether it holds everywhere, also for every sample of a `vmap`. It waits for the device."""
+    """Whether a condition holds everywhere, in all samples of a `vmap` too. Waits for the device."""
     return condition.is_meta or bool(torch.func.debug_unwrap(condition).all())
 
 
@@ -137,6 +146,7 @@ def fixed_parameters(anew: bool = False) -> Iterator[None]:
 
 
 def parameters_are_fixed() -> bool:
+    """Whether this call is inside a `fixed_parameters` block, as during a rollout."""
     return _values.get() is not None
 
 

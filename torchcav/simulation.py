@@ -32,9 +32,9 @@ class Simulation(nn.Module):
     that takes and returns the same.
 
     Attributes:
-        force_field: maps positions [..., atom, 3] to the energy of each box, [...].
-        dipole: maps positions [..., atom, 3] to the dipole of each box, [..., 3].
-        cavity: maps dipoles [..., box, 3] and photon coordinates [..., mode, 2] to an energy [...].
+        force_field: maps positions `[..., atom, 3]` to the energy of each box, `[...]`.
+        dipole: maps positions `[..., atom, 3]` to the dipole of each box, `[..., 3]`.
+        cavity: maps dipoles `[..., box, 3]` and `photon_q` `[..., mode, 2]` to an energy `[...]`.
             It is None for a bare liquid. If it has a `lifetime`, the photons are lossy.
         light_matter: the `LightMatterCoupling`, which hands the dipoles to the cavity.
         integrator: the velocity Verlet module, which holds the masses and the time step.
@@ -73,7 +73,7 @@ class Simulation(nn.Module):
 
     @property
     def masses(self) -> Tensor:
-        """The masses of the atoms of one box, [atom], in electron masses."""
+        """The masses of the atoms of one box, `[atom]`, in electron masses."""
         return self.integrator.masses
 
     @property
@@ -83,7 +83,7 @@ class Simulation(nn.Module):
 
     @property
     def cell(self) -> Tensor:
-        """The lengths of the three edges of a box, [3], in bohr."""
+        """The lengths of the three edges of a box, `[3]`, in bohr."""
         return self._system.structure.cell.diagonal().to(self.masses.device, copy=True)
 
     @property
@@ -128,17 +128,29 @@ class Simulation(nn.Module):
         return initialization.initial_state(system_of(self), replicas)
 
     def relaxed(self, state: State) -> State:
-        """Moves overlapping atoms apart. Beads are put in one place, and all else is drawn anew."""
+        """Moves overlapping atoms apart. Beads are put in one place, and all else is drawn anew.
+
+        Args:
+            state: the state whose atoms may overlap.
+        """
         return initialization.relaxed(_checked(self, state, moving=True), state)
 
     def gathered(self, state: State) -> State:
-        """Returns the state with the boxes of all ranks. With one rank, that is the same state."""
+        """Returns the state with the boxes of all ranks. With one rank, that is the same state.
+
+        Args:
+            state: this rank's part of the state.
+        """
         shard = _checked(self, state).shard
         positions, momenta = map(shard.all_gather, (state.positions, state.momenta))
         return state.replace(positions=positions, momenta=momenta)
 
     def to_atoms(self, state: State) -> list["Atoms"]:
-        """Returns an `ase.Atoms` for each replica, bead and box, in that order."""
+        """Returns an `ase.Atoms` for each replica, bead and box, in that order.
+
+        Args:
+            state: the atoms and the photons.
+        """
         start = Start.of(self.gathered(state), self.elements, self.cell.tolist())
         start = replace(start, temperature=self.thermostat.temperature)
         if self._system.modes:
@@ -147,7 +159,12 @@ class Simulation(nn.Module):
         return to_atoms(start, self.masses)
 
     def from_atoms(self, atoms: "Atoms | Sequence[Atoms]") -> State:
-        """Returns the state of one `ase.Atoms` or several, completed as in `initial_state`."""
+        """Returns the state of one `ase.Atoms` or several, completed as in `initial_state`.
+
+        Args:
+            atoms: one structure, or one for each replica, bead and box. Its atoms must be in the
+                order of the force field's molecules.
+        """
         system, frames = system_of(self), atoms if isinstance(atoms, Sequence) else [atoms]
         start = initialization.fitted(system, from_atoms(frames))
         stored, boxes = start.positions.shape[0] * start.positions.shape[2], self.shard.boxes
@@ -156,7 +173,11 @@ class Simulation(nn.Module):
         return initialization.initial_state(replace(system, start=start), max(1, stored // boxes))
 
     def resample_momenta(self, state: State) -> State:
-        """Returns the state with fresh Maxwell-Boltzmann momenta, chosen by its time and `seed`."""
+        """Returns the state with fresh Maxwell-Boltzmann momenta, chosen by its time and `seed`.
+
+        Args:
+            state: the state whose coordinates are kept.
+        """
         system = _checked(self, state, moving=True)
         with system.summing():
             return with_thermal_momenta(system, state)
@@ -174,7 +195,11 @@ class Simulation(nn.Module):
         return kick(state, self.cavity, lambda now: self.forces(now)[1])
 
     def potential(self, state: State) -> Tensor:
-        """Returns the potential energy of molecules and cavity in hartree, [replica, bead]."""
+        """Returns the potential energy of molecules and cavity in hartree, `[replica, bead]`.
+
+        Args:
+            state: the atoms and the photons.
+        """
         system, place = _checked(self, state), (state.positions, state.photon_q)
         with fixed_parameters(), system.summing():
             evaluator = system.evaluator()
@@ -182,7 +207,11 @@ class Simulation(nn.Module):
             return self.shard.all_gather(evaluator.molecular_energy(*place)).sum(-1) + cavity
 
     def dipoles(self, state: State) -> Tensor:
-        """Returns the dipole of each box in e·bohr, [replica, bead, box, 3]."""
+        """Returns the dipole of each box in e·bohr, `[replica, bead, box, 3]`.
+
+        Args:
+            state: the atoms and the photons.
+        """
         system = _checked(self, state)
         with system.summing():
             if parameters_are_fixed():  # During a rollout, its evaluator may have them at hand.
@@ -192,11 +221,14 @@ class Simulation(nn.Module):
             return self.shard.all_gather(own)
 
     def energies(self, state: State) -> dict[str, Tensor]:
-        """Returns the parts of the total energy in hartree, each [replica, bead].
+        """Returns the parts of the total energy in hartree, each `[replica, bead]`.
 
         The keys are `potential_molecules`, `potential_cavity`, `kinetic_atoms` and
         `kinetic_photons`. Ring polymers add `potential_springs`, and their P beads are at P times
         the temperature.
+
+        Args:
+            state: the atoms and the photons.
         """
         system = _checked(self, state)
         with fixed_parameters(), system.summing():
@@ -206,13 +238,17 @@ class Simulation(nn.Module):
             return terms.totals(by_box, properties, state.photon_q, state.photon_p)
 
     def box_energy(self, state: State) -> Tensor:
-        """Returns each box's potential plus kinetic energy in hartree, [replica, bead, box]."""
+        """Returns each box's potential plus kinetic energy in hartree, `[replica, bead, box]`.
+
+        Args:
+            state: the atoms and the photons.
+        """
         system = _checked(self, state)
         with fixed_parameters(), system.summing():
             return self.shard.all_gather(system.energy_terms().by_box(state)).sum(-1)
 
     def field_intensity(self, state: State, *, bare: bool = False) -> Tensor:
-        """Returns |Σ f (ω (q − q₀) + i p)|² / 2 at each box in hartree, [replica, bead, box].
+        """Returns |Σ f (ω (q − q₀) + i p)|² / 2 at each box in hartree, `[replica, bead, box]`.
 
         Args:
             state: gives the photon coordinates q and momenta p.
@@ -224,14 +260,22 @@ class Simulation(nn.Module):
         return torch.view_as_real(amplitudes).square().sum((-2, -1))
 
     def quantum_kinetic(self, state: State) -> dict[str, Tensor]:
-        """Returns the centroid-virial kinetic energy of `atoms` and `photons`, each [replica]."""
+        """Returns the centroid-virial kinetic energy of `atoms` and `photons`, each `[replica]`.
+
+        Args:
+            state: the atoms and the photons.
+        """
         system = _checked(self, state)
         with system.scope():
             atoms, photons = system.energy_terms().quantum_kinetic(state)
         return {"atoms": self.shard.all_gather(atoms).sum((1, 2)), "photons": photons[:, 0]}
 
     def forces(self, state: State) -> tuple[Tensor, Tensor]:
-        """Returns the forces on the atoms and on the photons, shaped as their coordinates."""
+        """Returns the forces on the atoms and on the photons, shaped as their coordinates.
+
+        Args:
+            state: the atoms and the photons.
+        """
         system = _checked(self, state)
         with system.scope():
             system.warn_of_slow_paths()
@@ -266,7 +310,7 @@ class Simulation(nn.Module):
             copies: divides the replicas into this many consecutive groups with the same noise.
 
         Returns:
-            The last state, and the observations stacked as [steps // stride, ...] or None.
+            The last state, and the observations stacked as `[steps // stride, ...]` or None.
 
         Raises:
             BlowUpError: if the dynamics becomes unstable. The error names the step and the box,

@@ -16,15 +16,27 @@ FARTHEST = 1e8  # bohr; a coordinate beyond this has blown up
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Coordinates and momenta at one instant, as float64 tensors in atomic units.
+    """The coordinates and momenta of atoms and photons at one instant.
+
+    A state never changes; `replace` and `map` return copies. Its tensors are float64, in atomic
+    units.
 
     Attributes:
-        positions: [replica, bead, box, atom, 3], unwrapped, with every molecule whole.
-        momenta: [replica, bead, box, atom, 3].
-        photon_q: [replica, bead, mode, 2]; the last axis is the x and y polarization.
-        photon_p: [replica, bead, mode, 2]; photons have unit mass.
+        positions: `[replica, bead, box, atom, 3]` in bohr. They are not wrapped into the cell, and
+            every molecule is whole.
+        momenta: `[replica, bead, box, atom, 3]`.
+        photon_q: the photon coordinates, `[replica, bead, mode, 2]`. The last axis is the x and the
+            y polarization.
+        photon_p: the photon momenta, `[replica, bead, mode, 2]`. Photons have unit mass.
         time: the clock, which also selects the thermostat's noise.
         onset: the time at which the drives were switched on, or None while they are off.
+
+    Example:
+        ```python
+        state = tc.load("cavity0").initial_state()
+        at_rest = state.replace(momenta=0 * state.momenta)
+        two_replicas = state.map(lambda x: torch.cat((x, x)))
+        ```
     """
 
     positions: Tensor
@@ -36,25 +48,38 @@ class State:
 
     @classmethod
     def of(cls, tensors: Iterable[Tensor], time: float) -> "State":
-        """The inverse of `tensors`."""
+        """Makes a state from the four tensors that `tensors` returns.
+
+        Args:
+            tensors: the positions, the momenta, `photon_q` and `photon_p`.
+            time: the clock, in atomic units.
+        """
         positions, momenta, photon_q, photon_p = tensors
         return cls(positions, momenta, photon_q, photon_p, time)
 
     def replace(self, **changes: Any) -> "State":
-        """A copy with the named fields changed."""
+        """Returns a copy in which some fields are changed.
+
+        Args:
+            **changes: the new values, by the name of the field.
+        """
         return dataclasses.replace(self, **changes)
 
     def tensors(self) -> tuple[Tensor, ...]:
-        """Positions, momenta, photon_q and photon_p."""
+        """Returns the positions, the momenta, `photon_q` and `photon_p`."""
         return self.positions, self.momenta, self.photon_q, self.photon_p
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
-        """A copy with `function` applied to each tensor, as in `state.map(torch.detach)`."""
+        """Returns a copy with a function applied to each of the four tensors.
+
+        Args:
+            function: takes a tensor and returns one, as `torch.detach` does.
+        """
         return self.replace(**{name: function(getattr(self, name)) for name in TENSOR_FIELDS})
 
 
 def check_positions(positions: Tensor, atoms: int) -> None:
-    """Refuse positions that a force field of this many atoms would misread."""
+    """Refuses positions that a force field of this many atoms would misread."""
     if positions.shape[-2:] != (atoms, 3) or positions.dtype != torch.float64:
         raise InputError(
             f"positions must be float64 of shape [..., {atoms}, 3], "
@@ -63,7 +88,7 @@ def check_positions(positions: Tensor, atoms: int) -> None:
 
 
 def check_state(state: State, boxes: int, atoms: int, modes: int, device: torch.device) -> None:
-    """Refuse a state that does not fit a system of this size, where torch would broadcast."""
+    """Refuses a state that does not fit a system of this size. Torch might broadcast it."""
     if not isinstance(state, State):
         raise InputError(f"expected a torchcav.State, got {type(state).__name__}")
     for name, tensor in zip(TENSOR_FIELDS, state.tensors(), strict=True):

@@ -1,1 +1,1 @@
-"""Integrators, thermostats and the rollout that repeats them."""
+"""Molecular dynamics: forces, time steps, baths and drives, start states, and gradients."""

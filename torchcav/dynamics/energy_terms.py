@@ -1,4 +1,4 @@
-"""The parts of the energy: first box by box, which a rank does alone, and then their totals."""
+"""The terms of the total energy, first for each box and then summed over the boxes."""
 
 from dataclasses import dataclass
 
@@ -13,14 +13,20 @@ from torchcav.state import State
 
 @dataclass(frozen=True)
 class EnergyTerms:
-    """`temperature` is kT. All is in atomic units."""
+    """Computes the terms of the energy, in hartree. `temperature` is kT.
+
+    `by_box` needs no other rank, so a run can gather many frames at once before it calls `totals`.
+    """
 
     evaluator: ForceEvaluator
     integrator: VelocityVerlet
     temperature: float
 
     def by_box(self, state: State) -> Tensor:
-        """[replica, bead, box, part]: potential, kinetic and, with beads, that of the springs."""
+        """Returns the energies of this rank's boxes, [replica, bead, box, term].
+
+        The terms are the potential energy, the kinetic energy and, with beads, that of the springs.
+        """
         molecules = self.evaluator.molecular_energy(state.positions, state.photon_q)
         parts = [molecules, self.integrator.kinetic(state.momenta)]
         if state.positions.shape[1] > 1:
@@ -31,7 +37,7 @@ class EnergyTerms:
     def totals(
         self, by_box: Tensor, properties: Tensor, photon_q: Tensor, photon_p: Tensor
     ) -> dict[str, Tensor]:
-        """Each [replica, bead], from the values of all boxes."""
+        """Returns each term, [replica, bead], from the energies and properties of all boxes."""
         molecules, kinetic, *ring = by_box.sum(2).unbind(-1)
         parts = {
             "potential_molecules": molecules,
@@ -44,10 +50,13 @@ class EnergyTerms:
         return parts
 
     def quantum_kinetic(self, state: State) -> tuple[Tensor, Tensor]:
-        """By the centroid virial: [replica, 1, box] for the atoms, and [replica, 1] for photons."""
+        """Returns the centroid-virial estimate of the quantum kinetic energy.
+
+        It is [replica, 1, box] for the atoms, and [replica, 1] for the photons.
+        """
         place, every = (state.positions, state.photon_q), self.integrator.slow_every
         on_atoms, on_photons = self.evaluator.forces(*place, float(every))
-        if every > 1:  # a step has left those forces at hand, and the others cost little
+        if every > 1:  # The step has cached the weighted forces, and those without pairs are cheap.
             on_atoms = self.evaluator.forces(*place, 0.0)[0].lerp(on_atoms, 1 / every)
         photons = centroid_virial(state.photon_q, on_photons, self.temperature)
         return centroid_virial(state.positions, on_atoms, self.temperature), photons.sum(-1)

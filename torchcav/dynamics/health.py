@@ -1,4 +1,4 @@
-"""Tells a sound state from one that has blown up."""
+"""Detects a state that has blown up."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,9 @@ _LARGEST_PHOTON_MOMENTUM = 1e4  # 5e7 hartree of kinetic energy
 
 @torch.no_grad()
 def instability(state: State, move_per_momentum: Tensor, shard: Shard) -> str | None:
-    """What is wrong with the state and where, or None. Waits for the device, and for all ranks.
+    """Says what is wrong with the state and where, or returns None if it is sound.
+
+    This waits for the device, and for all ranks.
 
     Args:
         move_per_momentum: [atom, 3], the time step over the masses.
@@ -42,6 +44,5 @@ def instability(state: State, move_per_momentum: Tensor, shard: Shard) -> str | 
 
 def _worst(values: Tensor) -> tuple[float, list[int]]:
     index = values.argmax()  # a NaN counts as the largest
-    return float(values.detach().flatten()[index]), [
-        int(i) for i in torch.unravel_index(index, values.shape)
-    ]
+    place = [int(i) for i in torch.unravel_index(index, values.shape)]
+    return float(values.detach().flatten()[index]), place

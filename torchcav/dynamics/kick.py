@@ -36,7 +36,7 @@ class Kick:
     def __call__(
         self, state: State, cavity: nn.Module | None, photon_forces: Callable[[State], Tensor]
     ) -> State:
-        """`photon_forces` gives the forces on `photon_q`, [replica, bead, mode, 2]."""
+        """Returns the kicked state. `photon_forces` gives the forces on its `photon_q`."""
         target: Any = self.displacement
         if self.bare:
             if self.quanta is not None:
@@ -51,7 +51,7 @@ class Kick:
         return self._moved(state, target - offset)
 
     def _frequency(self, cavity: nn.Module | None) -> Tensor:
-        """The mode's frequency in the empty cavity, [1] or [replica, 1]."""
+        """Returns the mode's frequency in the empty cavity, [1] or [replica, 1]."""
         frequencies = getattr(cavity, "mode_frequencies", None)
         if frequencies is None:
             raise InputError("kick.quanta needs a cavity with the method mode_frequencies()")
@@ -74,11 +74,11 @@ class Kick:
         return -force / stiffness, stiffness
 
     def _centroid(self, values: Tensor) -> Tensor:
-        """[replica, bead, mode, 2] → the kicked coordinate's mean over the beads, [replica, 1]."""
+        """Picks the kicked coordinate from [replica, bead, mode, 2], and averages over beads."""
         return values[:, :, self.mode, self.polarization].mean(1, keepdim=True)
 
     def _moved(self, state: State, distance: Tensor | float) -> State:
-        """The state with the kicked coordinate of all beads moved by `distance`, [replica, 1]."""
+        """Moves the kicked coordinate of all beads by `distance`, which is [replica, 1]."""
         shape, device = state.photon_q.shape[2:], state.photon_q.device
         direction = torch.zeros(shape, dtype=torch.float64, device=device)
         direction[self.mode, self.polarization] = 1

@@ -10,10 +10,10 @@ from torchcav.parameters import is_transformed
 
 
 class Recording:
-    """Up to `length` observations alike: tensors or numbers, or tuples or dicts of them.
+    """Collects up to `length` observations: tensors or numbers, or tuples or dicts of them.
 
-    Values are copied into one buffer. Small tensors that stayed alive between the large
-    temporaries of the steps would fragment the heap, by hundreds of megabytes.
+    The values are copied into one buffer. If many small tensors stayed alive between the large
+    temporary ones of the steps, they would fragment the heap by hundreds of megabytes.
     """
 
     def __init__(self, length: int) -> None:
@@ -24,6 +24,7 @@ class Recording:
         self._tracked: dict[int, Tensor] = {}  # values that carry a gradient, by time
 
     def append(self, value: Any) -> None:
+        """Adds an observation, which must have the same form as the earlier ones."""
         if isinstance(value, float | int):
             value = torch.tensor(value, dtype=torch.float64)
         if isinstance(value, Tensor):
@@ -53,7 +54,7 @@ class Recording:
         self._form = form
 
     def first(self, count: int) -> Any:
-        """The first `count` observations, with time as a new first axis; None if there are none."""
+        """Returns the first `count` observations, with time as a new first axis, or None."""
         if not (count and self._count):
             return None
         if self._buffer is None:

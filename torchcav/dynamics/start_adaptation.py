@@ -27,7 +27,7 @@ _UNLIKELY, _MARGIN = 1e-4, 1.15
 
 
 def adapted(start: Start, system: System, replicas: int) -> tuple[State, list[Notice]]:
-    """The shard's state from a fitted start, and how it differs from what was stored."""
+    """Returns this rank's state from a stored start, and a notice of each thing that changed."""
     masses, kt = system.thermostat.masses.cpu(), system.thermostat.temperature
     shard, changes = system.shard, [Notice(note, category=None) for note in start.notes]
     start = _at_temperature(_with_masses(start, masses, changes), kt, changes)
@@ -49,7 +49,10 @@ def adapted(start: Start, system: System, replicas: int) -> tuple[State, list[No
 
 
 def adopted(start: Start, system: System) -> tuple[Start, list[str]]:
-    """A fitted start that is meant for this very system, marked as such, and doubts about it."""
+    """Marks a start as made for this very system, as an import does.
+
+    Returns the start, and a sentence on each part of it that does not look thermal.
+    """
     masses, kt = system.thermostat.masses, system.thermostat.temperature
     doubts = list(_doubts_about_atoms(start, masses.cpu(), kt))
     if start.momenta is not None:
@@ -62,7 +65,7 @@ def adopted(start: Start, system: System) -> tuple[Start, list[str]]:
 
 
 def reequilibrated(state: State, system: System) -> State:
-    """An equilibrated state, with new photon coordinates if other parameters have made them hot."""
+    """Draws new photon coordinates if a change of parameters has made the old ones hot."""
     kt, start = system.thermostat.temperature, Start.of(state, (), ())
     if system.modes and any(_doubts_about_photons(start, *parabolas(system, state.positions), kt)):
         return completed(system, replace(start, photon_q=None))
@@ -70,7 +73,7 @@ def reequilibrated(state: State, system: System) -> State:
 
 
 def _with_masses(start: Start, masses: Tensor, changes: list[Notice]) -> Start:
-    """Each atom keeps its kinetic energy."""
+    """Rescales the momenta to other masses, so that each atom keeps its kinetic energy."""
     if start.masses is None or (start.momenta is None and start.positions.shape[1] == 1):
         return start
     ratio = masses / start.masses
@@ -93,6 +96,7 @@ def _with_masses(start: Start, masses: Tensor, changes: list[Notice]) -> Start:
 
 
 def _at_temperature(start: Start, kt: float, changes: list[Notice]) -> Start:
+    """Drops the momenta and the photons if they belong to another temperature."""
     stored = start.temperature
     if stored is None or math.isclose(stored, kt, rel_tol=_SAME):
         return start
@@ -109,16 +113,17 @@ def _at_temperature(start: Start, kt: float, changes: list[Notice]) -> Start:
 
 
 def _shrunk(positions: Tensor, ratio: Tensor) -> Tensor:
-    """Rings for a mass times temperature that has grown by `ratio`, so their springs stay thermal.
+    """Shrinks the ring polymers, for a mass times temperature that has grown by `ratio`.
 
-    No ring is widened, since that would stretch bonds and heat the liquid.
+    That keeps their springs thermal. No ring is widened, since that would stretch bonds and heat
+    the liquid.
     """
     centroid = positions.mean(1, keepdim=True)
     return centroid + (positions - centroid) * ratio.clamp(min=1).rsqrt()
 
 
 def _in_cavity(start: Start, system: System, changes: list[Notice]) -> Start:
-    """Photons are of this cavity if they have the same frequencies and feel the same forces."""
+    """Drops the photons unless they have the same frequencies and minima in this cavity."""
     device = system.thermostat.masses.device
     frequency, rest = (x.cpu() for x in parabolas(system, start.positions.to(device)))
     cause = None
@@ -183,6 +188,6 @@ def _doubts_about_atoms(start: Start, masses: Tensor, kt: float) -> Iterator[str
 
 
 def _thermal_range(count: int) -> tuple[float, float]:
-    """The bounds on the mean square of this many standard normal numbers."""
+    """Returns the bounds on the mean square of this many standard normal numbers."""
     low, high = chdtri(count, [1 - _UNLIKELY, _UNLIKELY]) / count
     return low / _MARGIN, high * _MARGIN

@@ -17,10 +17,10 @@ _PROBE = 0.1  # mass-weighted, over the whole system: 0.002 bohr if one hydrogen
 def highest_frequency(
     forces: Callable[[State], tuple[Tensor, Tensor]], state: State, masses: Tensor, shard: Shard
 ) -> float:
-    """The highest harmonic frequency of atoms and photons together, in atomic units.
+    """Estimates the highest harmonic frequency of atoms and photons together, in atomic units.
 
-    Power iteration on differences of forces, from a random start, in the first bead of the
-    first replica. The estimate comes from below, and is good to a few percent.
+    The method is power iteration on differences of forces, from a random start, in the first bead
+    of the first replica. The estimate is too low by at most a few percent.
     """
     state = state.map(lambda x: x[:1, :1])
     weight = masses.rsqrt()[:, None]

@@ -1,4 +1,4 @@
-"""The drives of one rollout, as half a kick on either side of each step."""
+"""Applies the drives of one rollout, as half a kick on either side of each step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +20,12 @@ _PIECE = 64
 
 @dataclass(frozen=True)
 class Schedule:
-    """When the drives were switched on, and the first step of a table of their signals."""
+    """Relates the clock to the rows of a table of the drives' signals.
+
+    Attributes:
+        onset: the time at which the drives were switched on.
+        first: the step of the table's first row, counted from the onset.
+    """
 
     onset: float
     timestep: float
@@ -28,13 +33,14 @@ class Schedule:
 
     @classmethod
     def of(cls, onset: float, timestep: float, time: float) -> "Schedule":
+        """Returns the schedule whose table starts at `time`."""
         return cls(onset, timestep, round(float(time - onset) / timestep))
 
     def row(self, time: float) -> int:
         return round(float(time - self.onset) / self.timestep) - self.first
 
     def signals(self, drives: Mapping[str, Drive], steps: int, device: torch.device) -> Tensor:
-        """[steps + 1, drive], complex."""
+        """Returns the table of the complex signals, [steps + 1, drive]."""
         starts = range(self.first - self.first % _PIECE, self.first + steps + 1, _PIECE)
         count, columns = torch.arange(_PIECE, dtype=torch.float64, device=device), []
         for name, drive in drives.items():
@@ -53,7 +59,7 @@ class Schedule:
 def patterns(
     drives: Mapping[str, Drive], cavity: nn.Module | None, boxes: int, modes: int
 ) -> dict[str, Tensor]:
-    """By drive: [mode, 2] for one on the photons, and [box, 3] for one on the dipoles."""
+    """Returns where each drive acts: [mode, 2] on the photons, or [box, 3] on the dipoles."""
     found = {}
     for name, drive in drives.items():
         try:
@@ -64,10 +70,10 @@ def patterns(
 
 
 class Driving:
-    """State → state after half a step of the drives' forces at its time.
+    """Changes the momenta of a state by the drives' forces at its time, for half a time step.
 
     Args:
-        signals: as `Schedule.signals` gives them.
+        signals: the table that `Schedule.signals` returns.
     """
 
     def __init__(
@@ -99,21 +105,20 @@ class Driving:
             self._last = state.positions, row, on_atoms, on_photons
         else:
             _, _, on_atoms, on_photons = self._last
-        return state.replace(
-            momenta=state.momenta if on_atoms is None else state.momenta.add(on_atoms, alpha=half),
-            photon_p=state.photon_p
-            if on_photons is None
-            else state.photon_p.add(on_photons, alpha=half),
-        )
+        if on_atoms is not None:
+            state = state.replace(momenta=state.momenta.add(on_atoms, alpha=half))
+        if on_photons is not None:
+            state = state.replace(photon_p=state.photon_p.add(on_photons, alpha=half))
+        return state
 
 
 @dataclass(frozen=True)
 class _Sum:
-    """Re Σ s P over some drives, in real arithmetic."""
+    """The force Re Σ s P of some drives, with signals s and patterns P, in real arithmetic."""
 
     signals: Tensor  # [step, 2 drive, 1, 1]
     patterns: Tensor  # [2 drive, mode or box, axis]
-    active: list[bool] | None  # None where even a zero counts, for its gradient
+    active: list[bool] | None  # by step; None if even a zero signal is needed, for its gradient
 
     @classmethod
     def of(cls, signals: Tensor, shapes: list[Tensor], chosen: list[bool]) -> "_Sum | None":

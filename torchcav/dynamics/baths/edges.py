@@ -13,20 +13,21 @@ MOST_MODES = 4096  # along an axis, for which the friction is a dense matrix
 
 
 class AbsorbingEdges(nn.Module):
-    """State and noise → state: the exact effect over one step, so at any time step the same.
+    """Damps the photons near the rim of the mirrors, so that a wave packet does not come back.
 
-    At a depth d into the edge of width w, the friction is (d/w)² / `lifetime`. Where edges cross,
-    theirs add. It is projected on the modes, and comes with the thermal noise that belongs to it.
+    At a depth d into an edge of width w, the friction is (d/w)² / `lifetime`. Where two edges
+    cross, their frictions add. The friction is projected onto the modes, and comes with the thermal
+    noise that belongs to it. Its effect over a step is exact, and so the same at any time step.
 
     Args:
         modes: the highest l_x and l_y.
         widths: w as a fraction of the mirror's side, for x and, in 2D, for y.
-        lifetime: at the rim, in atomic units.
-        temperature: that of a bead, in hartree.
+        lifetime: the inverse of the friction at the rim, in atomic units.
+        temperature: kT of a bead, in hartree.
 
     Attributes:
-        bases_x, bases_y: [polarization, l, l], whose columns the friction only damps.
-        rates: [polarization, l_y, l_x], their friction times the lifetime.
+        bases_x, bases_y: [polarization, l, l]. The columns are the eigenvectors of the friction.
+        rates: [polarization, l_y, l_x], the eigenvalues of the friction times the lifetime.
     """
 
     bases_x: Tensor
@@ -54,21 +55,21 @@ class AbsorbingEdges(nn.Module):
         return torch.expm1(-decay), (-torch.expm1(-2 * decay)).sqrt() * self.temperature**0.5
 
     def forward(self, state: State, noise: Tensor, duration: float) -> State:
-        """`noise` is standard normal, and shaped as `photon_p`."""
+        """Returns the state after `duration`. `noise` is standard normal, shaped as `photon_p`."""
         lost, spread = self._damping(duration)
-        # The noise is turned too, so that the result does not depend on the choice of the bases.
+        # The noise is rotated too, so that the result does not depend on the choice of the bases.
         both = torch.stack((state.photon_p, noise)).unflatten(-2, (-1, *self.rates.shape[1:]))
         both = both.movedim(-1, 0)  # [polarization, 2, replica, bead, order, l_y, l_x]
-        p, kicks = self._turned(both, self.bases_y.mT, self.bases_x).unbind(1)
+        p, kicks = self._rotated(both, self.bases_y.mT, self.bases_x).unbind(1)
         shape = 2, 1, 1, 1, *self.rates.shape[1:]
         change = torch.addcmul(lost.view(shape) * p, spread.view(shape), kicks)
-        change = self._turned(change, self.bases_y, self.bases_x.mT)
+        change = self._rotated(change, self.bases_y, self.bases_x.mT)
         return state.replace(
             photon_p=state.photon_p + change.flatten(-3).movedim(0, -1).contiguous()
         )
 
     @staticmethod
-    def _turned(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    def _rotated(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
         rows = torch.bmm(values.reshape(2, -1, values.shape[-1]), right)
         if left.shape[-1] == 1:
             return rows.view(values.shape)
@@ -76,7 +77,10 @@ class AbsorbingEdges(nn.Module):
 
 
 def _eigenmodes(modes: int, width: float) -> tuple[Tensor, Tensor]:
-    """Of the friction along an axis, for cosines and sines: values [2, l] and vectors [2, l, l]."""
+    """Diagonalizes the friction along one axis, first in the cosine and then in the sine modes.
+
+    Returns the eigenvalues [2, l] and the eigenvectors [2, l, l].
+    """
     # ∫ friction · cos(π m x) dx over both edges, for m up to twice the highest mode.
     m = torch.arange(2 * modes + 1, dtype=torch.float64)
     phase = math.pi * m * width

@@ -11,24 +11,26 @@ from torchcav.state import State
 
 
 class _Damping(NamedTuple):
-    """p → kept · p + spread · noise, for each normal mode of the ring polymer."""
+    """One step of a bath: p becomes kept · p + spread · noise, in each normal mode of the ring."""
 
     kept: Tensor
     spread: Tensor
 
 
 class Langevin(nn.Module):
-    """State and noise → state: the exact effect of the baths on the momenta over one step.
+    """Applies the exact effect of friction and thermal noise on the momenta over one time step.
 
-    Alternated with velocity Verlet, it gives harmonic modes the exact kinetic temperature, and
-    the spread of positions that the following NVE dynamics keeps.
+    When this alternates with velocity Verlet, harmonic modes get the exact kinetic temperature, and
+    a spread of positions that the dynamics without a thermostat then keeps. Ring polymers get the
+    path-integral Langevin equation (PILE) of Ceriotti and others, J. Chem. Phys. 133, 124104.
 
     Args:
-        masses: [atom], in atomic units.
+        masses: `[atom]`, in electron masses.
         temperature: kT, in hartree.
         damping_time: the inverse of the thermostat's friction on the centroids, in atomic units.
+        beads: the number of beads in each ring polymer.
         pile_lambda: without the thermostat, an internal mode of the ring polymer feels a friction
-            of 2λ times its frequency. With it, λ is ½, so that every mode is sampled.
+            of 2λ times its frequency. With the thermostat, λ is ½, so that every mode is sampled.
     """
 
     masses: Tensor
@@ -47,7 +49,7 @@ class Langevin(nn.Module):
         self.beads, self.pile_lambda = beads, pile_lambda
 
     def acts_on(self, thermostat: bool, lifetime: Tensor | None) -> tuple[bool, bool]:
-        """Whether atoms, and whether photons, feel any bath."""
+        """Returns whether the atoms feel any bath, and whether the photons do."""
         on_all = thermostat or (self.beads > 1 and self.pile_lambda > 0)
         return on_all, on_all or lifetime is not None
 
@@ -65,7 +67,7 @@ class Langevin(nn.Module):
             scale = (self.beads * self.temperature * masses) ** 0.5
             return _Damping(torch.exp(-duration * friction), lost.sqrt() * scale)
 
-        # As [replica, bead, mode, polarization], where the photons' momenta have such axes.
+        # The loss gets the axes of the photons' momenta: [replica, bead, mode, polarization].
         loss = 0 if lifetime is None else 1 / torch.atleast_2d(lifetime)[:, None, :, None]
         on_atoms = damping(friction[..., None], self.masses[:, None].repeat(1, 3))
         return transform, on_atoms, damping(friction + loss, 1.0)
@@ -78,10 +80,13 @@ class Langevin(nn.Module):
         thermostat: bool = True,
         lifetime: Tensor | None = None,
     ) -> State:
-        """With the thermostat, an infinite `duration` draws fresh Maxwell-Boltzmann momenta.
+        """Returns the state after the baths have acted for `duration`, in atomic units.
+
+        With the thermostat, an infinite duration draws fresh Maxwell-Boltzmann momenta.
 
         Args:
-            noise: standard normal, shaped as `momenta` and `photon_p`; None where no bath acts.
+            noise: standard normal numbers, shaped as `momenta` and as `photon_p`. Each is None
+                where no bath acts.
             lifetime: [], [mode] or [replica, mode]. Its inverse adds to the photons' friction.
         """
         transform, *dampings = self._tables(duration, thermostat, lifetime)

@@ -1,4 +1,4 @@
-"""What acts on a system from outside, around each step: baths with their noise, and drives."""
+"""Applies the baths and the drives before and after each step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,17 +13,16 @@ from torchcav.noise import Purpose
 from torchcav.sharding import Shard
 from torchcav.state import State
 
-# Is told "heat" or "work", and the states before and after. They differ in their momenta alone.
 Listener = Callable[[str, State, State], None]
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Standard normal numbers for a state, which its clock selects.
+    """Draws standard normal numbers in the shape of a state's momenta. Its time selects them.
 
     Attributes:
         draw: `torchcav.noise.normal` for the right device, or a kernel that equals it.
-        copies: the replicas are this many groups, which all get the same numbers.
+        copies: the replicas form this many groups, which all get the same numbers.
     """
 
     seed: int
@@ -47,10 +46,14 @@ class Noise:
 
 @dataclass(frozen=True)
 class ThermostatsAndDrives:
-    """`before` and `after` are State → state, and leave alone the tensors that they do not change.
+    """Everything that changes the momenta from outside the system.
+
+    A tensor of the state that is not changed is passed on as the same object.
 
     Attributes:
-        thermostat, lifetime: as `Langevin` takes them.
+        thermostat: whether the Langevin thermostat acts on all atoms and photons.
+        lifetime: that of the photons in a lossy cavity, or None.
+        listener: is called with "heat" or "work", and the states before and after each change.
     """
 
     langevin: Langevin
@@ -63,12 +66,12 @@ class ThermostatsAndDrives:
 
     @property
     def acts_on_atoms(self) -> bool:
-        """Whether they need, or change, the atoms' momenta."""
+        """Whether a bath or a drive needs, or changes, the atoms' momenta."""
         bathed = self.langevin.acts_on(self.thermostat, self.lifetime)[0]
         return bathed or bool(self.driving and self.driving.on_atoms)
 
     def before(self, state: State) -> State:
-        """A whole step of the baths, and half a step of the drives."""
+        """Applies the baths for a whole time step, and then the drives for half of one."""
         start, noise, duration = state, self.noise, self.noise.timestep
         on_atoms, on_photons = self.langevin.acts_on(self.thermostat, self.lifetime)
         if on_photons:
@@ -77,13 +80,13 @@ class ThermostatsAndDrives:
             state = self.langevin(state, (atoms, photons), duration, self.thermostat, self.lifetime)
         if self.edges:
             state = self.edges(state, noise.for_photons(Purpose.EDGE_BATH, state), duration)
-        return self.after(self._told("heat", start, state))
+        return self.after(self._reported("heat", start, state))
 
     def after(self, state: State) -> State:
-        """The other half step of the drives."""
-        return self._told("work", state, self.driving(state)) if self.driving else state
+        """Applies the drives for the other half of the time step."""
+        return self._reported("work", state, self.driving(state)) if self.driving else state
 
-    def _told(self, kind: str, before: State, after: State) -> State:
+    def _reported(self, kind: str, before: State, after: State) -> State:
         if self.listener and after is not before:
             self.listener(kind, before, after)
         return after

@@ -1,8 +1,8 @@
-"""Differentiates many steps in bounded memory.
+"""Differentiates a long trajectory in bounded memory, by gradient checkpointing.
 
-A segment of steps runs with no graph, and keeps only its start. The backward pass runs it again,
-with the same noise, and differentiates that. A segment whose graph would be too large is itself
-run again as smaller segments.
+A segment of steps runs with no autograd graph, and keeps only its first state. The backward pass
+runs the segment again, with the same noise, and differentiates that. A segment whose graph would be
+too large is itself run again as smaller segments.
 """
 
 import math
@@ -20,7 +20,6 @@ from torchcav.parameters import alias, leaves
 from torchcav.sharding import Shard
 from torchcav.state import State
 
-# Of values for the parameters, and a function of the loop: what that function returns for them.
 Binder = Callable[[Sequence[Tensor], Callable[[IntegrationLoop], Any]], Any]
 
 _BUDGET = 2**27  # bytes: for the graph of one segment, and for the starts of one level of segments
@@ -31,14 +30,16 @@ _LARGEST_REPLAY_ERROR = 1e-3  # bohr; rounding on a GPU differs between runs, by
 
 @dataclass(frozen=True)
 class Adjoint:
-    """Makes steps as checkpointed segments.
+    """An integration loop whose steps run as checkpointed segments.
 
     Attributes:
-        parameters: all that the binder takes, free or not.
-        hidden: further leaves that need a gradient, which a user's module reaches by itself.
-        graph_steps: the most steps whose graph fits the budget.
-        starts: the most states that fit it.
-        watch: sees the backward pass of the outermost segments.
+        bind: takes values for the parameters and a function. It calls the function with the
+            integration loop that has those values, and returns the result.
+        parameters: every tensor that `bind` takes, whether or not it needs a gradient.
+        hidden: other tensors that need a gradient, which a user's module reaches by itself.
+        graph_steps: the most steps whose graph fits into the memory budget.
+        starts: the most states that fit into that budget.
+        watch: looks for chaos in the backward pass of the outermost segments.
     """
 
     bind: Binder
@@ -52,7 +53,7 @@ class Adjoint:
     def measure(
         cls, bind: Binder, parameters: Sequence[Tensor], state: State, masses: Tensor, shard: Shard
     ) -> "Adjoint":
-        """Makes a few steps, to see how much the graph of one holds and what it depends on."""
+        """Makes three steps, to see how large the graph of one is and which tensors it reaches."""
         start = state.map(lambda x: x.detach().requires_grad_())
         own = [alias(x, history=False) for x in parameters]
         held: dict[int, int] = {}
@@ -79,10 +80,11 @@ class Adjoint:
         return cls(bind, tuple(parameters), hidden, *sizes, ChaosWatch(masses, state.time))
 
     def segment_length(self, steps: int) -> int:
+        """Returns the length of the segments into which this many steps are cut."""
         return max(self.graph_steps, math.ceil(steps / self.starts))
 
     def loop(self, state: State, output_steps: Sequence[int]) -> list[State]:
-        """As a `IntegrationLoop`, in one segment."""
+        """Runs as one segment, and returns the state after each of the output steps."""
         states = self._segment(self.parameters, state, output_steps)
         if self.watch:
             self.watch.end = states[-1].time
@@ -92,15 +94,14 @@ class Adjoint:
         self, parameters: Sequence[Tensor], state: State, output_steps: Sequence[int]
     ) -> list[State]:
         times = [state.time]
-        tensors = _Segment.apply(
-            self, times, output_steps, *state.tensors(), *parameters, *self.hidden
-        )
+        inputs = *state.tensors(), *parameters, *self.hidden
+        tensors = _Segment.apply(self, times, output_steps, *inputs)
         return [State.of(tensors[4 * n : 4 * n + 4], time) for n, time in enumerate(times[1:])]
 
     def again(
         self, parameters: Sequence[Tensor], state: State, output_steps: Sequence[int]
     ) -> list[State]:
-        """A segment with its graph or, if that would be too large, as smaller segments."""
+        """Repeats a segment with its graph or, if that would be too large, as smaller segments."""
         if output_steps[-1] <= self.graph_steps:
             return self.bind(parameters, lambda loop: list(loop(state, output_steps)))
         length, inner = self.segment_length(output_steps[-1]), replace(self, watch=None)
@@ -134,7 +135,7 @@ class _Segment(torch.autograd.Function):
         higher, count = torch.is_grad_enabled(), 4 + len(adjoint.parameters)
         with torch.enable_grad():
             own = [*(alias(x, higher) for x in inputs[:count]), *inputs[count:]]
-            for tensor in own[:4]:  # for the watch, even where the start is a constant
+            for tensor in own[:4]:  # The watch needs these even if the start is a constant.
                 tensor.requires_grad_()
             states = adjoint.again(own[4:count], State.of(own[:4], time), output_steps)
         error = (states[-1].positions - end).detach().abs().max()

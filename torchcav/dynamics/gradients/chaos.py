@@ -1,4 +1,4 @@
-"""Watches a backward pass for the exponential growth that turns a gradient into noise."""
+"""Warns when chaos has amplified a gradient so much that it is only noise."""
 
 import math
 import warnings
@@ -13,7 +13,7 @@ from torchcav.units import KELVIN, PICOSECOND
 
 Cotangent = Sequence[Tensor | None]  # derivatives by the four tensors of a state
 
-# In CO2, a gradient spreads over replicas about twice as widely as paired runs at this growth.
+# At this growth, a gradient in CO2 scatters about twice as widely as one from paired runs.
 LARGEST_GROWTH = 200.0
 # Typical thermal amplitudes, which put the four tensors on one scale.
 _KT = 300 * KELVIN
@@ -25,7 +25,7 @@ _collected: ContextVar[list[float] | None] = ContextVar("torchcav_growths", defa
 
 @contextmanager
 def growths_collected() -> Iterator[list[float]]:
-    """Rollouts made within the block put their growth into this list, and do not warn."""
+    """Within the block, rollouts put the growth of their gradient into a list, and do not warn."""
     growths: list[float] = []
     token = _collected.set(growths)
     try:
@@ -35,9 +35,11 @@ def growths_collected() -> Iterator[list[float]]:
 
 
 class ChaosWatch:
-    """Compares the sensitivity to the start of a rollout with that to its observed states.
+    """Measures how much a gradient grows on its way back through a rollout.
 
-    Stable dynamics makes the first no larger than the sum of the second.
+    The growth is the size of the gradient by the start state, over the sum of the sizes of those
+    by the observed states. In stable dynamics it is at most about 1. In a chaotic liquid it rises
+    exponentially with the length of the rollout.
     """
 
     def __init__(self, masses: Tensor, start: float) -> None:
@@ -53,13 +55,19 @@ class ChaosWatch:
         self.start = self.end = start
         self._growths = _collected.get()
 
-    def passed(self, time: float, marked: Sequence[Cotangent], result: Cotangent) -> None:
-        """For each segment, last first: its start time, and the derivatives by its ends."""
+    def passed(self, time: float, at_outputs: Sequence[Cotangent], result: Cotangent) -> None:
+        """Takes note of the backward pass of one segment. The last segment comes first.
+
+        Args:
+            time: when the segment starts.
+            at_outputs: the gradients by the states that the segment returned.
+            result: the gradient by its first state.
+        """
         own = [
             a if a is None or b is None else a - b
-            for a, b in zip(marked[-1], self._carried, strict=True)
+            for a, b in zip(at_outputs[-1], self._carried, strict=True)
         ]
-        self._observed += sum(map(self._size, (*marked[:-1], own)))
+        self._observed += sum(map(self._size, (*at_outputs[:-1], own)))
         self._carried = result
         if time != self.start:
             return

@@ -1,8 +1,9 @@
-"""The plain torch step as one graph under `torch.compile`, for when no gradient is wanted.
+"""The torch step as one graph under `torch.compile`, for rollouts that need no gradient.
 
-The step is traced, autograd and all, on tensors that have no values. So it can neither break nor
-wait for the device, and a module that would is refused. Every tensor that the modules hold is an
-input of the graph, and each call traces anew, so a compiled step is never stale.
+The step is traced, together with the autograd of its forces, on tensors that have no values. So the
+graph never waits for the device, and a module that reads a tensor's values is refused. Every tensor
+that the modules hold becomes an input of the graph, and each rollout traces anew, so a compiled
+step never uses old parameters.
 """
 
 import logging

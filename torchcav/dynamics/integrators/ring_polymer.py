@@ -15,9 +15,9 @@ from torchcav.parameters import derived
 
 
 def normal_modes(beads: int, temperature: float, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The transform [mode, bead], which is its own inverse, and the frequencies [mode].
+    """Returns the normal modes of a free ring: their transform [mode, bead] and frequencies [mode].
 
-    Mode 0 is the centroid.
+    The transform is its own inverse. Mode 0 is the centroid.
     """
     index = torch.arange(beads, dtype=torch.float64, device=device)
     angle = 2 * math.pi / beads * index[:, None] * index
@@ -26,7 +26,7 @@ def normal_modes(beads: int, temperature: float, device: torch.device) -> tuple[
 
 
 def mix(matrix: Tensor, values: Tensor) -> Tensor:
-    """A matrix [bead, bead] applied to the beads of `values` [replica, bead, ...]."""
+    """Applies a matrix [bead, bead] to the beads of `values` [replica, bead, ...]."""
     return torch.bmm(matrix.expand(len(values), -1, -1), values.flatten(2)).view(values.shape)
 
 
@@ -45,7 +45,7 @@ class RingPolymerVerlet(VelocityVerlet):
 
     @derived
     def _propagators(self) -> tuple[Tensor, ...]:
-        """cos ωt, sin(ωt)/ω and −ω sin ωt, each as a matrix [bead, bead]."""
+        """Returns cos ωt, sin(ωt)/ω and −ω sin ωt of the free ring, as matrices [bead, bead]."""
         transform, frequencies = normal_modes(self.beads, self.temperature, self.masses.device)
         phase = frequencies * self.timestep
         factors = phase.cos(), self.timestep * (phase / math.pi).sinc(), -frequencies * phase.sin()
@@ -60,11 +60,11 @@ class RingPolymerVerlet(VelocityVerlet):
 
 
 def springs(q: Tensor, temperature: float) -> Tensor:
-    """For each coordinate of unit mass, the energy of the spring from its bead to the next."""
+    """Returns, for each coordinate and for unit mass, the energy of the spring to the next bead."""
     return (q.shape[1] * temperature) ** 2 / 2 * (q - q.roll(-1, 1)).square()
 
 
 def centroid_virial(q: Tensor, forces: Tensor, temperature: float) -> Tensor:
-    """The quantum kinetic energy of coordinates under `forces`, as [replica, 1, box or mode]."""
+    """Returns the quantum kinetic energy by the centroid virial, [replica, 1, box or mode]."""
     virial = ((q - q.mean(1, keepdim=True)) * forces).flatten(3).sum(3).mean(1, keepdim=True)
     return (math.prod(q.shape[3:]) * temperature - virial) / 2

@@ -17,13 +17,15 @@ Step = Callable[[State, bool, bool], State]
 
 
 class VelocityVerlet(nn.Module):
-    """State → state one `timestep` later. It raises a frequency ω to (2/Δt) asin(ωΔt/2).
+    """Advances atoms and photons by one time step of velocity Verlet.
+
+    The finite step raises a frequency ω to (2/Δt) asin(ωΔt/2).
 
     Args:
-        masses: [atom], in atomic units.
-        timestep: in atomic units.
-        slow_every: n, for multiple time stepping. Lennard-Jones and Coulomb then act n-fold when
-            the clock stands at a multiple of n steps, and not at all in between.
+        masses: `[atom]`, in electron masses.
+        timestep: Δt, in atomic units.
+        slow_every: n, for multiple time stepping (r-RESPA). The Lennard-Jones and Coulomb forces
+            then act n-fold when the clock stands at a multiple of n steps, and otherwise not.
     """
 
     masses: Tensor
@@ -34,19 +36,18 @@ class VelocityVerlet(nn.Module):
         self.timestep, self.slow_every = timestep, slow_every
 
     def after(self, time: float) -> float:
-        """The clock one step later. A plain sum would slip by a step in some 10⁸."""
+        """Returns the time one step later. A plain sum would be off by a step after some 10⁸."""
         steps = round(float(time) / self.timestep)
         return (steps + 1) * self.timestep + (time - steps * self.timestep)
 
     def pair_weight(self, time: float) -> float:
-        """The factor on Lennard-Jones and Coulomb at this time."""
-        return (
-            0.0 if round(float(time) / self.timestep) % self.slow_every else float(self.slow_every)
-        )
+        """Returns the factor on the Lennard-Jones and Coulomb forces at this time."""
+        step = round(float(time) / self.timestep)
+        return 0.0 if step % self.slow_every else float(self.slow_every)
 
     @derived
     def inverse_masses(self) -> Tensor:
-        """[atom, 3], since torch broadcasts slowly along a short last axis."""
+        """Returns 1/m as [atom, 3], since torch broadcasts slowly along a short last axis."""
         return (1 / self.masses)[:, None].repeat(1, 3)
 
     @derived
@@ -54,17 +55,18 @@ class VelocityVerlet(nn.Module):
         return self.masses.new_ones(())
 
     def kinetic(self, momenta: Tensor) -> Tensor:
-        """The kinetic energy [...] of momenta [..., atom, 3]."""
+        """Returns the kinetic energy [...] of momenta [..., atom, 3]."""
         return momenta.square().flatten(-2) @ self.inverse_masses().flatten() / 2
 
     def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
-        """Coordinates and momenta after one step with no force."""
+        """Returns the coordinates and the momenta after one step with no force."""
         return torch.addcmul(q, p, inverse_masses, value=self.timestep), p
 
     def forward(self, state: State, forces: Forces) -> State:
-        """`forces` maps positions, photon_q and the pair weight to the forces on both.
+        """Returns the state one step later.
 
-        It is called at both ends of the step, and is expected to remember its last answer.
+        `forces` maps the positions, the photon coordinates and the pair weight to the forces on
+        atoms and photons. It is called at both ends of the step, so it should cache its result.
         """
         half, time = self.timestep / 2, self.after(state.time)
         on_atoms, on_photons = forces(state.positions, state.photon_q, self.pair_weight(state.time))
