@@ -1,1 +1,4 @@
-"""Dipole and energy surfaces learned from quantum chemistry. Only `network` loads e3nn."""
+"""Dipole and energy surfaces that neural networks have learned from quantum chemistry.
+
+Only the module `network` imports e3nn, which is slow to load.
+"""

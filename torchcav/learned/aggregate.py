@@ -14,6 +14,7 @@ _TILE = 16  # rows in one matrix product
 
 @cache
 def _scatter() -> Callable[..., Tensor] | None:
+    """Returns the `scatter` of torch-scatter, or None if that package cannot be used."""
     if not find_spec("torch_scatter"):
         return None
     try:
@@ -27,17 +28,18 @@ def _scatter() -> Callable[..., Tensor] | None:
 
 
 def sum_by(rows: Tensor, group: Tensor, groups: int) -> Tensor:
-    """Rows [row, ...] and the group of each, [row] → [group, ...]."""
+    """Adds up the rows `[row, ...]` that have the same `group` `[row]`, giving `[group, ...]`."""
     zeros = rows.new_zeros(groups, *rows.shape[1:])
-    if scatter := _scatter():  # under `torch.vmap`, its own zeros would lack the batch
+    if scatter := _scatter():  # without `out`, its result would lack the batch axis of `torch.vmap`
         return scatter(rows, group, dim=0, out=zeros, reduce="sum")
     return zeros.index_add(0, group, rows)
 
 
 def outer_sum_by(first: Tensor, second: Tensor, group: Tensor, groups: int) -> Tensor:
-    """The sum of the outer products of rows [row, m] and [row, n] in each group: [group, m, n].
+    """Sums the outer products of rows `[row, m]` and `[row, n]` by group, giving `[group, m, n]`.
 
-    Large groups are padded into tiles, each a matrix product, which is three times as fast.
+    Large groups are padded with zeros and cut into tiles of equal length. The sum over a tile is
+    then one matrix product, which is three times as fast.
     """
     if len(group) < groups * _TILE // 4:
         return sum_by(first[:, :, None] * second[:, None], group, groups)

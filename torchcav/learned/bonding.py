@@ -1,4 +1,4 @@
-"""Finds the molecules in an ASE structure from its distances."""
+"""Finds the bonds and molecules of an ASE structure from the distances between its atoms."""
 
 from typing import TYPE_CHECKING
 
@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from torchcav.errors import InputError
-from torchcav.learned.neighbours import close_pairs
 from torchcav.learned.structure import Structure
+from torchcav.molecules.neighbours import close_pairs
 from torchcav.units import ANGSTROM
 
 if TYPE_CHECKING:
     from ase import Atoms
 
-# Distances over the sum of two covalent radii. A hydrogen has one bond, to its nearest atom, so
-# it may reach further without joining two molecules.
+# These limits are distances divided by the sum of the two covalent radii.
 _LONGEST_BOND, _LONGEST_TO_HYDROGEN, _SHORTEST = 1.25, 1.5, 0.6
 _NOBLE = (2, 10, 18, 36, 54, 86)
 _THINNEST_CELL = 3.0  # bohr between two faces
@@ -23,7 +22,12 @@ _UNIT_HINT = "Check the unit of the positions."
 
 
 def structure_of(atoms: "Atoms") -> tuple[Structure, Tensor]:
-    """The structure, and its positions [atom, 3] in bohr. A lattice of zeros is not periodic."""
+    """Returns the bonded `Structure` of ASE's atoms, and their positions `[atom, 3]` in bohr.
+
+    Two heavy atoms are bonded if they are close compared with their covalent radii. A hydrogen has
+    only one bond, to its nearest atom, so that bond may be longer without joining two molecules. A
+    lattice of zeros means that the structure is not periodic.
+    """
     from ase.data import covalent_radii
 
     positions, numbers = atoms.positions * ANGSTROM, atoms.numbers
@@ -53,7 +57,7 @@ def structure_of(atoms: "Atoms") -> tuple[Structure, Tensor]:
 
     def joined() -> Structure:
         bonds = np.unique(np.sort(pairs[bonded, :2], axis=1), axis=0).tolist()
-        return Structure(atoms.get_chemical_symbols(), bonds, cell, periodic.tolist())
+        return Structure(atoms.get_chemical_symbols(), bonds, cell, periodic)
 
     structure = joined()
     # A proton halfway between two molecules stays with the one that leaves both neutral.
@@ -73,15 +77,15 @@ def structure_of(atoms: "Atoms") -> tuple[Structure, Tensor]:
 
 
 def odd_molecules(structure: Structure) -> list[int]:
-    """Those that would have an odd number of electrons: radicals, or ions after all."""
+    """Lists the molecules that have an odd number of electrons if neutral: radicals or ions."""
     from ase.data import atomic_numbers
 
     numbers = [atomic_numbers[symbol] for symbol in structure.symbols]
     return np.flatnonzero(np.bincount(structure.molecule.numpy(), numbers) % 2).tolist()
 
 
-def _lattice(atoms: "Atoms") -> tuple[np.ndarray, np.ndarray]:
-    """Three independent vectors in bohr, and along which of them the structure repeats."""
+def _lattice(atoms: "Atoms") -> tuple[np.ndarray, list[bool]]:
+    """Returns three independent lattice vectors in bohr, and which of them are periodic."""
     from ase.geometry import complete_cell
 
     periodic = atoms.pbc & atoms.cell.array.any(1)
@@ -91,4 +95,4 @@ def _lattice(atoms: "Atoms") -> tuple[np.ndarray, np.ndarray]:
     cell = np.array(complete_cell(vectors))
     if (np.linalg.norm(np.linalg.inv(cell), axis=0)[periodic] > 1 / _THINNEST_CELL).any():
         raise InputError("the cell is too thin to hold a molecule. Check its unit.")
-    return cell, periodic
+    return cell, periodic.tolist()

@@ -1,4 +1,4 @@
-"""What is stored beside a surface's weights. Lengths are in bohr, angles in degrees."""
+"""The records stored beside a network's weights. Lengths are in bohr, and angles in degrees."""
 
 from typing import Annotated, Literal, Self
 
@@ -21,7 +21,20 @@ class _Record(BaseModel):
 
 
 class Architecture(_Record):
-    """The shape of a network. `degree` is the highest l, and `radial` counts basis functions."""
+    """The hyperparameters of a network.
+
+    Attributes:
+        size: "molecular" if an atom sees only its own molecule, or "environment" if it sees every
+            atom within the cutoff.
+        elements: the chemical symbols that the network accepts.
+        outputs: the quantities that it predicts.
+        cutoff: the distance up to which an atom sees others, in bohr.
+        radial: the number of radial basis functions.
+        degree: the highest degree l of the spherical harmonics.
+        channels: the number of features of each degree.
+        hidden: the width of the perceptron in each block.
+        blocks: the number of tensor products in a row.
+    """
 
     size: Size
     elements: Annotated[list[str], Field(min_length=1, max_length=118)]
@@ -35,13 +48,17 @@ class Architecture(_Record):
 
 
 class Domain(_Record):
-    """The lowest and highest values in some structures.
+    """The range of geometries in a set of structures, such as the training data.
+
+    Each interval holds the lowest and the highest value that occurs.
 
     Attributes:
-        molecules: their formulas.
-        bonds, angles: by elements, as in "C-O" and "O-C-O".
-        contacts: distances between molecules within the cutoff, by elements.
-        neighbours: a structure's mean number of other molecules' atoms within the cutoff.
+        molecules: the formulas of the molecules.
+        bonds: the bond lengths by pair of elements, such as "C-O".
+        angles: the bond angles by triple of elements, such as "O-C-O".
+        contacts: the distances within the cutoff between different molecules, by pair of elements.
+        neighbours: how many atoms of other molecules lie within the cutoff of an atom, averaged
+            over each structure.
     """
 
     molecules: list[str] = []
@@ -52,11 +69,15 @@ class Domain(_Record):
 
 
 class Description(_Record):
-    """All that is needed to run the weights.
+    """Everything besides the weights that is needed to evaluate a trained surface.
 
     Attributes:
-        atom_energies: in hartree, one for each element. They are added in float64.
-        force_field: the text of the force field to which the energy is joined, if any.
+        format: the version of the file format.
+        architecture: the hyperparameters of the network.
+        domain: the range of geometries in the training data.
+        atom_energies: the reference energy of each element, in hartree. These are added to the
+            network's energy in float64.
+        force_field: the text of the force field that the energy is combined with, if there is one.
     """
 
     format: Literal[1] = 1

@@ -1,4 +1,4 @@
-"""Measures the range of geometries in some structures, and compares it with a trained range."""
+"""Measures the range of geometries in structures, and compares it with a training range."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -8,22 +8,23 @@ import torch
 from torch import Tensor
 
 from torchcav.learned.description import Architecture, Domain
+from torchcav.learned.graph import Graph
 from torchcav.learned.structure import Structure
 from torchcav.units import ANGSTROM
 
-# The extremes of a finite sample are not the ends of what it teaches.
+# A network is trusted this far beyond the extremes of its training data.
 BOND_MARGIN, ANGLE_MARGIN = 0.03, 3.0  # bohr, degrees
 _CONTACT_MARGIN, _DENSITY_MARGIN = 0.05, 0.1  # fractions
 
 
 def name_of(symbols: Sequence[str]) -> str:
-    """Of a bond, contact or angle, the same in both directions."""
+    """Names a bond, contact or angle by its elements, such as "C-O", in either direction alike."""
     return "-".join(min(tuple(symbols), tuple(symbols)[::-1]))
 
 
 @torch.no_grad()
 def measure(structure: Structure, positions: Tensor, shape: Architecture) -> Domain:
-    """The domain of finite positions [box, atom, 3]."""
+    """Measures the range of geometries in finite positions `[box, atom, 3]`, in bohr."""
     positions = structure.whole(positions.detach())
 
     def arm(terms: Tensor, end: int) -> Tensor:
@@ -40,23 +41,18 @@ def measure(structure: Structure, positions: Tensor, shape: Architecture) -> Dom
         device = positions.device
         return {k: _range(size(torch.tensor(v, device=device))) for k, v in groups.items()}
 
-    found = {
-        "molecules": sorted(set(structure.formulas())),
-        "bonds": ranges(structure.bonds, lambda terms: arm(terms, 0).norm(dim=-1)),
-        "angles": ranges(structure.angles, angle),
-    }
-    if shape.size == "molecular":
-        return Domain(**found)
-    element = structure.elements(shape.elements)
-    parts = (_surroundings(structure, box[None], element, shape) for box in positions)
-    return merged([Domain(**found), *parts])
+    bonds = ranges(structure.bonds, lambda terms: arm(terms, 0).norm(dim=-1))
+    angles = ranges(structure.angles, angle)
+    parts = [Domain(molecules=structure.formulas(), bonds=bonds, angles=angles)]
+    if shape.size == "environment":
+        element = structure.elements(shape.elements)
+        parts += [_contacts(structure.graph(box[None], element, shape), shape) for box in positions]
+    return merged(parts)
 
 
-def _surroundings(
-    structure: Structure, positions: Tensor, element: Tensor, shape: Architecture
-) -> Domain:
-    graph, kinds = structure.graph(positions, element, shape), len(shape.elements)
-    outside = ~graph.inside
+def _contacts(graph: Graph, shape: Architecture) -> Domain:
+    """Measures the distances between different molecules in the graph of one structure."""
+    element, kinds, outside = graph.element, len(shape.elements), ~graph.inside
     lengths = graph.vector[outside].norm(dim=-1)
     pair = (kinds * element[graph.centre] + element[graph.neighbour])[outside]
     contacts = {
@@ -71,6 +67,8 @@ def _range(values: Tensor) -> list[float]:
 
 
 def merged(domains: Iterable[Domain]) -> Domain:
+    """Returns the smallest domain that contains all the given ones."""
+
     def hull(ranges: Iterable[list[float] | None]) -> list[float] | None:
         ends = [end for each in ranges for end in each or ()]
         return [min(ends), max(ends)] if ends else None
@@ -84,10 +82,14 @@ def merged(domains: Iterable[Domain]) -> Domain:
 
 
 def excursions(found: Domain, trained: Domain) -> dict[str, str]:
-    """A phrase for each way in which `found` leaves `trained`, by a key that has no number."""
+    """Describes each way in which the geometries `found` leave the training range `trained`.
+
+    The result maps a subject, such as "C-O bond", to a phrase for the user. The subjects contain no
+    numbers, so a caller can use them to report each excursion only once.
+    """
     if unseen := sorted(set(found.molecules) - set(trained.molecules)):
-        known = ", ".join(trained.molecules[:8]) + ", ..." * (len(trained.molecules) > 8)
-        return {"molecules": f"it saw no molecule {', '.join(unseen[:8])}, only {known}"}
+        listed = ", ".join(trained.molecules[:8]) + ", ..." * (len(trained.molecules) > 8)
+        return {"molecules": f"it saw no molecule {', '.join(unseen[:8])}, only {listed}"}
     phrases = {}
     for field, noun, margin, unit, scale in (
         ("bonds", "bond", BOND_MARGIN, "angstrom", ANGSTROM),
@@ -95,11 +97,11 @@ def excursions(found: Domain, trained: Domain) -> dict[str, str]:
         ("contacts", "contact between molecules", 0.0, "angstrom", ANGSTROM),
     ):
         for name, (low, high) in getattr(found, field).items():
-            key, known_range = f"{name} {noun}", getattr(trained, field).get(name)
-            if known_range is None:
+            key, trained_range = f"{name} {noun}", getattr(trained, field).get(name)
+            if trained_range is None:
                 phrases[key] = f"it saw no {key}"
                 continue
-            least, most = known_range
+            least, most = trained_range
             short = low < (least * (1 - _CONTACT_MARGIN) if field == "contacts" else least - margin)
             if short or (field != "contacts" and high > most + margin):
                 phrases[key] = (

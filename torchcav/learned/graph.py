@@ -1,4 +1,4 @@
-"""What a network sees of any number of structures: atoms, and vectors between them."""
+"""The input of a network: a graph whose nodes are atoms and whose edges join neighbours."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -11,16 +11,23 @@ from torchcav.learned.aggregate import sum_by
 
 
 class Graph(NamedTuple):
-    """No absolute position is kept, so nothing can depend on the origin or on wrapping. In bohr.
+    """The atoms of any number of structures, and the vectors between neighbours, in bohr.
+
+    The graph holds no absolute position, so no result can depend on the origin or on how the atoms
+    are wrapped into the cell.
 
     Attributes:
-        element: [atom], an index into the network's elements.
-        molecule, frame: [atom], the molecule and the structure to which each belongs.
-        offset: [atom, 3], from the centroid of the molecule.
-        centre, neighbour: [edge], the two atoms. Each pair comes in both orders. From a neighbour
-            list, they are sorted by centre.
-        inside: [edge], whether both are in one and the same image of a molecule.
-        vector: [edge, 3], from the centre to the neighbour.
+        element: `[atom]`, an index into the network's list of elements.
+        molecule: `[atom]`, the molecule to which each atom belongs.
+        frame: `[atom]`, the structure to which each atom belongs.
+        offset: `[atom, 3]`, the position relative to the centroid of the molecule.
+        centre: `[edge]`, the first atom of each edge. Each pair comes in both orders. Edges from a
+            neighbour list are sorted by centre.
+        neighbour: `[edge]`, the second atom of each edge.
+        inside: `[edge]`, whether both atoms lie in the same periodic image of one molecule.
+        vector: `[edge, 3]`, from the centre to the neighbour.
+        molecules: the number of molecules.
+        frames: the number of structures.
     """
 
     element: Tensor
@@ -35,7 +42,7 @@ class Graph(NamedTuple):
     frames: int
 
     def moved(self, displacement: Tensor) -> "Graph":
-        """With the atoms moved by [atom, 3], and the same edges."""
+        """Returns the graph with its atoms displaced by `[atom, 3]`. The edges stay the same."""
         ends = (displacement.index_select(0, end) for end in (self.neighbour, self.centre))
         return self._replace(
             offset=self.offset + centred(displacement, self.molecule, self.molecules),
@@ -43,10 +50,12 @@ class Graph(NamedTuple):
         )
 
     def cast(self, precision: torch.dtype) -> "Graph":
+        """Returns the graph with its vectors in another floating-point type."""
         return self._replace(offset=self.offset.to(precision), vector=self.vector.to(precision))
 
     @classmethod
     def joined(cls, graphs: Sequence["Graph"]) -> "Graph":
+        """Concatenates graphs, and renumbers their atoms, molecules and frames."""
         atoms = [len(graph.element) for graph in graphs]
         molecules, frames = [g.molecules for g in graphs], [g.frames for g in graphs]
         counts = {"molecule": molecules, "frame": frames, "centre": atoms, "neighbour": atoms}
@@ -59,7 +68,7 @@ class Graph(NamedTuple):
         return cls(**columns, molecules=sum(molecules), frames=sum(frames))
 
 
-def centred(positions: Tensor, molecule: Tensor, molecules: int) -> Tensor:
-    """Positions [atom, 3] of whole molecules, each less its molecule's centroid."""
-    sizes = sum_by(torch.ones_like(positions), molecule, molecules)
-    return positions - (sum_by(positions, molecule, molecules) / sizes).index_select(0, molecule)
+def centred(values: Tensor, molecule: Tensor, molecules: int) -> Tensor:
+    """Subtracts from the values `[atom, ...]` their mean over each molecule."""
+    sizes = sum_by(torch.ones_like(values), molecule, molecules)
+    return values - (sum_by(values, molecule, molecules) / sizes).index_select(0, molecule)

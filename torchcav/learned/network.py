@@ -1,10 +1,11 @@
-"""The equivariant network.
+"""The rotation-equivariant neural network, in the style of the atomic cluster expansion.
 
-Each atom's neighbours are expanded in radial functions and spherical harmonics. Tensor products
-of that density with itself give many-body features, which a small perceptron gates. No message
-passes between atoms, so the cutoff is the whole reach. Features of degree l are
-[2l + 1, channel, atom], with the parity of a spherical harmonic. The atom comes last, so that
-every operation runs along the one long axis.
+The density of each atom's neighbours is expanded in radial functions and spherical harmonics.
+Tensor products of that density with itself give many-body features, which a small perceptron gates.
+No messages pass between atoms, so an atom sees nothing beyond the cutoff.
+
+Features of degree l have the shape `[2l + 1, channel, atom]` and the parity of a spherical
+harmonic. The atom comes last, so that every operation runs along the one long axis.
 """
 
 import math
@@ -24,7 +25,10 @@ _EDGES_IN_PIECE = 35_000  # on a CPU, so that the temporaries of a large box sta
 
 
 class Linear(nn.Module):
-    """Mixes channels, in the precision of its input. With no bias, it keeps equivariance."""
+    """A linear layer that mixes the channels of features `[component, channel, atom]`.
+
+    It works in the precision of its input, and has no bias, which would break equivariance.
+    """
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
@@ -36,9 +40,10 @@ class Linear(nn.Module):
 
 
 class ChannelProduct(nn.Module):
-    """e3nn's channel-wise ("uuu") tensor product, with all paths in one matrix product.
+    """The channel-wise ("uuu") tensor product of e3nn, with all paths in one matrix product.
 
-    Two inputs [(degree + 1)², channel, atom] → [2l + 1, path × channel, atom] for l ≤ `highest`.
+    It maps two inputs `[(degree + 1)², channel, atom]` to one output `[2l + 1, path × channel,
+    atom]` for each l ≤ `highest`. A path is a pair of input degrees that can couple to l.
     """
 
     coupling: Tensor
@@ -69,7 +74,10 @@ class ChannelProduct(nn.Module):
 
 
 class Block(nn.Module):
-    """Doubles the body order of the features, and keeps the degrees up to `highest`."""
+    """A residual layer that multiplies the features with each other, which doubles their order.
+
+    Its output keeps the degrees up to `highest`.
+    """
 
     def __init__(self, shape: Architecture, highest: int) -> None:
         super().__init__()
@@ -91,11 +99,14 @@ class Block(nn.Module):
 
 
 class Network(nn.Module):
-    """A graph → the dipole [frame, 3] and the energy [frame], in the graph's precision.
+    """Maps a `Graph` to the dipole `[frame, 3]` in e·bohr and the energy `[frame]` in hartree.
+
+    It gives those outputs that its architecture names, in the precision of the graph.
 
     Attributes:
-        charges: [element], fixed charges, which the network corrects.
-        scales: the sizes, per atom, of that correction and of the energy.
+        shape: the architecture.
+        charges: `[element]`, the fixed charges in e, to whose dipole the network adds a correction.
+        scales: `[2]`, the typical sizes per atom of that correction and of the energy.
     """
 
     charges: Tensor
@@ -123,6 +134,7 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def randomize(self, seed: int) -> None:
+        """Draws the initial weights from normal distributions."""
         generator = torch.Generator().manual_seed(seed)
         for module in self.modules():
             if isinstance(module, Linear):
@@ -144,17 +156,18 @@ class Network(nn.Module):
             learned = scales[0] * self.heads["charge"](features[0])[0, 0]
             charge = self.charges.to(precision) @ element + learned
             own = 2 * scales[0] * self.heads["dipole"](features[1])[:, 0].T
-            # Offsets add up to zero in a molecule. So this is the dipole of these charges less
-            # their mean there, and every molecule is exactly neutral.
+            # The offsets of a molecule add up to zero, so its mean charge drops out of this
+            # sum, and every molecule is exactly neutral.
             per_atom["dipole"] = charge[:, None] * graph.offset + own
         if "energy" in self.shape.outputs:
             per_atom["energy"] = scales[1] * self.heads["energy"](features[0])[0, 0]
         return {name: sum_by(x, graph.frame, graph.frames) for name, x in per_atom.items()}
 
     def _density(self, graph: Graph) -> Tensor:
-        """[(degree + 1)², kind of neighbour × radial function, atom].
+        """Expands the density of each atom's neighbours. A large graph is taken in pieces on a CPU.
 
-        A neighbour's kind is its element, and whether it is in the atom's own molecule.
+        The result is `[(degree + 1)², kind of neighbour × radial function, atom]`. A neighbour's
+        kind is its element and, in an environment model, whether it is in the atom's own molecule.
         """
         kind, atoms = graph.element.index_select(0, graph.neighbour), len(graph.element)
         if self.shape.size == "environment":
@@ -174,6 +187,7 @@ class Network(nn.Module):
         return torch.cat(parts, -1)
 
     def _piece(self, vector: Tensor, centre: Tensor, kind: Tensor, atoms: int) -> Tensor:
+        """Computes `_density` for consecutive atoms, from the edges of which they are centres."""
         shape = self.shape
         square = vector.square().sum(-1, keepdim=True)
         length = square.sqrt()
@@ -182,7 +196,7 @@ class Network(nn.Module):
         )
         order = torch.arange(shape.radial, dtype=square.dtype, device=square.device)
         phase = math.pi * (1 + _BOND_LIKE / shape.cutoff) * length / (length + _BOND_LIKE)
-        # The value and two derivatives vanish at the cutoff.
+        # The envelope and its first two derivatives vanish at the cutoff.
         envelope = (1 - (square / shape.cutoff**2).square()).clamp(min=0) ** 3
         radial = (phase * order).cos() * (envelope / (1 + square / _BOND_LIKE**2))
         group = centre * self._kinds + kind
@@ -197,4 +211,5 @@ def _degrees(shape: Architecture) -> range:
 
 
 def _rows(degree: int) -> slice:
+    """Returns where the 2l + 1 components of one degree lie among those of all degrees."""
     return slice(degree**2, (degree + 1) ** 2)

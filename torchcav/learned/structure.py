@@ -1,4 +1,4 @@
-"""The atoms, bonds and cell that stay the same while positions change. In bohr."""
+"""The elements, bonds and cell of a structure, which stay the same while its atoms move."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,20 +10,27 @@ from torch import Tensor, nn
 
 from torchcav.learned.description import Architecture
 from torchcav.learned.graph import Graph, centred
-from torchcav.learned.neighbours import PairsInBoxes
+from torchcav.molecules.neighbours import PairsInBoxes
 
 
 class Structure(nn.Module):
-    """Atoms may come in any order, and each may lie in any periodic image.
+    """The elements, bonds and cell of a box of molecules.
+
+    The atoms may come in any order, and each may lie in any periodic image.
 
     Args:
         symbols: the element of each atom.
-        bonds: pairs of atoms. What they connect is a molecule.
-        cell: [3, 3], three independent rows, even where it is not `periodic`.
+        bonds: pairs of atom indices. Atoms that are connected by bonds form a molecule.
+        cell: `[3, 3]`, three independent lattice vectors in bohr, even if some are not periodic.
+        periodic: whether the structure repeats along each lattice vector.
 
     Attributes:
         members: the atoms of each molecule.
-        angles: end, vertex and end, for every two bonds that meet.
+        angles: the atoms (end, vertex, end) of every two bonds that meet.
+        molecule: `[atom]`, the molecule to which each atom belongs.
+        parent: `[atom]`, the previous atom in a breadth-first search along the bonds.
+        pairs: `[pair, 2]`, every ordered pair of atoms within a molecule.
+        reciprocal: `[3, 3]`, the inverse of the cell, with zeros for axes that are not periodic.
     """
 
     molecule: Tensor
@@ -52,7 +59,7 @@ class Structure(nn.Module):
         for root in range(len(symbols)):
             if molecule[root] < 0:
                 molecule[root], found = len(self.members), [root]
-                for atom in found:  # it grows meanwhile
+                for atom in found:  # a breadth-first search: the list grows during the loop
                     for other in bonded[atom]:
                         if molecule[other] < 0:
                             molecule[other], parent[other] = molecule[root], atom
@@ -72,24 +79,28 @@ class Structure(nn.Module):
             self.register_buffer(name, torch.from_numpy(value), persistent=False)
 
     def formulas(self) -> list[str]:
-        """Of each molecule, with the elements in alphabetical order."""
+        """Returns the formula of each molecule, with the elements in alphabetical order."""
         counts = (Counter(self.symbols[atom] for atom in atoms) for atoms in self.members)
         return ["".join(f"{e}{n}" if n > 1 else e for e, n in sorted(c.items())) for c in counts]
 
     def whole(self, positions: Tensor) -> Tensor:
-        """Positions [box, atom, 3], with each atom in the image nearest to its bonded partner."""
+        """Unwraps positions `[box, atom, 3]`, so that no boundary of the cell cuts a molecule."""
         fixed = positions.detach()
         images = step = ((fixed - fixed[:, self.parent]) @ self.reciprocal).round()
         for _ in range(self._depth - 1):
             images = step + images[:, self.parent]
         return positions - images @ self.cell
 
-    def elements(self, known: Sequence[str]) -> Tensor:
-        """[atom], the index of each atom's element."""
-        return torch.tensor([known.index(s) for s in self.symbols], device=self.molecule.device)
+    def elements(self, elements: Sequence[str]) -> Tensor:
+        """Returns the index of each atom's element in a list of chemical symbols, `[atom]`."""
+        return torch.tensor([elements.index(s) for s in self.symbols], device=self.molecule.device)
 
     def graph(self, positions: Tensor, element: Tensor, shape: Architecture) -> Graph:
-        """Of float64 positions [box, atom, 3], for a network of this shape."""
+        """Builds a network's input from float64 positions `[box, atom, 3]` in bohr.
+
+        `element` is the result of `elements`. The edges of an environment model come from a
+        neighbour list, and those of a molecular model join all atoms of each molecule.
+        """
         boxes, atoms = positions.shape[:2]
         positions, box = self.whole(positions), torch.arange(boxes, device=positions.device)
         molecules = boxes * len(self.members)

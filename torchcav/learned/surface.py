@@ -1,4 +1,4 @@
-"""A trained network as the dipole or the potential of one kind of box."""
+"""A trained network as a torch module that gives the dipole or the energy of a box."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from torchcav.kernels.interface import Kernels
 from torchcav.learned.description import Description, Output
 from torchcav.learned.domain import excursions, measure
 from torchcav.learned.structure import Structure
-from torchcav.learned.table import Table
+from torchcav.learned.table import Table, tabulate
 from torchcav.molecules.chunks import in_chunks
 from torchcav.parameters import Slots, derived, is_transformed
 from torchcav.state import FARTHEST, check_positions
@@ -21,20 +21,22 @@ from torchcav.state import FARTHEST, check_positions
 if TYPE_CHECKING:  # e3nn loads only when a network is needed
     from torchcav.learned.network import Network
 
-# Atoms in a chunk of boxes: on a CPU, so few that its temporaries stay in the cache.
+# How many atoms are evaluated at once. On a CPU, the temporaries should stay in the cache.
 _CHUNK_ATOMS = {"cpu": 1000}
 _ACCELERATOR_CHUNK_ATOMS = 50_000
-_MOST_ATOMS_KEPT = 50_000  # beyond, the backward pass computes each chunk again
+_MOST_ATOMS_KEPT = 50_000  # with more atoms, the backward pass recomputes each chunk
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """What a surface's file holds.
+    """The content of the file of a trained surface.
 
     Attributes:
-        name: what the user called it.
-        content: the file.
-        seen: a checksum of each frame that had a part in its training.
+        name: the name or path that the user gave, for messages.
+        content: the bytes of the file.
+        description: the architecture, the training range and the reference energies.
+        weights: the `state_dict` of the network.
+        seen: a checksum of each frame that was used for training or validation.
     """
 
     name: str
@@ -44,7 +46,7 @@ class Trained:
     seen: Tensor
 
     def network(self) -> "Network":
-        """A new one, in float64 on the CPU, with frozen parameters."""
+        """Builds the network, in float64 on the CPU. Its parameters require no gradient."""
         from torchcav.learned.network import Network
 
         with torch.device("cpu"), torch.inference_mode(False):
@@ -59,28 +61,32 @@ class Trained:
         return network
 
     def require(self, output: Output) -> None:
+        """Raises an `InputError` unless the surface has learned this quantity."""
         if output not in (outputs := self.description.architecture.outputs):
             raise InputError(f"{self.name} has learned the {outputs[0]}, and not the {output}")
 
-    def admit(self, structure: Structure) -> None:
-        known = self.description.architecture.elements
-        if unseen := sorted(set(structure.symbols) - set(known)):
+    def check_elements(self, structure: Structure) -> None:
+        """Raises an `InputError` if the structure has an element that the training lacked."""
+        elements = self.description.architecture.elements
+        if unseen := sorted(set(structure.symbols) - set(elements)):
             raise InputError(
                 f"{self.name} never saw the element {', '.join(unseen)}. "
-                f"It knows {', '.join(known)}."
+                f"It knows {', '.join(elements)}."
             )
 
 
 class LearnedSurface(nn.Module):
-    """Float64 positions [..., atom, 3] in bohr → dipole [..., 3] in e·bohr, or energy [...].
+    """The dipole or the energy of a box, from a trained network. `tc.load_surface` makes one.
 
-    The network defines the result. For a molecular model of triatomics, the backend may replace it
-    with a table of Chebyshev series that gives the same values.
+    It maps float64 positions `[..., atom, 3]` in bohr to a dipole `[..., 3]` in e·bohr, or to an
+    energy `[...]` in hartree. The network defines the result. For a molecular model of triatomics,
+    the backend may replace it with a table of Chebyshev series that gives the same values.
 
     Attributes:
-        network: its parameters are frozen until a gradient is asked for.
-        backend: a `torchcav.dynamics.backend.Backend`.
-        precision: that of the network. Distances and sums over a box are taken in float64.
+        network: the neural network. Its weights get gradients only after `requires_grad_()`.
+        backend: the `Backend` that chooses between the network and its table.
+        precision: the floating-point type of the network. Distances and sums over a box are always
+            taken in float64.
     """
 
     element: Tensor
@@ -95,7 +101,7 @@ class LearnedSurface(nn.Module):
     ) -> None:
         super().__init__()
         trained.require(output)
-        trained.admit(structure)
+        trained.check_elements(structure)
         self.name, self.output, self.domain = trained.name, output, trained.description.domain
         self.network, self.structure = trained.network(), structure
         self.precision, self.backend = precision, backend
@@ -106,33 +112,51 @@ class LearnedSurface(nn.Module):
         self._tabulated: tuple[Tensor, Table | None] | None = None
 
     def forward(self, positions: Tensor) -> Tensor:
+        """Evaluates the surface.
+
+        Args:
+            positions: float64 positions `[..., atom, 3]`, in bohr.
+
+        Returns:
+            The dipole `[..., 3]` in e·bohr, or the energy `[...]` in hartree.
+        """
         check_positions(positions, len(self.element))
         boxes = positions.reshape(-1, *positions.shape[-2:])
         table, _ = self.backend.table(self)
-        values = table(boxes, self._held_plain()) if table else self._plain(boxes)
+        values = table(boxes, self._fallback()) if table else self._by_network(boxes)
         return values.reshape(positions.shape[:-2] + values.shape[1:]) + self._constant
 
     def born_charges(self, positions: Tensor) -> Tensor:
-        """[..., atom, a, b] = ∂μ_a/∂r_b, in e."""
+        """Computes the Born effective charges, which are the derivatives of the dipole.
+
+        Args:
+            positions: float64 positions `[..., atom, 3]`, in bohr.
+
+        Returns:
+            The tensors ∂μ_a/∂r_b of all atoms, `[..., atom, a, b]`, in e.
+        """
         if self.output != "dipole":
             raise InputError("an energy surface has no Born charges")
         if is_transformed():
-            return torch.func.jacrev(lambda x: self(x).reshape(-1, 3).sum(0))(positions).movedim(
-                0, -2
-            )
-        tracked = torch.is_grad_enabled() and (
-            positions.requires_grad or any(p.requires_grad for p in self.parameters())
-        )
-        slope = partial(torch.autograd.grad, retain_graph=True, create_graph=tracked)
+            jacobian = torch.func.jacrev(lambda x: self(x).reshape(-1, 3).sum(0))
+            return jacobian(positions).movedim(0, -2)
+        differentiable = any(x.requires_grad for x in (positions, *self.parameters()))
+        create_graph = torch.is_grad_enabled() and differentiable
+        gradient = partial(torch.autograd.grad, retain_graph=True, create_graph=create_graph)
         with torch.inference_mode(False), torch.enable_grad():
-            place = positions.clone().requires_grad_()
-            totals = self(place).reshape(-1, 3).sum(0)
-            return torch.stack([slope(total, place)[0] for total in totals], -2)
+            inputs = positions.clone().requires_grad_()
+            totals = self(inputs).reshape(-1, 3).sum(0)
+            return torch.stack([gradient(total, inputs)[0] for total in totals], -2)
 
     def warn_outside(
         self, positions: Tensor, report: Callable[[str], None] = warn_of_accuracy
     ) -> None:
-        """Reports each way in which positions leave the training range, the first time it does."""
+        """Warns if the geometries leave the training range, once for each kind of excursion.
+
+        Args:
+            positions: positions `[..., atom, 3]`, in bohr.
+            report: a function that takes the text of each warning.
+        """
         boxes = positions.reshape(-1, *positions.shape[-2:])
         if positions.is_meta or not bool((boxes.abs() < FARTHEST).all()):
             return
@@ -142,30 +166,31 @@ class LearnedSurface(nn.Module):
             report(f"{self.name} is outside its training range: {found[key]}.")
 
     @derived
-    def _held_plain(self) -> Callable[[Tensor], Tensor]:
-        return partial(Slots(self, buffers=False).call, self._plain)
+    def _fallback(self) -> Callable[[Tensor], Tensor]:
+        """Returns `_by_network` bound to the present weights, for use in a later backward pass."""
+        return partial(Slots(self, buffers=False).call, self._by_network)
 
-    def _plain(self, boxes: Tensor) -> Tensor:
+    def _by_network(self, boxes: Tensor) -> Tensor:
         budget = _CHUNK_ATOMS.get(boxes.device.type, _ACCELERATOR_CHUNK_ATOMS)
         if self.network.shape.size == "molecular":
             budget *= 4
-        again = boxes.shape[:2].numel() > _MOST_ATOMS_KEPT
-        return in_chunks(self, self._chunk, boxes, budget // len(self.element), again)
+        recompute = boxes.shape[:2].numel() > _MOST_ATOMS_KEPT
+        return in_chunks(self, self._chunk, boxes, budget // len(self.element), recompute)
 
     def _chunk(self, boxes: Tensor) -> Tensor:
         graph = self.structure.graph(boxes, self.element, self.network.shape)
         by_molecule = graph._replace(frame=graph.molecule, frames=graph.molecules)
         values = self.network(by_molecule.cast(self.precision))[self.output].double()
-        # An atom that is nowhere has no neighbours, so its NaN would not reach the result.
-        poison = torch.where(boxes.abs() < FARTHEST, 0 * boxes, torch.nan).sum((1, 2))
+        # A box that has blown up has no neighbour list, so its NaN must be passed on by hand.
+        zero_or_nan = torch.where(boxes.abs() < FARTHEST, 0 * boxes, torch.nan).sum((1, 2))
         totals = values.unflatten(0, (len(boxes), -1)).sum(1)
-        return totals + poison.view(-1, *[1] * (totals.dim() - 1))
+        return totals + zero_or_nan.view(-1, *[1] * (totals.dim() - 1))
 
     def tabulated(self, kernels: Kernels) -> Table | None:
         """Returns the table for the present weights, or None if the molecules do not allow one."""
         network = self.network
         now = torch.cat([x.detach().flatten() for x in (*network.parameters(), *network.buffers())])
         if self._tabulated is None or not torch.equal(now, self._tabulated[0]):
-            table = Table.of(kernels, network, self.output, self.structure, self.domain)
+            table = tabulate(kernels, network, self.output, self.structure, self.domain)
             self._tabulated = now, table
         return self._tabulated[1]

@@ -1,13 +1,15 @@
-"""Tabulates a molecular network for triatomics, and puts the table behind autograd.
+"""Replaces the molecular network of triatomics with Chebyshev series, which are much faster.
 
-A triatomic has three shape coordinates: two bond lengths and the cosine between the bonds. Its
-energy is one function of them. Its dipole lies in its plane, so that is two functions times the
-two bond vectors. Each function becomes a Chebyshev series over the training range.
+A triatomic has three shape coordinates: two bond lengths and the cosine of the angle between the
+bonds. Its energy is one function of them. Its dipole lies in its plane, so it is the sum of the two
+bond vectors, each multiplied by such a function. Each function is expanded in a Chebyshev series
+over the training range.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,101 +27,116 @@ if TYPE_CHECKING:  # e3nn loads only when it is needed
     from torchcav.learned.network import Network
 
 # A table is used only if it matches the network this well at random shapes, in atomic units.
-VALUE_TOLERANCE, SLOPE_TOLERANCE = 1e-7, 1e-5
+VALUE_TOLERANCE, GRADIENT_TOLERANCE = 1e-7, 1e-5
 _ORDERS = (20, 32)
 _SMALLEST_TERMS = (1e-8, 1e-9, 1e-10, 1e-11)
 _PROBES = 500
 
-Plain = Callable[[Tensor], Tensor]
+Fallback = Callable[[Tensor], Tensor]
 
 
+@dataclass(frozen=True, eq=False)
 class Table:
-    """One kernel for each kind of molecule in a box."""
+    """A tabulated surface, with one kernel for each kind of molecule in a box."""
 
-    def __init__(self, kernels: list[TriatomicKernel]) -> None:
-        self.kernels = kernels
-
-    @classmethod
-    def of(
-        cls,
-        device: Kernels,
-        network: "Network",
-        output: Output,
-        structure: Structure,
-        domain: Domain,
-    ) -> "Table | None":
-        """None unless every molecule is a chain of three atoms, and every series converges."""
-        molecules = len(structure.members)
-        if {*map(len, structure.members)} != {3} or len(structure.angles) != molecules:
-            return None
-        kinds = defaultdict(list)
-        for atoms in structure.angles:
-            kinds[tuple(structure.symbols[atom] for atom in atoms)].append(atoms)
-        kernels = []
-        for symbols, members in kinds.items():
-            with torch.device("cpu"), torch.inference_mode(False):
-                series = _fit(device, network, output, symbols, domain)
-            if series is None:
-                return None
-            atoms_of = structure.molecule.new_tensor(members)
-            kernels.append(device.triatomic(series, atoms_of, structure.cell, structure.reciprocal))
-        return cls(kernels)
+    kernels: list[TriatomicKernel]
 
     def sums(self, boxes: Tensor, *arguments: Tensor | None) -> BoxSums:
-        """As from one kernel, and with no gradients tracked."""
+        """Calls every kernel with these arguments and adds the results, outside autograd."""
         total, *others = (kernel(boxes, *arguments) for kernel in self.kernels)
         for other in others:
             total = type(total)(*map(torch.add, total, other))
         return total
 
-    def __call__(self, boxes: Tensor, plain: Plain) -> Tensor:
-        """Behind autograd. Boxes with a molecule outside the table go to `plain`."""
-        values, outside = _Values.apply(self, plain, boxes)
+    def __call__(self, boxes: Tensor, fallback: Fallback) -> Tensor:
+        """Evaluates positions `[box, atom, 3]` in a way that autograd can differentiate.
+
+        A box with a molecule outside the table's range is evaluated by the network, `fallback`.
+        """
+        values, outside = _Values.apply(self, fallback, boxes)
         if not outside.any():
             return values
         if outside.all():
-            return plain(boxes)
-        values = torch.zeros_like(values).index_put((outside,), plain(boxes[outside]))
-        return values.index_put((~outside,), _Values.apply(self, plain, boxes[~outside])[0])
+            return fallback(boxes)
+        values = torch.zeros_like(values).index_put((outside,), fallback(boxes[outside]))
+        return values.index_put((~outside,), _Values.apply(self, fallback, boxes[~outside])[0])
 
 
 class _Values(torch.autograd.Function):
+    """The table's values for each box, and whether that box lies outside the table's range."""
+
     @staticmethod
-    def forward(ctx: Any, table: Table, plain: Plain, boxes: Tensor) -> Any:
+    def forward(ctx: Any, table: Table, fallback: Fallback, boxes: Tensor) -> Any:
         values, _, outside = table.sums(boxes)
-        ctx.table, ctx.plain = table, plain
+        ctx.table, ctx.fallback = table, fallback
         ctx.save_for_backward(boxes)
         ctx.mark_non_differentiable(outside)
         return values, outside
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor, _: Any) -> Any:
-        return None, None, _Gradient.apply(ctx.table, ctx.plain, *ctx.saved_tensors, weights)
+        return None, None, _Gradient.apply(ctx.table, ctx.fallback, *ctx.saved_tensors, weights)
 
 
 class _Gradient(torch.autograd.Function):
-    """The gradient of weights · values. Derivatives of third order come from the network."""
+    """The gradient of weights · values with respect to the positions.
+
+    Its backward pass is the table's Hessian-vector product. If that must be differentiated again,
+    the network computes it instead.
+    """
 
     @staticmethod
-    def forward(ctx: Any, table: Table, plain: Plain, boxes: Tensor, weights: Tensor) -> Tensor:
-        ctx.table, ctx.plain = table, plain
+    def forward(
+        ctx: Any, table: Table, fallback: Fallback, boxes: Tensor, weights: Tensor
+    ) -> Tensor:
+        ctx.table, ctx.fallback = table, fallback
         ctx.save_for_backward(boxes, weights)
         return table.sums(boxes, weights).gradient
 
     @staticmethod
     def backward(ctx: Any, direction: Tensor) -> Any:
         if not torch.is_grad_enabled():
-            slopes = ctx.table.sums(*ctx.saved_tensors, direction)
-            return None, None, slopes.gradient, slopes.values
+            sums = ctx.table.sums(*ctx.saved_tensors, direction)
+            return None, None, sums.gradient, sums.values
         boxes, weights = (x.view_as(x).requires_grad_() for x in ctx.saved_tensors)
-        (gradient,) = torch.autograd.grad(ctx.plain(boxes), boxes, weights, create_graph=True)
+        (gradient,) = torch.autograd.grad(ctx.fallback(boxes), boxes, weights, create_graph=True)
         parts = torch.autograd.grad(gradient, (boxes, weights), direction, create_graph=True)
         return None, None, *parts
 
 
+def tabulate(
+    kernels: Kernels, network: "Network", output: Output, structure: Structure, domain: Domain
+) -> Table | None:
+    """Tabulates one output of a molecular network for the molecules of a structure.
+
+    It returns None unless every molecule is a chain of three atoms and every series converges.
+    """
+    molecules = len(structure.members)
+    if {*map(len, structure.members)} != {3} or len(structure.angles) != molecules:
+        return None
+    kinds = defaultdict(list)
+    for atoms in structure.angles:
+        kinds[tuple(structure.symbols[atom] for atom in atoms)].append(atoms)
+    parts = []
+    for symbols, members in kinds.items():
+        with torch.device("cpu"), torch.inference_mode(False):
+            series = _fit(kernels, network, output, symbols, domain)
+        if series is None:
+            return None
+        atoms_of = structure.molecule.new_tensor(members)
+        parts.append(kernels.triatomic(series, atoms_of, structure.cell, structure.reciprocal))
+    return Table(parts)
+
+
 def _fit(
-    device: Kernels, network: "Network", output: Output, symbols: tuple[str, ...], domain: Domain
+    kernels: Kernels, network: "Network", output: Output, symbols: tuple[str, ...], domain: Domain
 ) -> ChebyshevSeries | None:
+    """Finds the first Chebyshev series that matches the network for one kind of triatomic.
+
+    The coefficients are the discrete cosine transform of the network's values at the Chebyshev
+    nodes. Ever more terms are kept until the values and gradients at random shapes agree within the
+    tolerances. The result is None if they never do, or if the training lacked this molecule.
+    """
     bonds = [domain.bonds.get(name_of(pair)) for pair in (symbols[:2], symbols[1:])]
     angle = domain.angles.get(name_of(symbols))
     if angle is None or None in bonds:
@@ -155,15 +172,18 @@ def _fit(
         for smallest in _SMALLEST_TERMS:
             fit = ChebyshevSeries(doubles(series / order**3), doubles(limits), smallest)
             alone = molecule.molecule.new_tensor([[0, 1, 2]]), molecule.cell, molecule.reciprocal
-            found = device.triatomic(fit, *alone)(probes, weights)
+            found = kernels.triatomic(fit, *alone)(probes, weights)
             errors = (found.values - values).abs().max(), (found.gradient - gradient).abs().max()
-            if errors[0] < VALUE_TOLERANCE and errors[1] < SLOPE_TOLERANCE:
+            if errors[0] < VALUE_TOLERANCE and errors[1] < GRADIENT_TOLERANCE:
                 return fit
     return None
 
 
 def _positions(shapes: np.ndarray) -> Tensor:
-    """Two bond lengths and a cosine, [shape, 3] → end, vertex and end in the xy plane."""
+    """Builds triatomics in the xy plane from two bond lengths and a cosine, `[shape, 3]`.
+
+    The result is `[shape, atom, 3]`, with the atoms in the order end, vertex, end.
+    """
     first, second, cosine = shapes.T
     positions = np.zeros((len(shapes), 3, 3))
     positions[:, 0, 0] = first

@@ -1,1 +1,1 @@
-"""Labelled data, and the training and evaluation of surfaces on it."""
+"""Reads labelled quantum-chemistry data, and trains and evaluates surfaces on them."""

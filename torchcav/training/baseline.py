@@ -1,4 +1,4 @@
-"""Takes a force field's energies and forces off the labels, so that a network corrects it."""
+"""Subtracts a force field from the labels, so that a network learns a correction to it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,18 +17,19 @@ _EWALD_ERROR = 1e-7  # hartree/bohr
 
 
 def less_force_field(frames: Sequence[Frame], force_field: str) -> list[Frame]:
+    """Subtracts the energies and forces of a force field, given as its file's text, from labels."""
     file = ForceFieldFile.parse(force_field, "model.force_field")
     result = []
     for frame in frames:
         with errors_at(frame.place):
-            wanted = frame.labels.keys() & {"energy", "forces"}
-            parts = _evaluate(frame, file) if wanted else {}
-        changed = {label: frame.labels[label] - parts[label] for label in wanted}
-        result.append(replace(frame, labels=frame.labels | changed))
+            values = _evaluate(frame, file) if frame.labels.keys() & {"energy", "forces"} else {}
+        labels = {name: label - values.get(name, 0) for name, label in frame.labels.items()}
+        result.append(replace(frame, labels=labels))
     return result
 
 
 def _evaluate(frame: Frame, file: ForceFieldFile) -> dict[str, torch.Tensor]:
+    """Computes the force field's energy and forces for one frame, in atomic units."""
     structure, edges = frame.structure, frame.structure.cell.diagonal()
     if not (structure.periodic.all() and torch.allclose(structure.cell, edges.abs().diag())):
         raise InputError("to correct a force field, a frame must be periodic with right angles")
@@ -45,19 +46,20 @@ def _evaluate(frame: Frame, file: ForceFieldFile) -> dict[str, torch.Tensor]:
 
 
 def _molecules(structure: Structure, file: ForceFieldFile) -> dict[str, list[list[int]]]:
-    """For each species, the atoms of its molecules in the force field's order."""
+    """Matches each molecule to a species of the force field, by graph isomorphism.
+
+    For each species, the result lists the atoms of its molecules in the force field's order.
+    """
 
     def graph(elements: Sequence[str | None], bonds: Sequence[Sequence[int]]) -> nx.Graph:
         result = nx.Graph(map(tuple, bonds))
         result.add_nodes_from((n, {"element": e}) for n, e in enumerate(elements))
         return result
 
-    species = {
-        name: graph(
-            [file.types[t].element for t in m.atoms], np.argwhere(m.bonds_apart() == 1).tolist()
-        )
-        for name, m in file.species.items()
-    }
+    species = {}
+    for name, kind in file.species.items():
+        bonds = np.argwhere(kind.bonds_apart() == 1).tolist()
+        species[name] = graph([file.types[atom].element for atom in kind.atoms], bonds)
     everything = graph(structure.symbols, structure.bonds)
     found: dict[str, list[list[int]]] = {name: [] for name in species}
     for atoms, formula in zip(structure.members, structure.formulas(), strict=True):

@@ -1,12 +1,13 @@
-"""Frames as a network takes them, and its predictions for their labels."""
+"""Turns frames into batches for a network, and computes its predictions for their labels."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcav.learned.description import Architecture, Description
+from torchcav.learned.description import Description
 from torchcav.learned.graph import Graph
 from torchcav.learned.network import Network
 from torchcav.training.frames import Frame, compositions
@@ -15,7 +16,13 @@ ATOMS_IN_BATCH = 800
 
 
 class Batch(NamedTuple):
-    """A graph, the labels of those frames that have them, and the rows to which each belongs."""
+    """Some frames as the input of a network, with their labels in atomic units.
+
+    Attributes:
+        graph: the atoms of all frames.
+        labels: for each label, the concatenated values of those frames that have it.
+        rows: for each label, the frame or the atom of the graph to which each value belongs.
+    """
 
     graph: Graph
     labels: dict[str, Tensor]
@@ -23,16 +30,23 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, frame: Frame, description: Description, precision: torch.dtype) -> "Batch":
-        """The atoms' own energies are taken off first, since float32 could not hold them."""
+        """Makes a batch of one frame.
+
+        The reference energies of the atoms are subtracted before the cast to `precision`, because
+        float32 would round away the small changes of a total energy.
+        """
         labels = dict(frame.labels)
         if "energy" in labels:
             labels["energy"] = labels["energy"] - _atom_energy([frame], description)
         labels = {name: values.to(precision) for name, values in labels.items()}
         rows = {name: torch.arange(len(values)) for name, values in labels.items()}
-        return cls(_graph(frame, description.architecture).cast(precision), labels, rows)
+        structure, shape = frame.structure, description.architecture
+        graph = structure.graph(frame.positions[None], structure.elements(shape.elements), shape)
+        return cls(graph.cast(precision), labels, rows)
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+        """Concatenates batches into one."""
         labels: dict[str, list[Tensor]] = {}
         rows: dict[str, list[Tensor]] = {}
         frames = atoms = 0
@@ -46,41 +60,35 @@ class Batch(NamedTuple):
         return cls(Graph.joined([batch.graph for batch in batches]), *parts)
 
     def predict(self, network: Network) -> dict[str, Tensor]:
-        """Shaped as `labels`. They have gradients in the weights if torch records any."""
-        predicted = _predict(network, self.graph, self.labels)
-        return {name: predicted[name][rows] for name, rows in self.rows.items()}
+        """Predicts the values of `labels`, in the same shapes.
+
+        Born charges and forces are derivatives of the network's outputs. Unless gradients are
+        switched off, the predictions can be differentiated with respect to the weights.
+        """
+        create_graph = torch.is_grad_enabled()
+        gradient = partial(torch.autograd.grad, retain_graph=True, create_graph=create_graph)
+        if not self.labels.keys() & {"born", "forces"}:
+            found: dict[str, Tensor] = network(self.graph)
+        else:
+            with torch.enable_grad():
+                shift = torch.zeros_like(self.graph.offset).requires_grad_()
+                found = network(self.graph.moved(shift))
+                if "born" in self.labels:
+                    totals = found["dipole"].sum(0)
+                    found["born"] = torch.stack([gradient(x, shift)[0] for x in totals], 1)
+                if "forces" in self.labels:
+                    found["forces"] = -gradient(found["energy"].sum(), shift)[0]
+        return {name: found[name][rows] for name, rows in self.rows.items()}
 
 
 def _atom_energy(frames: Sequence[Frame], description: Description) -> Tensor:
+    """Adds up the reference energies of the atoms of each frame, `[frame]`, in hartree."""
     counts = compositions(frames, description.architecture.elements)
     return counts @ counts.new_tensor(description.atom_energies)
 
 
-def _graph(frame: Frame, shape: Architecture) -> Graph:
-    structure = frame.structure
-    return structure.graph(frame.positions[None], structure.elements(shape.elements), shape)
-
-
-def _predict(network: Network, graph: Graph, labels: Collection[str]) -> dict[str, Tensor]:
-    if "born" not in labels and "forces" not in labels:
-        return {**network(graph)}
-    tracked = torch.is_grad_enabled()
-    with torch.enable_grad():
-        shift = torch.zeros_like(graph.offset).requires_grad_()
-        found: dict[str, Tensor] = {**network(graph.moved(shift))}
-
-        def slope(total: Tensor) -> Tensor:
-            return torch.autograd.grad(total, shift, retain_graph=True, create_graph=tracked)[0]
-
-        if "born" in labels:
-            found["born"] = torch.stack([slope(total) for total in found["dipole"].sum(0)], 1)
-        if "forces" in labels:
-            found["forces"] = -slope(found["energy"].sum())
-    return found if tracked else {name: values.detach() for name, values in found.items()}
-
-
 def groups(frames: Sequence[Frame]) -> Iterator[slice]:
-    """Consecutive frames with about `ATOMS_IN_BATCH` atoms."""
+    """Divides the frames into consecutive groups of about `ATOMS_IN_BATCH` atoms."""
     start = atoms = 0
     for stop, frame in enumerate(frames, 1):
         atoms += len(frame.positions)
@@ -93,7 +101,7 @@ def groups(frames: Sequence[Frame]) -> Iterator[slice]:
 def predictions(
     network: Network, description: Description, frames: Sequence[Frame]
 ) -> dict[str, Tensor]:
-    """In float64 on the CPU: for each label, the values of the frames that have it, joined."""
+    """Predicts each label for the frames that have it, concatenated, in float64 on the CPU."""
     parts: dict[str, list[Tensor]] = {}
     for group in groups(frames):
         batch = Batch.joined([Batch.of(f, description, torch.float64) for f in frames[group]])

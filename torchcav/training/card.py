@@ -1,4 +1,4 @@
-"""The card of a trained surface: its data, method, errors and range, in Markdown."""
+"""The model card of a trained surface: its data, method, errors and range, in Markdown."""
 
 from collections.abc import Iterator
 from importlib.metadata import version
@@ -16,9 +16,12 @@ _USES = {"split": "split at random", "train": "for training", "validation": "for
 
 
 def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]) -> str:
+    """Returns the text of `card.md`, given the errors of the finished training by split."""
     recipe, shape = problem.recipe, problem.description.architecture
     weights = sum(x.numel() for x in progress.best.values())
-    title = f"# {' and '.join(shape.outputs).capitalize()} of {_molecules(problem.description)}"
+    formulas = problem.description.domain.molecules
+    molecules = ", ".join(formulas) if len(formulas) <= 5 else f"{len(formulas)} kinds of molecule"
+    title = f"# {' and '.join(shape.outputs).capitalize()} of {molecules}"
     files = (
         f"- `{Path(data.path).name}`, {_USES.get(data.use, 'for the test')}: "
         + ", ".join(f"{k} from `{v}` in {data.unit(k)}" for k, v in data.labels().items())
@@ -34,7 +37,7 @@ def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]
     parts = (
         *(title, recipe.description.strip()),
         *("## Data", "\n".join(files)),
-        *("## Method", method, _joining(problem.description)),
+        *("## Method", method, _use_of_energy(problem.description)),
         "## Errors",
         "RMS per component, and as a share of the labels' standard deviation. The fixed charges "
         "are the best for each row's own labels. The test frames had no part in the training.",
@@ -47,12 +50,7 @@ def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def _molecules(description: Description) -> str:
-    names = description.domain.molecules
-    return ", ".join(names) if len(names) <= 5 else f"{len(names)} kinds of molecule"
-
-
-def _joining(description: Description) -> str:
+def _use_of_energy(description: Description) -> str:
     if "energy" not in description.architecture.outputs:
         return ""
     if description.architecture.size == "molecular":

@@ -1,10 +1,10 @@
-"""An error as cards and commands print it."""
+"""Formats the errors of a surface, for its card and for the commands."""
 
 from typing import Any
 
 
 def error_text(errors: dict[str, Any], name: str) -> str:
-    """Such as "0.035 (0.55 %)", for a name such as "dipole"."""
+    """Formats the RMS error of a quantity such as "dipole", as in "0.035 (0.55 %)", or gives ""."""
     if f"{name}_rmse" not in errors:
         return ""
     share = errors[f"{name}_relative_rmse"]

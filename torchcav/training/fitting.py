@@ -1,4 +1,4 @@
-"""Runs Lightning on a recipe, and keeps the folder of the training."""
+"""Runs a training with Lightning, and writes the files of its folder."""
 
 import logging
 import math
@@ -11,7 +11,6 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import lightning
 import numpy as np
 import tomli_w
 import torch
@@ -21,7 +20,7 @@ from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.formats.files import write_picture, write_table, write_whole
 from torchcav.runs.folder import claim, continues
 from torchcav.training.card import card
-from torchcav.training.evaluation import compare, figures, transposed
+from torchcav.training.evaluation import born_order_warning, compare, error_statistics
 from torchcav.training.launch import trainer_for
 from torchcav.training.module import Fit
 from torchcav.training.plot import plot_parity
@@ -41,10 +40,11 @@ def fit(
     overwrite: bool,
     report: Callable[[dict[str, float], int], None] | None,
 ) -> dict[str, dict[str, Any]]:
+    """Carries out `torchcav.train`. Every process calls it, and only the first writes files."""
     with _quiet_lightning():
         trainer = trainer_for(recipe.training)
     first = trainer.is_global_zero
-    if _continues(folder, resume, overwrite):  # in every process, so that all stop at a mistake
+    if _continues(folder, resume, overwrite):  # every process checks, so that all stop at an error
         recipe = with_stored_schedule(recipe, folder / CHECKPOINT_FILE)
     problem = Problem.of(recipe, warn_of_accuracy if first else lambda _: None)
     identity, training = problem.identity(), problem.recipe.training
@@ -56,25 +56,32 @@ def fit(
             _prepare(folder, problem)
         if first and not progress.finished(training):
             _warn_of_schedule(problem, progress)
-        keeper = _Keeper(folder, progress, identity)
+        last_save = -math.inf
 
         def after_epoch() -> None:
-            keeper.save(_SECONDS_BETWEEN_SAVES)
+            nonlocal last_save
+            if time.monotonic() - last_save >= _SECONDS_BETWEEN_SAVES:
+                last_save = time.monotonic()
+                _save(folder, progress, identity)
             if report:
                 report(progress.history[-1], training.epochs or 0)
 
         try:
             if not progress.finished(training):
                 with _quiet_lightning():
-                    _run(trainer, Fit(problem, progress, after_epoch))
+                    trainer.fit(Fit(problem, progress, after_epoch))
+        except SystemExit:
+            if trainer.interrupted:  # Lightning turns Ctrl-C and SIGTERM into an exit
+                raise KeyboardInterrupt from None
+            raise
         finally:
             if first and progress.history:
-                keeper.save()
+                _save(folder, progress, identity)
         return _finish(folder, problem, progress) if first else {}
 
 
 def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
-    """Whether there is a training to go on with. None is replaced unasked, and no model."""
+    """Returns whether to resume. Only `overwrite` allows replacing a training or a model."""
     if continues(folder / CHECKPOINT_FILE, "a training", resume, overwrite):
         return True
     if (folder / SURFACE_FILE).exists() and not overwrite:
@@ -83,6 +90,7 @@ def _continues(folder: Path, resume: bool, overwrite: bool) -> bool:
 
 
 def _prepare(folder: Path, problem: Problem) -> None:
+    """Removes the files of an earlier training, and writes the resolved recipe."""
     for name in (CHECKPOINT_FILE, SURFACE_FILE, LOG_FILE, CARD_FILE, PLOT_FILE):
         (folder / name).unlink(missing_ok=True)
     text = tomli_w.dumps(problem.recipe.model_dump(exclude_none=True))
@@ -106,18 +114,9 @@ def _warn_of_schedule(problem: Problem, progress: Progress) -> None:
         )
 
 
-def _run(trainer: lightning.Trainer, module: Fit) -> None:
-    try:
-        trainer.fit(module)
-    except SystemExit:
-        if trainer.interrupted:  # Lightning turns Ctrl-C and SIGTERM into an exit
-            raise KeyboardInterrupt from None
-        raise
-
-
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Silences its banners and advice, and undoes what it changes in the process."""
+    """Silences Lightning's banners and advice, and restores the global state that it changes."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels, interrupt = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
     try:
@@ -134,23 +133,15 @@ def _quiet_lightning() -> Iterator[None]:
             signal.signal(signal.SIGINT, interrupt)
 
 
-class _Keeper:
+def _save(folder: Path, progress: Progress, identity: dict[str, Any]) -> None:
     """Writes the checkpoint and the log."""
-
-    def __init__(self, folder: Path, progress: Progress, identity: dict[str, Any]) -> None:
-        self._folder, self._progress, self._identity = folder, progress, identity
-        self._saved = -math.inf
-
-    def save(self, unless_within: float = 0.0) -> None:
-        if time.monotonic() - self._saved < unless_within:
-            return
-        history, self._saved = self._progress.history, time.monotonic()
-        self._progress.save(self._folder / CHECKPOINT_FILE, self._identity)
-        rows = np.array([list(row.values()) for row in history])
-        write_table(self._folder / LOG_FILE, list(history[0]), rows, digits=6)
+    progress.save(folder / CHECKPOINT_FILE, identity)
+    rows = np.array([list(row.values()) for row in progress.history])
+    write_table(folder / LOG_FILE, list(progress.history[0]), rows, digits=6)
 
 
 def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dict[str, Any]]:
+    """Stores the best weights, the card and the parity plot, and returns the errors by split."""
     network = problem.network()  # in float64, whatever the precision of the fit
     network.load_state_dict(progress.best, strict=False)
     used = problem.frames["train"] + problem.frames["validation"]
@@ -160,9 +151,9 @@ def _finish(folder: Path, problem: Problem, progress: Progress) -> dict[str, dic
 
     trained = parse_surface(content, str(folder))  # the errors are those of the stored file
     splits = {name: compare(trained, part) for name, part in problem.frames.items() if part}
-    errors = {n: {"frames": len(problem.frames[n]), **figures(c)} for n, c in splits.items()}
+    errors = {x: {"frames": len(problem.frames[x]), **error_statistics(splits[x])} for x in splits}
     write_whole(folder / CARD_FILE, card(problem, progress, errors).encode())
     write_picture(folder / PLOT_FILE, plot_parity(splits))
-    if doubt := transposed(splits["validation"]):
-        warn_of_accuracy(doubt)
+    if text := born_order_warning(splits["validation"]):
+        warn_of_accuracy(text)
     return errors

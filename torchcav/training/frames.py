@@ -1,4 +1,4 @@
-"""Labelled structures, in atomic units."""
+"""Reads structures and their labels from data files, and converts them to atomic units."""
 
 import hashlib
 import math
@@ -27,12 +27,14 @@ _CHARGE_KEYS = "charge", "total_charge", "net_charge"
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One structure.
+    """One structure with its labels, in atomic units.
 
     Attributes:
-        positions: [atom, 3], with whole molecules.
-        labels: any of dipole [1, 3], born [atom, a, b] = ∂μ_a/∂r_b, energy [1], forces [atom, 3].
-        place: its file and line, for messages.
+        structure: the elements, bonds and cell.
+        positions: `[atom, 3]`, unwrapped so that the molecules are whole.
+        labels: any of "dipole" `[1, 3]`, "energy" `[1]`, "forces" `[atom, 3]` and "born" `[atom, a,
+            b]`, which is ∂μ_a/∂r_b.
+        place: the file and the line of the frame, for messages.
     """
 
     structure: Structure
@@ -41,29 +43,30 @@ class Frame:
     place: str
 
     def checksum(self) -> int:
-        """Of the positions, so that a frame can be told from those that a model was trained on."""
+        """Hashes the positions, so that a frame that a model was trained on can be recognized."""
         digest = hashlib.sha256((1e4 * self.positions).round().long().numpy().tobytes()).digest()
         return int.from_bytes(digest[:8], "little", signed=True)
 
 
 def elements_of(frames: Sequence[Frame]) -> list[str]:
+    """Returns the chemical symbols that occur in the frames, in alphabetical order."""
     return sorted({symbol for frame in frames for symbol in frame.structure.symbols})
 
 
 def compositions(frames: Sequence[Frame], elements: Sequence[str]) -> Tensor:
-    """[frame, element], how many atoms there are."""
+    """Counts the atoms of each element in each frame, `[frame, element]`."""
     counts = [[frame.structure.symbols.count(e) for e in elements] for frame in frames]
     return torch.tensor(counts, dtype=torch.float64)
 
 
 def joined_labels(frames: Sequence[Frame], label: str) -> Tensor:
-    """Those of all frames that have this label, along their first axis."""
+    """Concatenates the values of one label from all frames that have it."""
     return torch.cat([frame.labels[label] for frame in frames if label in frame.labels])
 
 
 @contextmanager
 def errors_at(place: str) -> Iterator[None]:
-    """Puts this before the message of an `InputError`."""
+    """Puts `place` before the message of any `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -71,6 +74,7 @@ def errors_at(place: str) -> Iterator[None]:
 
 
 def read_frames(data: Data) -> list[Frame]:
+    """Reads all frames of the file or folder that a `[[data]]` table describes."""
     records = _records(data)
     sizes = _unit_sizes(data, records[0])
     frames = []
@@ -103,11 +107,12 @@ def _records(data: Data) -> list[Record]:
     return deepmd_files.read_systems(path, keys, data.type_map)
 
 
-def _found(record: Record) -> str:
+def _keys_found(record: Record) -> str:
     return f"The keys found are: {', '.join(map(str, record.values)) or 'none'}."
 
 
 def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
+    """Checks that each label has a key and a unit, and returns the units in atomic units."""
     sizes: dict[str, float] = {}
     for label, kind in KINDS.items():
         key, unit = getattr(data, f"{label}_key"), data.unit(label)
@@ -115,7 +120,7 @@ def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
             given, missing = ("key", "unit") if key else ("unit", "key")
             raise InputError(
                 f"{data.path}: {label}_{given} needs {label}_{missing} (--{label}-{missing}), "
-                f"which is never guessed. {_found(example)}"
+                f"which is never guessed. {_keys_found(example)}"
             )
         with errors_at(f"{label}_unit"):
             sizes |= {label: unit_size(unit, kind)} if key else {}
@@ -128,7 +133,7 @@ def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
     if not sizes:
         raise InputError(
             f"{data.path}: name a label and its unit, as with --dipole-key and --dipole-unit, or "
-            f"the same for born, energy or forces. {_found(example)}"
+            f"the same for born, energy or forces. {_keys_found(example)}"
         )
     return sizes
 
@@ -145,7 +150,7 @@ def _frame(record: Record, data: Data, sizes: dict[str, float]) -> Frame:
     labels = {}
     for label, key in data.labels().items():
         if key not in record.values:
-            raise InputError(f"there is no key '{key}'. {_found(record)}")
+            raise InputError(f"there is no key '{key}'. {_keys_found(record)}")
         shape = shapes.get(label, (len(atoms), 3))
         labels[label] = sizes[label] * torch.from_numpy(_numbers(record.values[key], key, shape))
     if "born" in labels and data.born_order == "position-first":
@@ -159,7 +164,7 @@ def _frame(record: Record, data: Data, sizes: dict[str, float]) -> Frame:
 
 
 def _numbers(value: Any, key: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Text may hold them as a tuple or a list, as in "(0.1, 0.2, 0.3)"."""
+    """Converts a label to an array. It may be text, as in "(0.1, 0.2, 0.3)"."""
     try:
         if isinstance(value, str):
             text = e_exponents(value)

@@ -1,7 +1,7 @@
-"""Chooses the devices of a training, and fits its processes to the way it was launched.
+"""Chooses the devices of a training, and connects its processes however they were launched.
 
-Lightning's own reading of Slurm takes the tasks that a job has reserved for processes that run.
-Here Slurm has a say only if srun has really started several tasks for one training.
+Lightning treats the tasks that a Slurm job has reserved as if they were running processes. Here,
+Slurm's variables count only if srun has really started several tasks for one training.
 """
 
 import os
@@ -24,7 +24,7 @@ _FIRST_PORT, _PORTS = 15000, 10000
 
 
 def trainer_for(training: Training) -> lightning.Trainer:
-    """With exactly `devices` processes on each of `nodes` nodes."""
+    """Makes a Lightning trainer with exactly `devices` processes on each of `nodes` nodes."""
     processes = training.devices * training.nodes
     accelerator, environment = _accelerator(training), _environment(training)
     try:
@@ -56,7 +56,7 @@ def trainer_for(training: Training) -> lightning.Trainer:
 
 
 def _accelerator(training: Training) -> str:
-    """Lightning's own "auto" prefers Apple's MPS, which has no float64."""
+    """Resolves "auto" to CUDA or the CPU. Lightning would prefer Apple's MPS, with no float64."""
     name = training.accelerator
     if name == "auto":
         return "cuda" if CUDAAccelerator.is_available() else "cpu"
@@ -70,7 +70,7 @@ def _accelerator(training: Training) -> str:
 
 
 def _environment(training: Training) -> ClusterEnvironment | None:
-    """None leaves the choice to Lightning."""
+    """Chooses how the processes find each other. None leaves the choice to Lightning."""
     processes = training.devices * training.nodes
     if processes == 1:
         return LightningEnvironment()
@@ -96,7 +96,10 @@ def _environment(training: Training) -> ClusterEnvironment | None:
 
 
 def _running_tasks(wanted: int) -> int:
-    """How many tasks run this command. A batch script or a shell is one, whatever it reserved."""
+    """Counts the Slurm tasks that run this command.
+
+    A batch script or a shell is one task, however many the job has reserved.
+    """
     if SLURMEnvironment.job_name() in ("bash", "interactive"):
         return 1
     if started := os.environ.get("SLURM_STEP_NUM_TASKS"):  # only srun sets it
@@ -120,7 +123,7 @@ def _srun(training: Training) -> str:
 
 
 class _SrunTasks(LightningEnvironment):
-    """One process for each device, which srun has started."""
+    """The cluster environment in which srun has started one process for each device."""
 
     def __init__(self, nodes: int) -> None:
         super().__init__()
@@ -139,7 +142,7 @@ class _SrunTasks(LightningEnvironment):
 
     @property
     def main_port(self) -> int:
-        """The same in all tasks, and another for each job or step that shares their node."""
+        """The port is the same in all tasks, and differs between jobs or steps on one node."""
         job, step = (int(os.environ.get(f"SLURM_{name}_ID", 0)) for name in ("JOB", "STEP"))
         return int(os.environ.get("MASTER_PORT", _FIRST_PORT + (job + 101 * step) % _PORTS))
 

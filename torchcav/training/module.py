@@ -1,8 +1,7 @@
 """The Lightning module that fits a network."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import lightning
@@ -18,35 +17,13 @@ from torchcav.training.soap import Soap
 
 _WARM_UP = 40  # steps
 
-Share = tuple[Batch, dict[str, int]]  # a process's frames, and the numbers in the whole batch
-
-
-class _Shares:
-    """This process's share of each batch of the present epoch."""
-
-    def __init__(self, fit: "Fit") -> None:
-        self._fit = fit
-
-    def __len__(self) -> int:
-        return self._fit.steps_in_epoch
-
-    def __iter__(self) -> Iterator[Share]:
-        fit, recipe = self._fit, self._fit.problem.recipe
-        random = np.random.default_rng((recipe.seed, len(fit.progress.history)))
-        for chosen in np.array_split(random.permutation(len(fit.train_frames)), len(self)):
-            frames = [fit.train_frames[n] for n in chosen]
-            own = frames[fit.global_rank :: fit.trainer.world_size]
-            counts: Counter[str] = Counter()
-            for frame in frames:
-                counts.update({name: values.numel() for name, values in frame.labels.items()})
-            yield Batch.joined(own or [Batch(frames[0].graph, {}, {})]), dict(counts)
-
 
 class Fit(lightning.LightningModule):
-    """Goes on from `progress`, and calls `on_epoch` in the first process after each epoch.
+    """Trains the network from the state in `progress`, and records each epoch there.
 
-    The order of the frames follows from the seed and the epoch, and each batch is divided among
-    the processes. So neither a restart nor their number changes the steps that are taken.
+    The first process calls `on_epoch` after each epoch. The order of the frames follows from the
+    seed and the epoch, and each batch is divided among the processes. Neither a restart nor the
+    number of processes therefore changes the steps that are taken.
     """
 
     def __init__(self, problem: Problem, progress: Progress, on_epoch: Callable[[], None]) -> None:
@@ -60,38 +37,48 @@ class Fit(lightning.LightningModule):
             [Batch.of(frame, problem.description, precision) for frame in problem.targets[name]]
             for name in ("train", "validation")
         )
-        self._validation = [
-            Batch.joined(validation[g]) for g in groups(problem.frames["validation"])
-        ]
+        slices = groups(problem.frames["validation"])
+        self._validation = [Batch.joined(validation[group]) for group in slices]
         self.steps_in_epoch = problem.steps_in_epoch()
         self._weights = problem.loss_weights()
+        self._validation_weights = problem.validation_weights()
         self._sums: dict[str, Tensor] = {}
 
-    def train_dataloader(self) -> _Shares:
-        return _Shares(self)
+    def train_dataloader(self) -> range:
+        """Lightning only counts the steps. `training_step` assembles their batches."""
+        return range(self.steps_in_epoch)
+
+    def on_train_epoch_start(self) -> None:
+        random = np.random.default_rng((self.problem.recipe.seed, len(self.progress.history)))
+        order = random.permutation(len(self.train_frames))
+        self._frames_of_step = np.array_split(order, self.steps_in_epoch)
 
     def configure_optimizers(self) -> Soap:
         optimizer = Soap(self.network.parameters(), self.settings.rate)
         for name, weight in self.network.named_parameters():
             for key, value in self.progress.optimizer.get(name, {}).items():
-                # A copy, since the steps change it in place and `progress` must stay as it is.
+                # The optimizer changes its state in place, so it must not share that of `progress`.
                 like = value if key == "step" else weight
                 optimizer.state[weight][key] = value.to(like, copy=True)
         return optimizer
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        """The rate warms up, and then falls linearly to zero at the last epoch."""
+        """Sets the learning rate, which warms up and then falls linearly to zero at the end."""
         step = len(self.progress.history) * self.steps_in_epoch + index
         left = 1 - step / ((self.settings.epochs or 1) * self.steps_in_epoch)
         rate = self.settings.rate * min(1, (step + 1) / _WARM_UP) * left
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
 
-    def training_step(self, share: Share, _: int) -> Tensor:
-        batch, counts = share
+    def training_step(self, step: int, _: int) -> Tensor:
+        """Returns this process's part of the loss: the weighted errors, and the L2 penalty."""
+        frames = [self.train_frames[n] for n in self._frames_of_step[step]]
+        own = frames[self.global_rank :: self.trainer.world_size]
+        batch = Batch.joined(own or [Batch(frames[0].graph, {}, {})])
         loss = self.settings.penalty * sum(x.square().sum() for x in self.network.parameters())
         for name, error in self._errors("train", batch).items():
-            # DDP takes the mean over the processes.
-            loss = loss + self.trainer.world_size * self._weights[name] / counts[name] * error
+            count = sum(frame.labels[name].numel() for frame in frames if name in frame.labels)
+            # The number of processes cancels the mean that DDP takes over them.
+            loss = loss + self.trainer.world_size * self._weights[name] / count * error
         return torch.as_tensor(loss)
 
     def on_before_optimizer_step(self, _: Any) -> None:
@@ -103,16 +90,18 @@ class Fit(lightning.LightningModule):
             )
 
     def on_train_epoch_end(self) -> None:
+        """Validates the network, records the epoch, and decides whether to stop."""
         with torch.no_grad():
             for batch in self._validation[self.global_rank :: self.trainer.world_size]:
-                self._errors("validation", self.transfer_batch_to_device(batch, self.device, 0))
+                self._errors("validation", batch)
         row, loss = {"epoch": len(self.progress.history) + 1.0}, 0.0
         for split in ("train", "validation"):
             for name in sorted({x for frame in self.problem.frames[split] for x in frame.labels}):
                 own = self._sums.pop(f"{split} {name}", self.network.scales.new_zeros(2))
                 error, count = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
                 row[f"{split}_{name}_rmse"] = math.sqrt(error / count)
-                loss += self._weights.get(name, 1) * error / count * (split == "validation")
+                if split == "validation":
+                    loss += self._validation_weights[name] * error / count
         state = self.trainer.optimizers[0].state
         weights = dict(self.network.named_parameters())
         self.progress.record(
@@ -123,8 +112,8 @@ class Fit(lightning.LightningModule):
         self.trainer.should_stop = self.progress.finished(self.settings)
 
     def _errors(self, split: str, batch: Batch) -> dict[str, Tensor]:
-        """The sum of the squared errors of each label, which is also added to the epoch's."""
-        errors = {}
+        """Returns the sum of squared errors of each label, and adds it to the epoch's totals."""
+        errors, batch = {}, self.transfer_batch_to_device(batch, self.device, 0)
         for name, values in batch.predict(self.network).items():
             errors[name] = (values - batch.labels[name]).square().sum()
             part = torch.stack((errors[name].detach(), values.new_tensor(values.numel())))

@@ -1,14 +1,15 @@
-"""Warns where the size of the labels suggests that their unit is not the one stated."""
+"""Warns of labels that look wrong: in another unit, on another branch, or of ions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from ase.data import atomic_numbers
 from torch import Tensor
 
-from torchcav.training.fixed_charges import best_charges, least_squares, unit_charges
-from torchcav.training.frames import Frame, compositions, elements_of, joined_labels
-from torchcav.training.recipe import KINDS, Data
+from torchcav.learned.bonding import odd_molecules
+from torchcav.training.fixed_charges import linear_fit, unit_charges, without_jumps
+from torchcav.training.frames import Frame, compositions, elements_of, joined_labels, read_frames
+from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
 from torchcav.units import unit_size
 
 COMMON_UNITS = {
@@ -17,11 +18,34 @@ COMMON_UNITS = {
     "energy": ("hartree", "eV", "kcal/mol", "kJ/mol", "rydberg"),
     "forces": ("hartree/bohr", "eV/angstrom", "kcal/mol/angstrom", "hartree/angstrom"),
 }
-# In atomic units. The hydrogen of water has 0.33 in the gas and 0.5 in the liquid.
+# The usual ranges, in atomic units. Water's hydrogen has 0.33 e as a gas, and 0.5 e as a liquid.
 _WATER_CHARGE, _ANY_CHARGE = (0.28, 0.62), (0.01, 3.0)
 _FORCE, _ENERGY_SPREAD = (1e-3, 0.5), (0.0, 0.2)
-_BINDING = 0.8  # times Z^(7/3): more than the whole energy of an atom
-_FAR_OFF = 1.3
+_BINDING = 0.8  # this times Z^(7/3) hartree exceeds the total energy of any atom
+_FAR_OFF = 1.3  # a factor between a model and its labels that suggests a wrong unit
+
+
+def checked_frames(data: Data, warn: Callable[[str], None]) -> tuple[list[Frame], int]:
+    """Reads one data file, repairs its dipoles' jumps, and warns of anything implausible.
+
+    It returns the frames, and the number of dipoles that were moved.
+    """
+    frames, jumps = without_jumps(read_frames(data))
+    if jumps:
+        warn(
+            f"{data.path}: {jumps} of {len(frames)} dipoles lie on another branch than that of "
+            "whole molecules. They were moved by multiples of the polarization quantum."
+        )
+    odd = [(f, n) for f in frames for n in odd_molecules(f.structure)]
+    if odd and "dipole" in map(OUTPUT_OF.get, data.labels()):
+        frame, molecule = odd[0]
+        warn(
+            f"{frame.place}: {frame.structure.formulas()[molecule]} is an ion or a radical, as are "
+            f"{len(odd) - 1} more molecules. A learned dipole takes every molecule to be neutral."
+        )
+    for text in unit_warnings(frames, data):
+        warn(text)
+    return frames, jumps
 
 
 def _advice(data: Data, label: str, factors: tuple[float, float]) -> str:
@@ -33,8 +57,8 @@ def _advice(data: Data, label: str, factors: tuple[float, float]) -> str:
     return f"Is their unit really {stated}?{others}"
 
 
-def unit_doubts(frames: Sequence[Frame], data: Data) -> Iterator[str]:
-    """From physics alone, for the frames of one file."""
+def unit_warnings(frames: Sequence[Frame], data: Data) -> Iterator[str]:
+    """Yields a warning for each label of one file whose size is physically unusual."""
     for label in data.labels():
         for size, (low, high), what in _sizes(frames, label):
             if not low <= size <= high:
@@ -47,6 +71,7 @@ def unit_doubts(frames: Sequence[Frame], data: Data) -> Iterator[str]:
 
 
 def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[float, float], str]]:
+    """Yields measures of a label's size, each with its usual range and a phrase for a warning."""
     values, elements = joined_labels(frames, label), elements_of(frames)
     if label == "forces":
         yield rms(values), _FORCE, "have an RMS of {:.2g} hartree/bohr"
@@ -55,10 +80,10 @@ def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[f
         numbers = counts.new_tensor([atomic_numbers[element] for element in elements])
         bound = float((values.abs() / (counts @ (_BINDING * numbers ** (7 / 3)))).max())
         yield bound, (0.0, 1.0), "reach {:.3g} times the energy that binds all electrons"
-        spread = (values - counts @ least_squares(counts, values)) / counts.sum(1).sqrt()
+        spread = (values - linear_fit(frames, label, elements)[1]) / counts.sum(1).sqrt()
         yield rms(spread), _ENERGY_SPREAD, "scatter by {:.2g} hartree per root of an atom"
     else:
-        charges, _ = best_charges(frames, label, elements)
+        charges, _ = linear_fit(frames, label, elements)
         on_atoms = torch.cat([unit_charges(frame, elements) @ charges for frame in frames])
         if all({*frame.structure.formulas()} == {"H2O"} for frame in frames):
             hydrogen = float(on_atoms[frames[0].structure.symbols.index("H")])
@@ -67,8 +92,8 @@ def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[f
             yield rms(on_atoms), _ANY_CHARGE, "need charges of {:.2g} e"
 
 
-def scale_doubt(data: Data, label: str, given: Tensor, predicted: Tensor) -> str | None:
-    """If a model follows the labels closely, but for one factor."""
+def scale_warning(data: Data, label: str, given: Tensor, predicted: Tensor) -> str | None:
+    """Returns a warning if the predictions follow the labels closely except for one factor."""
     if label == "energy":
         given, predicted = given - given.mean(), predicted - predicted.mean()
     if not rms(given) > 0 < rms(predicted):
@@ -84,4 +109,5 @@ def scale_doubt(data: Data, label: str, given: Tensor, predicted: Tensor) -> str
 
 
 def rms(values: Tensor) -> float:
+    """Returns the root mean square of all entries."""
     return float(values.square().mean().sqrt())

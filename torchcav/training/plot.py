@@ -13,7 +13,7 @@ _MOST_POINTS = 5000
 
 
 def plot_parity(splits: Mapping[str, Mapping[str, Comparison]]) -> Figure:
-    """For each label, predictions against labels, and below that their difference."""
+    """Plots the predictions against the labels for all splits, with the errors below them."""
     labels = [label for label in KINDS if any(label in split for split in splits.values())]
     figure = Figure(figsize=(4.6 * len(labels), 6.2), dpi=130, layout="constrained")
     grid = figure.subplots(2, len(labels), squeeze=False, sharex="col", height_ratios=(2, 1))

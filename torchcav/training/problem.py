@@ -1,4 +1,4 @@
-"""From a recipe to what a fit needs: split data, the network's shape, and the labels' scales."""
+"""Prepares a training: splits the data, chooses the architecture and scales the labels."""
 
 import hashlib
 import math
@@ -13,35 +13,33 @@ from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import force_field_text
 from torchcav.config.schema import flat
 from torchcav.errors import InputError
-from torchcav.learned.bonding import odd_molecules
 from torchcav.learned.description import Architecture, Description
 from torchcav.learned.domain import measure, merged
 from torchcav.learned.network import Network
 from torchcav.training.baseline import less_force_field
 from torchcav.training.batch import ATOMS_IN_BATCH
-from torchcav.training.fixed_charges import best_charges, least_squares, without_jumps
-from torchcav.training.frames import (
-    Frame,
-    compositions,
-    elements_of,
-    errors_at,
-    joined_labels,
-    read_frames,
-)
-from torchcav.training.plausibility import rms, unit_doubts
-from torchcav.training.recipe import KINDS, OUTPUT_OF, SPLITS, Data, Recipe
+from torchcav.training.fixed_charges import linear_fit
+from torchcav.training.frames import Frame, elements_of, errors_at, joined_labels
+from torchcav.training.plausibility import checked_frames, rms
+from torchcav.training.recipe import KINDS, OUTPUT_OF, SPLITS, Recipe
 
-_STEPS, _LARGEST_BATCH = 4000, 32  # unless the recipe says otherwise
+_STEPS, _LARGEST_BATCH = 4000, 32  # these set the defaults of `epochs` and `batch`
+_DEVICE_KEYS = "training.accelerator", "training.devices", "training.nodes"
+_MAY_CHANGE = "description", "data", "model.force_field", *_DEVICE_KEYS  # when a training resumes
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A recipe with every default filled in, and its data.
+    """Everything that defines a training: its recipe, its data and the network to fit.
 
     Attributes:
-        frames: by split.
-        targets: the same, with a force field that is corrected taken off their labels.
-        scales: by label, the RMS error of fixed charges, or of the atoms' own energies.
+        recipe: the recipe, with every default filled in.
+        frames: the frames of each split.
+        targets: the same frames with the labels that the network must learn. If it corrects a force
+            field, that force field has been subtracted.
+        description: what is stored beside the weights.
+        charges: `[element]`, the fixed charges that fit the training frames best, in e.
+        scales: for each label, the RMS error that its linear baseline leaves, in atomic units.
     """
 
     recipe: Recipe
@@ -53,29 +51,31 @@ class Problem:
 
     @classmethod
     def of(cls, recipe: Recipe, warn: Callable[[str], None]) -> "Problem":
-        frames = _split(recipe, [labelled(data, warn)[0] for data in recipe.data])
-        shape, targets, partner = _architecture(recipe, frames), frames, None
+        """Reads and splits the data of a recipe. `warn` receives warnings about the labels."""
+        frames = _split(recipe, [checked_frames(data, warn)[0] for data in recipe.data])
+        shape, targets, force_field = _architecture(recipe, frames), frames, None
         if recipe.model.force_field:
             if "energy" not in shape.outputs:
                 raise InputError("model.force_field needs labels for energies or forces")
             with errors_at("model.force_field"):
-                partner = force_field_text(recipe.model.force_field)
-            ForceFieldFile.parse(partner, recipe.model.force_field)
+                force_field = force_field_text(recipe.model.force_field)
+            ForceFieldFile.parse(force_field, recipe.model.force_field)
             if shape.size == "environment":
-                targets = {name: less_force_field(part, partner) for name, part in frames.items()}
-        charges, energies, scales = _baselines(targets["train"], shape.elements)
+                targets = {name: less_force_field(frames[name], force_field) for name in SPLITS}
+        fits, scales = _baselines(targets["train"], shape.elements)
+        charges, energies = fits["dipole"], fits["energy"].tolist()
         domain = merged(measure(f.structure, f.positions[None], shape) for f in frames["train"])
         if (longest := max((x[1] for x in domain.bonds.values()), default=0)) > shape.cutoff:
             length = recipe.model.cutoff.in_same_unit(longest, 3)
             raise InputError(f"model.cutoff is shorter than a bond of {length}")
         description = Description(
-            architecture=shape, domain=domain, atom_energies=energies, force_field=partner
+            architecture=shape, domain=domain, atom_energies=energies, force_field=force_field
         )
-        recipe = _filled(recipe, shape, frames["train"])
+        recipe = _with_defaults(recipe, shape, frames["train"])
         return cls(recipe, frames, targets, description, charges, scales)
 
     def network(self) -> Network:
-        """With random weights, on top of the fixed charges."""
+        """Builds the untrained network: the best fixed charges, and random weights."""
         network = Network(self.description.architecture)
         network.randomize(self.recipe.seed)
         atoms, scale = math.sqrt(_mean_atoms(self.frames["train"])), self.scales.get
@@ -85,19 +85,32 @@ class Problem:
         return network
 
     def steps_in_epoch(self) -> int:
+        """Returns the number of batches in one pass through the training frames."""
         return math.ceil(len(self.frames["train"]) / (self.recipe.training.batch or 1))
 
     def loss_weights(self) -> dict[str, float]:
-        """By label, on its mean squared error."""
+        """Returns the factor on each label's mean squared error in the loss."""
         chosen = self.recipe.training.weights
         weights = {name: getattr(chosen, name) / size**2 for name, size in self.scales.items()}
-        if "energy" in weights and "forces" in weights:  # else one number would drown 3N
+        if "energy" in weights and "forces" in weights:  # or one energy would outweigh 3N forces
             weights["energy"] /= _mean_atoms(self.frames["train"])
         return weights
 
+    def validation_weights(self) -> dict[str, float]:
+        """Returns the factors for the validation loss. A label not trained on has the factor 1.
+
+        The exception is the energy: forces alone leave its zero arbitrary, so its error would
+        hide that of all other labels. It then counts only if it is the only validation label.
+        """
+        labels = {label for frame in self.frames["validation"] for label in frame.labels}
+        untrained = {x: 0.0 if x == "energy" and len(labels) > 1 else 1.0 for x in labels}
+        return untrained | self.loss_weights()
+
     def identity(self) -> dict[str, Any]:
-        """What must stay the same for a fit to go on. Data count by content, and not by path."""
-        free = "description", "data", "training.accelerator", "training.devices", "training.nodes"
+        """Returns the settings that must be unchanged for a training to resume.
+
+        The data are represented by a hash of their content, so their files may move.
+        """
         keys = flat(self.recipe.model_dump(exclude_none=True))
         digest = hashlib.sha256((self.description.force_field or "").encode())
         for name, frames in self.frames.items():
@@ -105,32 +118,15 @@ class Problem:
                 digest.update(f"{name}{frame.structure.symbols}{list(frame.labels)}".encode())
                 for tensor in (frame.positions, frame.structure.cell, *frame.labels.values()):
                     digest.update(tensor.float().numpy().tobytes())
-        kept = {k: v for k, v in keys.items() if k not in (*free, "model.force_field")}
+        kept = {k: v for k, v in keys.items() if k not in _MAY_CHANGE}
         return kept | {"the digest of the data": digest.hexdigest()[:16]}
 
 
-def labelled(data: Data, warn: Callable[[str], None]) -> tuple[list[Frame], int]:
-    """The frames of one file, and how many of their dipoles had jumped."""
-    frames, jumps = without_jumps(read_frames(data))
-    if jumps:
-        warn(
-            f"{data.path}: {jumps} of {len(frames)} dipoles lie on another branch than that of "
-            "whole molecules. They were moved by multiples of the polarization quantum."
-        )
-    odd = [(f, n) for f in frames for n in odd_molecules(f.structure)]
-    if odd and "dipole" in map(OUTPUT_OF.get, data.labels()):
-        frame, molecule = odd[0]
-        warn(
-            f"{frame.place}: {frame.structure.formulas()[molecule]} is an ion or a radical, as are "
-            f"{len(odd) - 1} more molecules. A learned dipole takes every molecule to be neutral."
-        )
-    for doubt in unit_doubts(frames, data):
-        warn(doubt)
-    return frames, jumps
-
-
 def _split(recipe: Recipe, files: list[list[Frame]]) -> dict[str, list[Frame]]:
-    """Each file is split on its own. Its test frames depend on the seed and their share alone."""
+    """Assigns the frames of each file to training, validation and test.
+
+    Each file is split separately. Its test frames depend only on the seed and the test fraction.
+    """
     parts: dict[str, list[Frame]] = {name: [] for name in SPLITS}
     own = {data.use for data in recipe.data}
     for data, frames in zip(recipe.data, files, strict=True):
@@ -138,9 +134,9 @@ def _split(recipe: Recipe, files: list[list[Frame]]) -> dict[str, list[Frame]]:
             parts[data.use] += frames
             continue
         order = [frames[n] for n in np.random.default_rng(recipe.seed).permutation(len(frames))]
-        for name, spared in (("test", 2), ("validation", 1)):
+        for name, reserved in (("test", 2), ("validation", 1)):
             share = 0 if name in own else getattr(recipe.split, name)
-            count = min(math.ceil(share * len(frames) - 1e-9), max(len(order) - spared, 0))
+            count = min(math.ceil(share * len(frames) - 1e-9), max(len(order) - reserved, 0))
             parts[name], order = parts[name] + order[:count], order[count:]
         parts["train"] += order
     for name in ("train", "validation"):
@@ -153,15 +149,16 @@ def _split(recipe: Recipe, files: list[list[Frame]]) -> dict[str, list[Frame]]:
 
 
 def _architecture(recipe: Recipe, frames: dict[str, list[Frame]]) -> Architecture:
+    """Completes the recipe's `[model]` from the data, and refuses frames that it cannot learn."""
     train, everything = frames["train"], [frame for part in frames.values() for frame in part]
     elements, outputs = elements_of(train), {OUTPUT_OF[x] for f in train for x in f.labels}
-    crowded = [f for f in everything if len(f.structure.members) > 1 or f.structure.periodic.any()]
-    size = recipe.model.size or ("environment" if set(crowded) & set(train) else "molecular")
+    isolated = all(len(f.structure.members) == 1 and not f.structure.periodic.any() for f in train)
+    size = recipe.model.size or ("molecular" if isolated else "environment")
     for frame in everything:
         unseen = {*frame.structure.symbols} - {*elements}
         if unseen := unseen | ({OUTPUT_OF[label] for label in frame.labels} - outputs):
             raise InputError(f"{frame.place}: no training frame has any {min(unseen)}")
-    for frame in crowded if size == "molecular" else ():
+    for frame in everything if size == "molecular" else ():
         if len(frame.structure.members) > 1 and frame.labels.keys() & {"energy", "forces"}:
             raise InputError(
                 f"{frame.place}: there are several molecules, whose interaction a molecular "
@@ -174,38 +171,38 @@ def _architecture(recipe: Recipe, frames: dict[str, list[Frame]]) -> Architectur
     )
 
 
-def _baselines(
-    frames: list[Frame], elements: list[str]
-) -> tuple[torch.Tensor, list[float], dict[str, float]]:
-    """The fixed charges, the atoms' energies, and the RMS of what they leave of each label."""
-    charges, energies = torch.zeros(2, len(elements), dtype=torch.float64)
+def _baselines(frames: list[Frame], elements: list[str]) -> tuple[dict, dict[str, float]]:
+    """Fits the linear baselines from which the network starts.
+
+    Returns:
+        For "dipole" the charges and for "energy" the reference energies, each `[element]`; and
+        for each label, the RMS error that these leave.
+    """
+    fits = dict.fromkeys(("dipole", "energy"), torch.zeros(len(elements), dtype=torch.float64))
     scales = {}
-    for label in reversed(KINDS):  # so the charges of the dipoles win over those of Born charges
+    for label in reversed(KINDS):  # so that charges from dipoles replace those from Born charges
         if own := [frame for frame in frames if label in frame.labels]:
-            left = joined_labels(own, label)
-            size = rms(left)
-            if label == "energy":
-                energies = least_squares(counts := compositions(own, elements), left)
-                left, size = left - counts @ energies, 1e-3
-            elif label != "forces":
-                charges, fitted = best_charges(own, label, elements)
-                left = left - fitted
-            # With few frames, the baseline can fit exactly.
-            scales[label] = max(rms(left), 1e-2 * size, 1e-8)
-    return charges, energies.tolist(), scales
+            residual = joined_labels(own, label)
+            size = 1e-3 if label == "energy" else rms(residual)
+            if label != "forces":
+                fits[OUTPUT_OF[label]], fitted = linear_fit(own, label, elements)
+                residual = residual - fitted
+            # The scale has a lower limit, because a baseline can fit a few frames exactly.
+            scales[label] = max(rms(residual), 1e-2 * size, 1e-8)
+    return fits, scales
 
 
 def _mean_atoms(frames: list[Frame]) -> float:
     return sum(len(frame.positions) for frame in frames) / len(frames)
 
 
-def _filled(recipe: Recipe, shape: Architecture, frames: list[Frame]) -> Recipe:
+def _with_defaults(recipe: Recipe, shape: Architecture, frames: list[Frame]) -> Recipe:
+    """Fills in the size of the model, and the batch, epochs and patience that suit the data."""
     training, atoms = recipe.training, _mean_atoms(frames)
     usual = min(int(ATOMS_IN_BATCH / atoms), _LARGEST_BATCH, len(frames) // 8)
     batch = training.batch or max(usual, 1)
     epochs = training.epochs or max(10, round(_STEPS / math.ceil(len(frames) / batch)))
     counts = {"batch": batch, "epochs": epochs, "patience": training.patience or (epochs + 2) // 3}
     model = recipe.model.model_copy(update={"size": shape.size})
-    return recipe.model_copy(
-        update={"model": model, "training": training.model_copy(update=counts)}
-    )
+    training = training.model_copy(update=counts)
+    return recipe.model_copy(update={"model": model, "training": training})

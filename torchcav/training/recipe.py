@@ -1,4 +1,4 @@
-"""The schema of a training recipe, and of the description of a data file."""
+"""The schema of a training recipe, including the `[[data]]` tables that describe its files."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,7 +28,7 @@ from torchcav.units import Quantity, WithUnit, unit_size
 
 RECIPE_FORMAT = 1
 
-# Each label's kind of quantity, and the output of the network that it trains.
+# A label is a quantity that a data file holds. Each trains one output of the network.
 KINDS = {
     "dipole": units.DIPOLE,
     "born": units.CHARGE,
@@ -53,12 +53,16 @@ def _length_unit(unit: str) -> str:
 
 
 def _words(names: Any) -> Any:
-    """A flag gives a list as one text."""
+    """Splits a text such as "O H", which is how a flag gives a list."""
     return names.replace(",", " ").split() if isinstance(names, str) else names
 
 
 class Data(Section):
-    """One file or folder. That each key has a unit is checked with the file's keys at hand."""
+    """A `[[data]]` table: one file or folder, with the names and units of its labels.
+
+    That each label has a unit is checked only when the file is read, so that the message can list
+    the keys that the file holds.
+    """
 
     path: str
     use: Literal["split", "train", "validation", "test"] = "split"
@@ -78,25 +82,28 @@ class Data(Section):
     type_map: Annotated[list[str], BeforeValidator(_words), Field(min_length=1)] | None = None
 
     def is_deepmd(self) -> bool:
+        """Returns whether the path is to be read as a folder of DeePMD-kit."""
         if self.file_format:
             return self.file_format == deepmd_files.FORMAT
         return bool(deepmd_files.systems(Path(self.path).expanduser()))
 
     def labels(self) -> dict[str, str]:
-        """The file's key for each label that it holds."""
+        """Maps each label that is to be read, such as "dipole", to its key in the file."""
         return {label: key for label in KINDS if (key := getattr(self, f"{label}_key"))}
 
     def unit(self, label: str) -> str:
-        """That of this label in the file, or "" if neither the user nor the format states one."""
+        """Returns the unit of a label, or "" if neither the user nor the format states one."""
         return getattr(self, f"{label}_unit") or self.fixed_unit(label)
 
     def fixed_unit(self, label: str) -> str:
-        """The unit that the file's format prescribes for this label's key, or ""."""
+        """Returns the unit that the file's format prescribes for a label, or "" for none."""
         unit = deepmd_files.UNITS.get(getattr(self, f"{label}_key"), "")
         return unit if unit and self.is_deepmd() else ""
 
 
 class Model(Section):
+    """The `[model]` table: the size of the network, and the force field that it joins."""
+
     size: Size | None = None
     cutoff: Annotated[Quantity, WithUnit(units.LENGTH, most=LONGEST_CUTOFF)] = default("5 angstrom")
     radial: Radial = 8
@@ -108,6 +115,8 @@ class Model(Section):
 
 
 class Split(Section):
+    """The `[split]` table: the fractions of the frames that are kept out of the training."""
+
     validation: Share = 0.1
     test: Share = 0.1
 
@@ -119,6 +128,8 @@ class Split(Section):
 
 
 class Weights(Section):
+    """The `[training.weights]` table: the weight of each label in the loss."""
+
     dipole: Weight = 1.0
     born: Weight = 1.0
     energy: Weight = 1.0
@@ -126,6 +137,8 @@ class Weights(Section):
 
 
 class Training(Section):
+    """The `[training]` table: the schedule, the optimizer's settings and the devices."""
+
     epochs: Count | None = None
     batch: Count | None = None
     patience: Count | None = None
@@ -139,6 +152,8 @@ class Training(Section):
 
 
 class Recipe(Section):
+    """A whole training recipe. The manual's page on training explains every key."""
+
     format: Literal[1] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
     description: str = ""
@@ -149,7 +164,10 @@ class Recipe(Section):
 
 
 def read_recipe(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Recipe:
-    """A TOML file or a dict, changed by `overrides` with dotted keys. Paths become absolute."""
+    """Reads a recipe from a TOML file or a dict, and applies `overrides` by dotted key.
+
+    Paths become absolute. Those in a file are relative to it, and others to the working directory.
+    """
     if isinstance(source, Mapping):
         origin, data = "the recipe", plain(source)
     else:

@@ -1,7 +1,7 @@
-"""Adam in the eigenbasis of the gradient's covariance.
+"""The SOAP optimizer, which is Adam in the eigenbasis of the gradient's covariance.
 
-This is SOAP (Vyas et al., ICLR 2025, arXiv:2409.11321). Radial functions and their products are
-far from independent, and the rotation removes most of that ill-conditioning.
+See Vyas et al., ICLR 2025, arXiv:2409.11321. Radial functions and their products are far from
+independent, and the rotation into that basis removes most of the resulting ill-conditioning.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,7 +15,7 @@ _STEPS_PER_BASIS = 10
 
 
 class Soap(torch.optim.Optimizer):
-    """For matrices. Its state is nothing but tensors."""
+    """SOAP for parameters that are matrices. Its state holds only tensors, so it can be stored."""
 
     def __init__(self, parameters: Iterable[Tensor], rate: float) -> None:
         super().__init__(parameters, {"lr": rate})
@@ -31,6 +31,7 @@ class Soap(torch.optim.Optimizer):
 
 
 def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
+    """Updates the running averages of one weight matrix, and returns the direction of its step."""
     sides = {"left": gradient, "right": gradient.T}
     if not state:
         state |= {"step": torch.tensor(0), "mean": 0 * gradient, "square": 0 * gradient}
@@ -55,6 +56,6 @@ def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
 
 def _eigenvectors(covariance: Tensor) -> Tensor:
     matrix = covariance.cpu().double()  # small, and not every accelerator has float64
-    # Unequal shifts fix the basis where eigenvalues vanish, which rounding would else choose.
+    # Where eigenvalues vanish, rounding would choose the basis. Small unequal shifts fix it.
     shifts = 1e-10 * matrix.trace() * torch.linspace(0, 1, len(matrix), dtype=torch.float64)
     return torch.linalg.eigh(matrix + shifts.diag())[1].to(covariance).contiguous()
