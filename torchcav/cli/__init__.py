@@ -1,1 +1,1 @@
-"""The command line: argument parsing and printing only."""
+"""The command line. It only parses arguments and prints results; other packages do the work."""

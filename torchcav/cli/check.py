@@ -1,13 +1,13 @@
-"""`torchcav check`."""
+"""The command `torchcav check`, which predicts a run before it is started."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse_config, parse_mode
+from torchcav.cli import options
+from torchcav.cli.output import say, warn
 from torchcav.cli.spectrum import peak_table
 from torchcav.dynamics.backend import Choice
 from torchcav.errors import InputError
@@ -16,31 +16,32 @@ from torchcav.runs import check as checking
 
 
 def check(
-    config: ConfigArgument,
-    changes: SetOption = None,
-    factors: EnlargeOption = None,
-    mode: Annotated[
-        str | None,
-        typer.Option(metavar="LX[,LY[,ORDER]]", help="The photon mode to predict. [default: 1]"),
-    ] = None,
+    config: options.ConfigArgument,
+    changes: options.SetOption = None,
+    factors: options.EnlargeOption = None,
+    mode: options.ModeOption = None,
     harmonic: Annotated[
-        bool, typer.Option("--harmonic", help="Skip the run that measures the bands: cruder.")
+        bool, typer.Option("--harmonic", help="Use harmonic bands: faster, but less accurate.")
     ] = False,
     plot: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.png", help="Draw the predicted spectrum and dispersion."),
+        Path | None, typer.Option(metavar="FILE.png", help="Plot the predicted polaritons.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
+    as_json: options.JsonOption = False,
 ) -> None:
-    """Before a long run: the grid's symmetry, the predicted polaritons, and the cost."""
+    """Predict a run's polaritons and cost before you start it.
+
+    This also checks the symmetry of the grid of boxes. The bands of the liquid are measured in a
+    short run, unless --harmonic is given. The peaks are those of photon mode 1, unless --mode names
+    another. --plot draws the spectrum and the dispersion.
+    """
     if plot and plot.suffix.casefold() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot takes a file that ends in .png, .pdf or .svg, got '{plot}'")
-    index = None if mode is None else parse_mode(mode)
-    source, overrides = parse_config(config, changes, factors)
+    index = None if mode is None else options.parse_mode(mode)
+    source, overrides = options.parse_config(config, changes, factors)
     result = checking.check(source, overrides, mode=index, thermal=not harmonic)
     print(json.dumps(result.summary) if as_json else _report(result.summary, mode or "1"))
     for problem in result.summary["warnings"]:
-        print(f"warning: {problem}", file=sys.stderr)
+        warn(problem)
     if plot:
         from torchcav.analysis import plots  # loads matplotlib
 
@@ -48,7 +49,7 @@ def check(
             raise InputError("--plot draws polaritons, but this config has no cavity")
         plot.parent.mkdir(parents=True, exist_ok=True)
         write_picture(plot, plots.plot_response(result.response, index or 1, config))
-        print(f"Wrote {plot}", file=sys.stderr)
+        say(f"Wrote {plot}")
 
 
 def _report(summary: dict[str, Any], mode: str) -> str:
@@ -62,8 +63,7 @@ def _report(summary: dict[str, Any], mode: str) -> str:
             )
     lines += _band_table(summary["bands"])
     if summary["peaks"]:
-        lines += ["", f"Predicted for photon mode {mode}"]
-        lines.append(peak_table(summary["peaks"]))
+        lines += ["", f"Predicted for photon mode {mode}", peak_table(summary["peaks"])]
     lines += [
         "",
         f"Backend: {Choice(**summary['backend'])}.",

@@ -6,44 +6,36 @@ from typing import Annotated
 
 import typer
 
-_KEY, _UNIT = ("KEY", "The label's name in the file."), ("UNIT", "Its unit there.")
-# By the key of a recipe's [[data]]: the flag's metavar and its help.
+# For each key of a recipe's [[data]] table, the metavar and the help of its flag.
 _FLAGS = {
-    "dipole_key": _KEY,
-    "dipole_unit": _UNIT,
-    "born_key": _KEY,
-    "born_unit": _UNIT,
-    "born_order": ("ORDER", "Of the two indices: dipole-first or position-first."),
-    "energy_key": _KEY,
-    "energy_unit": _UNIT,
-    "forces_key": _KEY,
-    "forces_unit": _UNIT,
-    "length_unit": ("UNIT", "Of positions and lattices. [default: angstrom]"),
-    "cell": ("LENGTH", "The edge of a cube, for files with no lattice."),
-    "columns": ("PROPERTIES", "For XYZ that names none: species:S:1:pos:R:3:born:R:9"),
-    "file_format": ("NAME", "ASE's name for it, if the file's name hides it."),
-    "type_map": ("ELEMENTS", 'For a DeePMD folder with no type_map.raw, as in "O H".'),
+    "dipole_key": ("KEY", "The name of the dipole in the file."),
+    "dipole_unit": ("UNIT", "The unit of the dipole, such as debye or e*bohr."),
+    "born_key": ("KEY", "The name of the Born charges in the file."),
+    "born_unit": ("UNIT", "The unit of the Born charges, such as e."),
+    "born_order": ("ORDER", "The order of a Born charge's axes: dipole-first or position-first."),
+    "energy_key": ("KEY", "The name of the energy in the file."),
+    "energy_unit": ("UNIT", "The unit of the energy, such as hartree or eV."),
+    "forces_key": ("KEY", "The name of the forces in the file."),
+    "forces_unit": ("UNIT", "The unit of the forces, such as eV/angstrom."),
+    "length_unit": ("UNIT", "The unit of positions and lattice vectors. [default: angstrom]"),
+    "cell": ("LENGTH", "The edge of a cubic periodic cell, for a file with no lattice."),
+    "columns": ("PROPERTIES", "The columns of a plain XYZ file, as in species:S:1:pos:R:3:z:R:9."),
+    "file_format": ("NAME", "ASE's name for the format, if the file's name does not show it."),
+    "type_map": ("ELEMENTS", 'The elements of a DeePMD folder with no type_map.raw, as in "O H".'),
 }
 
 
 def with_data_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer the flags in place of the command's `**flags`, after what it requires."""
+    """Replaces `**flags` in a command's signature with the data flags, for Typer to read."""
     original = signature(command)
-    own = [each for each in original.parameters.values() if each.kind is not each.VAR_KEYWORD]
-    required = sum(each.default is each.empty for each in own)
-    flags = [
-        Parameter(
-            name,
-            Parameter.POSITIONAL_OR_KEYWORD,
-            default=None,
-            annotation=Annotated[str | None, typer.Option(metavar=metavar, help=text)],
-        )
-        for name, (metavar, text) in _FLAGS.items()
-    ]
-    shown = original.replace(parameters=[*own[:required], *flags, *own[required:]])
-    command.__signature__ = shown  # type: ignore[attr-defined]
+    shown = [each for each in original.parameters.values() if each.kind is not each.VAR_KEYWORD]
+    for name, (metavar, text) in _FLAGS.items():
+        flag = Annotated[str | None, typer.Option(metavar=metavar, help=text)]
+        shown.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=flag))
+    command.__signature__ = original.replace(parameters=shown)  # type: ignore[attr-defined]
     return command
 
 
 def given(flags: Mapping[str, str | None]) -> dict[str, str]:
+    """Keeps only the flags that the user has given."""
     return {name: value for name, value in flags.items() if value is not None}

@@ -38,7 +38,7 @@ def spell_what_cannot_be_encoded() -> None:
 
 
 def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
-    """A codec's error handler: the replacement, and the position at which to go on."""
+    """Handles an encoding error: returns a replacement, and the position at which to continue."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     character = error.object[error.start]

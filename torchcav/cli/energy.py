@@ -1,4 +1,4 @@
-"""`torchcav energy`."""
+"""The command `torchcav energy`, which analyses the photon energy of a stored run."""
 
 import json
 from itertools import pairwise
@@ -7,43 +7,37 @@ from typing import Annotated, Any
 import typer
 
 from torchcav.analysis.photon_energy import PhotonEnergy
-from torchcav.cli.options import BareOption, FilesOption, RunArgument, parse_mode
-from torchcav.cli.stored import announce, files_for, parse_window, sampling_of
-from torchcav.formats.files import write_picture
+from torchcav.cli import options
+from torchcav.cli.output import results_folder, sampling_of, write_results
 from torchcav.storage.csv_files import write_photon_energy
 from torchcav.storage.run import Run
 
 
 def energy(
-    folder: RunArgument,
-    mode: Annotated[
-        str | None,
-        typer.Option(
-            metavar="LX[,LY[,ORDER]]",
-            help="The mode to set apart. [default: the excited one, or 1]",
-        ),
-    ] = None,
+    folder: options.RunArgument,
+    mode: options.ModeOption = None,
     windows: Annotated[
         list[str] | None,
-        typer.Option(
-            "--window",
-            metavar="FROM,TO",
-            help='Average over these times, as in "1 ps,3 ps". [default: each quarter]',
-        ),
+        typer.Option("--window", metavar="FROM,TO", help='Times to average, as in "1 ps,3 ps".'),
     ] = None,
-    output: FilesOption = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the averages as JSON.")] = False,
-    bare: BareOption = False,
+    output: options.FilesOption = None,
+    as_json: options.JsonOption = False,
+    bare: options.BareOption = False,
 ) -> None:
-    """Print how the photon energy flows, and write it by mode as a CSV file and a plot."""
+    """Show how energy flows among the photon modes of a run.
+
+    This prints the mean energy of one mode and of all the others in each --window, or else in each
+    quarter of the run. That mode is --mode, or else the excited mode, or else mode 1. The energies
+    over time are written as a CSV file and a plot.
+    """
     from torchcav.analysis import plots  # loads matplotlib
 
-    spans = list(map(parse_window, windows or ()))
+    spans = list(map(options.parse_window, windows or ()))
     run = Run(folder)
-    result = run.photon_energy(None if mode is None else parse_mode(mode), bare=bare)
+    result = run.photon_energy(None if mode is None else options.parse_mode(mode), bare=bare)
     last = len(result.time_ps) - 1
-    marks = result.time_ps[sorted({quarter * last // 4 for quarter in range(5)})].tolist()
-    rows = [_averages(result, *span) for span in spans or pairwise(marks)]
+    quarters = result.time_ps[sorted({quarter * last // 4 for quarter in range(5)})].tolist()
+    rows = [_averages(result, *span) for span in spans or pairwise(quarters)]
     index = run.mode_index[result.excited_index].tolist()
     name = f"mode {run.numbering.name(index)}"
     sampling, what = sampling_of(run), "Bare photon energy" if bare else "Photon energy"
@@ -57,10 +51,9 @@ def energy(
             span = "{:.4g} to {:.4g}".format(*row["window_ps"])
             print(f"{span:>16}{_shown(row, 'excited'):>20}{_shown(row, 'others'):>20}")
 
-    table, picture = files_for("photon_energy" + "_bare" * bare, folder, output)
-    write_photon_energy(table, result, run.mode_index)
-    write_picture(picture, plots.plot_photon_energy(result, name, f"{what}, {sampling}"))
-    announce(table, picture)
+    stem = results_folder(folder, output) / ("photon_energy" + "_bare" * bare)
+    figure = plots.plot_photon_energy(result, name, f"{what}, {sampling}")
+    write_results(stem, figure, write_photon_energy, result, run.mode_index)
 
 
 def _averages(result: PhotonEnergy, start: float, stop: float) -> dict[str, Any]:

@@ -1,18 +1,16 @@
-"""`torchcav import` and `torchcav export`."""
+"""The commands `torchcav import` and `torchcav export`, for the files of other programs."""
 
 import shlex
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from torchcav.cli.options import RunArgument
+from torchcav.cli.options import OverwriteOption, RunArgument
+from torchcav.cli.output import say
 from torchcav.errors import InputError
 from torchcav.importing.api import import_inputs
 from torchcav.storage import export as exporting
-
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 
 
 def import_(
@@ -24,49 +22,47 @@ def import_(
         Path | None, typer.Argument(metavar="[INPUT.xml]", help="The i-PI input, if there is one.")
     ] = None,
     structure: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="With no i-PI input: its XYZ, PDB or checkpoint as start."
-        ),
+        Path | None, typer.Option(metavar="FILE", help="The start, if there is no i-PI input.")
     ] = None,
     variables: Annotated[
         list[str] | None,
-        typer.Option("--var", metavar="NAME=VALUE", help="A variable of the script, as with -var."),
+        typer.Option("--var", metavar="NAME=VALUE", help="Set a variable, as LAMMPS's -var does."),
     ] = None,
-    overwrite: Overwrite = False,
+    overwrite: OverwriteOption = False,
 ) -> None:
-    """Turn i-PI and LAMMPS inputs into a config, a force field and a start state."""
+    """Convert the input files of i-PI and LAMMPS to a config.
+
+    A force field and a start state are written beside the config. --structure takes an XYZ file, a
+    PDB file or a checkpoint of i-PI.
+    """
     if wrong := [text for text in variables or () if "=" not in text]:
         raise InputError(f"--var takes NAME=VALUE, got {wrong[0]!r}")
     given = dict(text.split("=", 1) for text in variables or ())
-    for note in import_inputs(
+    notes = import_inputs(
         ipi, lammps, output, structure=structure, variables=given, overwrite=overwrite
-    ):
-        print(f"note: {note}", file=sys.stderr)
-    print(
-        f"Wrote {output}, and its force field and start state beside it.\n"
-        f"Next: torchcav check {shlex.quote(str(output))}",
-        file=sys.stderr,
     )
+    for note in notes:
+        say(f"note: {note}")
+    say(f"Wrote {output}, and its force field and start state beside it.")
+    say(f"Next: torchcav check {shlex.quote(str(output))}")
 
 
 def export(
     folder: RunArgument,
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="It ends in .xyz or .h5md.")
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="The .xyz or .h5md file to write."),
     ],
-    trajectory: Annotated[int, typer.Option(metavar="N", help="Counted from 1.")] = 1,
-    box: Annotated[int, typer.Option(metavar="N", help="Counted from 1.")] = 1,
+    trajectory: Annotated[int, typer.Option(metavar="N", help="The trajectory, from 1.")] = 1,
+    box: Annotated[int, typer.Option(metavar="N", help="The box, counted from 1.")] = 1,
     final: Annotated[
-        bool, typer.Option("--final", help="The last state instead, with all boxes and photons.")
+        bool, typer.Option("--final", help="Write the last state, with all boxes and photons.")
     ] = False,
-    overwrite: Overwrite = False,
+    overwrite: OverwriteOption = False,
 ) -> None:
-    """Write the atoms of one box as extended XYZ or H5MD."""
+    """Write the atoms of one box of a run as extended XYZ or H5MD."""
     count = exporting.export(
         folder, output, trajectory=trajectory, box=box, final=final, overwrite=overwrite
     )
-    what = (
-        "boxes of the final state" if final else f"frames of box {box} in trajectory {trajectory}"
-    )
-    print(f"Wrote {count} {what} to {output}", file=sys.stderr)
+    frames = f"frames of box {box} in trajectory {trajectory}"
+    say(f"Wrote {count} {'boxes of the final state' if final else frames} to {output}")

@@ -1,92 +1,80 @@
-"""`torchcav train` and `torchcav evaluate`."""
+"""The commands `torchcav train` and `torchcav evaluate`, for learned surfaces."""
 
 import json
 import shlex
-import sys
-import time
-from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from torchcav.cli import options
 from torchcav.cli.data_flags import given, with_data_flags
-from torchcav.cli.options import parse_override
+from torchcav.cli.output import say
+from torchcav.cli.progress import Pace, resumable_from
 from torchcav.config.sources import ConfigSource
 from torchcav.errors import InputError
 from torchcav.training import api
 from torchcav.training.error_text import error_text
 from torchcav.training.recipe import KINDS, OUTPUT_OF
 
-_SECONDS_BETWEEN_LINES = 5
-
-Json = Annotated[bool, typer.Option("--json", help="Print the errors as JSON.")]
-
 
 @with_data_flags
 def train(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="RECIPE.toml | DATA...", help="A recipe, or data files and flags."),
+        typer.Argument(metavar="RECIPE.toml | DATA...", help="One recipe, or data files."),
     ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the model.")
-    ],
-    changes: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in training.epochs=50."),
-    ] = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the last epoch, if there is one.")
-    ] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the model that DIR holds.")
-    ] = False,
-    as_json: Json = False,
+    output: options.FolderOption,
+    changes: options.SetOption = None,
+    resume: options.ResumeOption = False,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
     **flags: str | None,
 ) -> None:
-    """Learn a dipole or an energy surface from quantum-chemistry data."""
+    """Learn a dipole or energy surface from quantum-chemistry data.
+
+    Give either a recipe, or data files together with flags that name their labels and units. --set
+    changes a key of the recipe, as in --set training.epochs=50. --resume continues from the last
+    epoch.
+    """
     keys = given(flags)
     recipe: ConfigSource = {"data": [keys | {"path": str(path)} for path in files]}
     if any(path.suffix.casefold() == ".toml" for path in files):
         if keys or len(files) > 1:
             raise InputError("a recipe names its own data, so give no other file and no data flag")
         recipe = files[0]
-    overrides = dict(map(parse_override, changes or ()))
-    try:
+    overrides = dict(map(options.parse_override, changes or ()))
+    report = partial(_report_epoch, Pace(seconds_between_lines=5))
+    with resumable_from("epoch"):
         errors = api.train(
-            recipe, output, overrides, resume=resume, overwrite=overwrite, progress=_Epochs()
+            recipe, output, overrides, resume=resume, overwrite=overwrite, progress=report
         )
-    except KeyboardInterrupt:
-        print("interrupted: --resume goes on from the last epoch", file=sys.stderr)
-        raise typer.Exit(130) from None
     if not errors:  # this is not the first of several processes
         return
-    tables = (
-        f"{name}, {found['frames']} frames\n{_table(found)}" for name, found in errors.items()
-    )
+    tables = (f"{name}, {each['frames']} frames\n{_table(each)}" for name, each in errors.items())
     print(json.dumps(errors) if as_json else "\n\n".join(tables))
     outputs = sorted({OUTPUT_OF[label] for label in KINDS if f"{label}_rmse" in errors["train"]})
     uses = " ".join(f"--set {shlex.quote(f'molecules.{name}={output}')}" for name in outputs)
-    print(
-        f"Stored the model, its card and a parity plot in {output}.\n"
-        f"Next: torchcav run CONFIG -o RUN {uses} --spectrum",
-        file=sys.stderr,
-    )
+    say(f"Stored the model, its card and a parity plot in {output}.")
+    say(f"Next: torchcav run CONFIG -o RUN {uses} --spectrum")
 
 
 @with_data_flags
 def evaluate(
     model: Annotated[
-        str, typer.Argument(metavar="MODEL", help="A shipped surface, a file, or train's folder.")
+        str, typer.Argument(metavar="MODEL", help="A shipped name, a file or a training's folder.")
     ],
     data: Annotated[
         Path, typer.Argument(metavar="DATA", help="A file that ASE reads, or a DeePMD folder.")
     ],
-    as_json: Json = False,
+    as_json: options.JsonOption = False,
     **flags: str | None,
 ) -> None:
-    """Print a surface's errors on some data, beside those of the best fixed charges."""
+    """Print the errors of a learned surface on labelled data.
+
+    For dipoles and Born charges, the errors of the best fixed charges are shown for comparison.
+    """
     found = api.evaluate(model, data, **given(flags))
     if as_json:
         print(json.dumps(found))
@@ -98,7 +86,7 @@ def evaluate(
 
 
 def _table(errors: dict[str, Any]) -> str:
-    """RMS errors, and their share of the labels' standard deviation."""
+    """Tabulates the RMS errors, also as percentages of the labels' standard deviation."""
     rows = [("RMSE", "model", "fixed charges")]
     for label in KINDS:
         if unit := errors.get(f"{label}_unit"):
@@ -107,23 +95,10 @@ def _table(errors: dict[str, Any]) -> str:
     return "\n".join("{:<24}{:>24}{:>24}".format(*row).rstrip() for row in rows)
 
 
-class _Epochs:
-    """Prints a line now and then."""
-
-    def __init__(self) -> None:
-        self._start: tuple[float, float] | None = None
-        self._printed = -float("inf")
-
-    def __call__(self, row: dict[str, float], most: int) -> None:
-        clock, epoch = time.monotonic(), row["epoch"]
-        self._start = self._start or (clock, epoch)
-        if clock < self._printed + _SECONDS_BETWEEN_LINES and epoch < most:
-            return
-        keys = {label: f"validation_{label}_rmse" for label in KINDS}
-        errors = ", ".join(f"{label} {row[key]:.3g}" for label, key in keys.items() if key in row)
-        line = f"epoch {epoch:.0f} of {most}: validation RMSE in atomic units, {errors}"
-        if epoch > self._start[1]:
-            left = (most - epoch) * (clock - self._start[0]) / (epoch - self._start[1])
-            line += f"; {timedelta(seconds=round(left))} left"
-        print(line, file=sys.stderr)
-        self._printed = clock
+def _report_epoch(pace: Pace, row: dict[str, float], epochs: int) -> None:
+    keys = {label: f"validation_{label}_rmse" for label in KINDS}
+    errors = ", ".join(f"{label} {row[key]:.3g}" for label, key in keys.items() if key in row)
+    line = f"epoch {row['epoch']:.0f} of {epochs}: validation RMSE in atomic units, {errors}"
+    if left := pace.time_left(row["epoch"], epochs):
+        line += f"; {left}"
+    pace.say(line, row["epoch"] == epochs)

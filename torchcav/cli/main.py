@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -13,6 +12,7 @@ from torchcav.cli.encoding import spell_what_cannot_be_encoded
 from torchcav.cli.energy import energy
 from torchcav.cli.exchange import export, import_
 from torchcav.cli.learning import evaluate, train
+from torchcav.cli.output import say, warn
 from torchcav.cli.report import report
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
@@ -46,17 +46,13 @@ def _root(
     """Cavity molecular dynamics: liquids under vibrational strong coupling."""
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 2 for a mistake of the user's, and with 1 for a run that fails."""
+    """Runs a command. The exit code is 2 for a mistake in the input, and 1 for a failed run."""
     spell_what_cannot_be_encoded()
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = warn
         try:
             app(arguments, prog_name="torchcav")
         except (InputError, BlowUpError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            say(f"error: {error}")
             sys.exit(2 if isinstance(error, InputError) else 1)

@@ -5,48 +5,54 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from typer import Argument, Option
 
 from torchcav.config.sources import ConfigSource, enlarge
 from torchcav.errors import InputError
-from torchcav.units import NUMBER, Kind, Quantity, e_exponents
+from torchcav.units import NUMBER, PICOSECOND, TIME, Kind, Quantity, e_exponents
 
 ConfigArgument = Annotated[
     str,
-    typer.Argument(
+    Argument(
         metavar="CONFIG", help="A TOML file, or a preset: cavity0 to cavity5, cavity1.X.Y, water."
     ),
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help='Change a key, as in dynamics.duration="5 ps". The value none removes it.',
-    ),
+    Option("--set", metavar="KEY=VALUE", help="Change one key. The value none removes the key."),
 ]
 EnlargeOption = Annotated[
     str | None,
-    typer.Option(
+    Option(
         "--enlarge",
         metavar="X,Y",
-        help="After --set, take X times the boxes and Y times the modes, at the same splitting.",
+        help="After --set, use X times the boxes and Y times the modes, at equal Rabi splitting.",
     ),
 ]
-RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
-FilesOption = Annotated[
-    Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write the files here instead.")
+ModeOption = Annotated[
+    str | None, Option(metavar="LX[,LY[,ORDER]]", help="A photon mode, counted from 1.")
 ]
+RunArgument = Annotated[Path, Argument(metavar="DIR", help="The folder of a run.")]
+FolderOption = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")]
+FilesOption = Annotated[
+    Path | None, Option("--output", "-o", metavar="DIR", help="Write here, not beside the run.")
+]
+ResumeOption = Annotated[bool, Option("--resume", help="Continue the work in DIR, if it has any.")]
+OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace output that already exists.")]
+JsonOption = Annotated[bool, Option("--json", help="Print the results as JSON.")]
 BareOption = Annotated[
     bool,
-    typer.Option("--bare", help="Measure q from 0, as the paper does, and not from its minimum."),
+    Option(
+        "--bare",
+        help="Measure each photon coordinate from 0, as the paper does, and not from its minimum.",
+    ),
 ]
 
 
 def parse_config(
     config: str, changes: list[str] | None, factors: str | None
 ) -> tuple[ConfigSource, dict[str, Any]]:
-    """A config and its overrides."""
+    """Turns CONFIG, --set and --enlarge into a config and the overrides still to be applied."""
     overrides = dict(map(parse_override, changes or ()))
     if factors is None:
         return config, overrides
@@ -56,26 +62,36 @@ def parse_config(
 
 
 def parse_mode(text: str) -> tuple[int, ...]:
+    """Parses the value of --mode, such as "12" or "3,2"."""
     if not 1 <= len(numbers := _parse_numbers(text)) <= 3:
         raise InputError(f"--mode takes LX, LX,LY or LX,LY,ORDER, such as 12 or 3,2, got {text!r}")
     return numbers
 
 
 def _parse_numbers(text: str) -> tuple[int, ...]:
-    """Whole numbers between commas, or none."""
+    """Parses whole numbers between commas. The result is empty if the text is anything else."""
     parts = text.split(",")
     return tuple(map(int, parts)) if all(re.fullmatch(r"\s*\d{1,9}\s*", x) for x in parts) else ()
 
 
 def parse_quantity(option: str, text: str, kind: Kind) -> float:
+    """Parses a number with a unit into atomic units, and names the option in an error."""
     try:
         return Quantity.parse(text, kind)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
 
 
+def parse_window(text: str) -> tuple[float, float]:
+    """Parses the value of --window, such as "1 ps,3 ps", into two times in ps."""
+    if text.count(",") != 1:
+        raise InputError(f'--window takes two times, as in "1 ps,3 ps", got {text!r}')
+    start, stop = (parse_quantity("--window", time, TIME) / PICOSECOND for time in text.split(","))
+    return start, stop
+
+
 def parse_override(text: str) -> tuple[str, Any]:
-    """The value is TOML or else a string, whose quotes the shell has taken."""
+    """Parses KEY=VALUE. A value that is not TOML is a string, whose quotes the shell removed."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
         raise InputError(f"--set takes KEY=VALUE, got {text!r}")

@@ -1,56 +1,74 @@
-"""Shows a run's progress, speed and time left: a bar on a terminal, plain lines in a log."""
+"""Shows the progress of a long command, and says how to continue after an interruption."""
 
+import math
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
-from typing import Any, Self
 
+import typer
 from rich import progress as rich
 from rich.console import Console
 
+from torchcav.cli.output import say
 from torchcav.runs.runner import Progress
+from torchcav.runs.signals import Terminated
 from torchcav.units import PICOSECOND
 
-_SECONDS_BETWEEN_LINES = 10
+
+class Pace:
+    """Estimates the time that a task still needs, and limits how often progress is printed."""
+
+    def __init__(self, seconds_between_lines: float = 0.0) -> None:
+        self._interval, self._next_line = seconds_between_lines, -math.inf
+        self._first: tuple[float, float] | None = None
+        self.seconds_per_step = 0.0
+
+    def time_left(self, done: float, total: float) -> str:
+        """Returns a text such as "0:01:30 left", from the speed since the first call, or ""."""
+        self._first = start, done_at_start = self._first or (time.monotonic(), done)
+        if done == done_at_start:
+            return ""
+        self.seconds_per_step = (time.monotonic() - start) / (done - done_at_start)
+        return f"{timedelta(seconds=round((total - done) * self.seconds_per_step))} left"
+
+    def say(self, line: str, is_last: bool) -> None:
+        """Prints the line if it is the last, or if enough time has passed since the one before."""
+        if is_last or time.monotonic() >= self._next_line:
+            say(line)
+            self._next_line = time.monotonic() + self._interval
 
 
-class ProgressDisplay:
-    def __init__(self) -> None:
-        self._bar = rich.Progress(
-            rich.TextColumn("{task.description}"),
-            rich.BarColumn(),
-            rich.TaskProgressColumn(),
-            rich.TextColumn("{task.fields[pace]}"),
-            console=Console(stderr=True),
-            refresh_per_second=2,
-            disable=not sys.stderr.isatty(),
-        )
-        self._task = self._bar.add_task("preparing", total=None, pace="")
-        self._start: tuple[float, int] | None = None
-        self._printed = -float("inf")
+@contextmanager
+def run_display() -> Iterator[Callable[[Progress], None]]:
+    """Yields a function that shows a run's progress: as a bar on a terminal, or else as lines."""
+    columns = "{task.description}", rich.BarColumn(), rich.TaskProgressColumn()
+    bar = rich.Progress(
+        *columns, "{task.fields[speed]}", console=Console(stderr=True), refresh_per_second=2
+    )
+    task = bar.add_task("preparing", total=None, speed="")
+    pace, on_terminal = Pace(seconds_between_lines=10), sys.stderr.isatty()
 
-    def __enter__(self) -> Self:
-        if not self._bar.disable:
-            self._bar.start()
-        return self
+    def show(now: Progress) -> None:
+        speed = ""
+        if left := pace.time_left(now.done, now.total):
+            ns_per_day = now.timestep / PICOSECOND / 1000 * 86400 / pace.seconds_per_step
+            speed = f"{ns_per_day:.{0 if ns_per_day >= 100 else 2}f} ns/day, {left}"
+        bar.update(task, description=now.stage, completed=now.done, total=now.total, speed=speed)
+        if not on_terminal:
+            line = f"{now.done / now.total:4.0%}  {now.stage}  {speed}"
+            pace.say(line.rstrip(), now.done == now.total)
 
-    def __exit__(self, *_: Any) -> None:
-        if not self._bar.disable:
-            self._bar.stop()
+    with bar if on_terminal else nullcontext():
+        yield show
 
-    def __call__(self, now: Progress) -> None:
-        clock = time.monotonic()
-        self._start = self._start or (clock, now.done)
-        seconds, steps = clock - self._start[0], now.done - self._start[1]
-        pace = ""
-        if steps:
-            speed = steps * now.timestep / PICOSECOND / 1000 * 86400 / seconds
-            left = timedelta(seconds=round((now.total - now.done) * seconds / steps))
-            pace = f"{speed:.{0 if speed >= 100 else 2}f} ns/day, {left} left"
-        self._bar.update(
-            self._task, description=now.stage, completed=now.done, total=now.total, pace=pace
-        )
-        due = clock > self._printed + _SECONDS_BETWEEN_LINES or now.done == now.total
-        if self._bar.disable and due:
-            print(f"{now.done / now.total:4.0%}  {now.stage}  {pace}".rstrip(), file=sys.stderr)
-            self._printed = clock
+
+@contextmanager
+def resumable_from(point: str) -> Iterator[None]:
+    """Turns Ctrl-C or SIGTERM into an exit that names the `point` from which --resume goes on."""
+    try:
+        yield
+    except (KeyboardInterrupt, Terminated) as stop:
+        say(f"interrupted: --resume goes on from the last {point}")
+        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None

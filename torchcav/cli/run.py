@@ -1,62 +1,49 @@
-"""`torchcav run`."""
+"""The command `torchcav run`, which runs a simulation and stores it."""
 
 import shlex
-import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from torchcav.cli.options import ConfigArgument, EnlargeOption, SetOption, parse_config
-from torchcav.cli.progress import ProgressDisplay
+from torchcav.cli import options
+from torchcav.cli.output import say
+from torchcav.cli.progress import resumable_from, run_display
 from torchcav.cli.spectrum import spectrum
 from torchcav.runs import protocol
 from torchcav.runs.communicator import Communicator
-from torchcav.runs.signals import Terminated
 
 
 def run(
-    config: ConfigArgument,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the run.")
-    ],
-    changes: SetOption = None,
-    factors: EnlargeOption = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the last checkpoint, or add trajectories.")
-    ] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")
-    ] = False,
+    config: options.ConfigArgument,
+    output: options.FolderOption,
+    changes: options.SetOption = None,
+    factors: options.EnlargeOption = None,
+    resume: options.ResumeOption = False,
+    overwrite: options.OverwriteOption = False,
     analyse: Annotated[
-        bool, typer.Option("--spectrum", help="Then do what torchcav spectrum DIR does.")
+        bool, typer.Option("--spectrum", help="Then run torchcav spectrum.")
     ] = False,
 ) -> None:
-    """Equilibrate, run the trajectories and store them."""
-    source, overrides = parse_config(config, changes, factors)
-    try:
-        with ProgressDisplay() as display:
-            result = protocol.run(
-                source, output, overrides, resume=resume, overwrite=overwrite, progress=display
-            )
-    except (KeyboardInterrupt, Terminated) as stop:
-        print("interrupted: --resume goes on from the last checkpoint", file=sys.stderr)
-        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
+    """Equilibrate a liquid, run its trajectories and store them.
+
+    --set changes a key of the config, as in --set dynamics.duration="5 ps". --resume continues from
+    the last checkpoint, or adds trajectories to a finished run.
+    """
+    source, overrides = options.parse_config(config, changes, factors)
+    with resumable_from("checkpoint"), run_display() as display:
+        result = protocol.run(
+            source, output, overrides, resume=resume, overwrite=overwrite, progress=display
+        )
     if not Communicator.of(None).is_root:
         return
     dynamics = result.config["dynamics"]
-    analysis = (
-        "energy"
-        if {"kick", "drives"} & result.config.keys() and result.mode_index.size
-        else "spectrum"
-    )
-    print(
+    is_excited = {"kick", "drives"} & result.config.keys() and result.mode_index.size
+    say(
         f"Stored {dynamics['trajectories']} × {dynamics['duration']} in {output}: mean temperature "
         f"{result.temperature().mean():.1f} K, largest energy drift "
-        f"{abs(result.energy_drift()).max():.1e} hartree per atom.",
-        file=sys.stderr,
+        f"{abs(result.energy_drift()).max():.1e} hartree per atom."
     )
     if analyse:
         spectrum(output)
     else:
-        print(f"Next: torchcav {analysis} {shlex.quote(str(output))}", file=sys.stderr)
+        say(f"Next: torchcav {'energy' if is_excited else 'spectrum'} {shlex.quote(str(output))}")
