@@ -1,7 +1,8 @@
-"""Writes config-reference.md from the schema: `make config-reference`."""
+"""Writes reference/config-reference.md from the schema: `make config-reference`."""
 
 import inspect
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import get_origin
@@ -11,7 +12,8 @@ from pydantic import BaseModel
 from torchcav.config.schema import table_in
 from torchcav.config.simulation import Config
 
-PAGE = Path(__file__).with_name("config-reference.md")
+DOCS = Path(__file__).parent
+PAGE = DOCS / "reference" / "config-reference.md"
 HEAD = """# Config reference
 
 Every key of a [config](config.md). This page is generated from the schema.
@@ -40,8 +42,16 @@ def tables(schema: type[BaseModel], names: list[str]) -> Iterator[str]:
         yield from tables(table, own)
 
 
+def relative_link(link: re.Match[str]) -> str:
+    """The schema links to a page by its name alone. This adds the page's folder."""
+    (target,) = DOCS.glob(f"*/{link[1]}")
+    folder = "" if target.parent == PAGE.parent else f"../{target.parent.name}/"
+    return f"]({folder}{target.name}"
+
+
 def page() -> str:
-    return "\n".join([HEAD, *(f"{part}\n" for part in tables(Config, []))])
+    text = "\n".join([HEAD, *(f"{part}\n" for part in tables(Config, []))])
+    return re.sub(r"\]\(([\w-]+\.md)", relative_link, text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Puts the figures and the table of `make paper` into docs/validation.md."""
+"""Puts the figures and the table of `make paper` into docs/background/validation.md."""
 
 import re
 import shutil
@@ -12,6 +12,6 @@ TABLE = re.compile(r"(?<=<!-- comparison -->\n).*(?=<!-- end of comparison -->)"
 for picture in systems.FOLDER.glob("*.png"):
     shutil.copy(picture, DOCS / "figures")
 table = (systems.FOLDER / "comparison.md").read_text(encoding="utf-8")
-page = DOCS / "validation.md"
+page = DOCS / "background" / "validation.md"
 before, after = TABLE.split(page.read_text(encoding="utf-8"))
 page.write_text(f"{before}{table}\n{after}", encoding="utf-8")
