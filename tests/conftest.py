@@ -6,7 +6,7 @@ import torch
 from hypothesis import settings
 
 import torchcav as tc
-from helpers import SHORT, SMALL, merged
+from tests.support.helpers import SHORT, SMALL, merged
 from torchcav.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import DOUBLE, TIGHT, both_paths, energy_and_forces, load, reference, rms, start_of
+from tests.support.helpers import (
+    DOUBLE,
+    TIGHT,
+    both_paths,
+    energy_and_forces,
+    load,
+    reference,
+    rms,
+    start_of,
+)
 
 kernels_first = pytest.mark.parametrize(
     "backend", ["auto", pytest.param("torch", marks=pytest.mark.slow)]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchcav as tc
-from helpers import DOUBLE, KT, SMALL, assert_same_state, both_paths, load, warm
+from tests.support.helpers import DOUBLE, KT, SMALL, assert_same_state, both_paths, load, warm
 
 
 @pytest.mark.parametrize(("count", "density"), [(1, 0.8), (7, 1.101), (36, 1.101), (50, 1.6)])

@@ -1,0 +1,1 @@
+"""The tests. Their folders mirror torchcav/, and `support` holds the code that they share."""

@@ -1,0 +1,1 @@
+"""Tests of the repository as a whole: manual, scripts, wheel and public interface."""
