@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from torchcav.config.sources import ConfigSource, enlarge
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.units import NUMBER, PICOSECOND, TIME, Kind, Quantity, e_exponents
 
 ConfigArgument = Annotated[
@@ -76,10 +76,8 @@ def _parse_numbers(text: str) -> tuple[int, ...]:
 
 def parse_quantity(option: str, text: str, kind: Kind) -> float:
     """Parses a number with a unit into atomic units, and names the option in an error."""
-    try:
+    with errors_at(option):
         return Quantity.parse(text, kind)
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
 
 
 def parse_window(text: str) -> tuple[float, float]:

@@ -9,9 +9,9 @@ import torch
 
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.dynamics.backend import Backend
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.learned.structure import Structure
-from torchcav.training.frames import Frame, errors_at
+from torchcav.training.frames import Frame
 
 _EWALD_ERROR = 1e-7  # hartree/bohr
 

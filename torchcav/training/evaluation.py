@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.errors import InputError, errors_at, warn_of_accuracy
 from torchcav.learned.domain import excursions, measure, merged
 from torchcav.learned.surface import Trained
 from torchcav.training.baseline import less_force_field
 from torchcav.training.batch import predictions
 from torchcav.training.fixed_charges import linear_fit
-from torchcav.training.frames import Frame, elements_of, errors_at, joined_labels
+from torchcav.training.frames import Frame, elements_of, joined_labels
 from torchcav.training.plausibility import checked_frames, rms, scale_warning
 from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
 from torchcav.units import unit_size

@@ -3,8 +3,7 @@
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcav import units
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.formats import deepmd_files
 from torchcav.formats.ase_files import Record, read_records
 from torchcav.learned.bonding import structure_of
@@ -62,15 +61,6 @@ def compositions(frames: Sequence[Frame], elements: Sequence[str]) -> Tensor:
 def joined_labels(frames: Sequence[Frame], label: str) -> Tensor:
     """Concatenates the values of one label from all frames that have it."""
     return torch.cat([frame.labels[label] for frame in frames if label in frame.labels])
-
-
-@contextmanager
-def errors_at(place: str) -> Iterator[None]:
-    """Puts `place` before the message of any `InputError` that is raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def read_frames(data: Data) -> list[Frame]:

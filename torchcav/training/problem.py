@@ -12,14 +12,14 @@ import torch
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import force_field_text
 from torchcav.config.schema import flat
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.learned.description import Architecture, Description
 from torchcav.learned.domain import measure, merged
 from torchcav.learned.network import Network
 from torchcav.training.baseline import less_force_field
 from torchcav.training.batch import ATOMS_IN_BATCH
 from torchcav.training.fixed_charges import linear_fit
-from torchcav.training.frames import Frame, elements_of, errors_at, joined_labels
+from torchcav.training.frames import Frame, elements_of, joined_labels
 from torchcav.training.plausibility import checked_frames, rms
 from torchcav.training.recipe import KINDS, OUTPUT_OF, SPLITS, Recipe
 
