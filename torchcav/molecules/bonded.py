@@ -22,7 +22,14 @@ ANGLE_ROUNDING = math.radians(0.05)  # how far θ0 may exceed 180°; 3.142 rad i
 
 
 class BondedTerm(nn.Module):
-    """Maps positions [..., atom, 3] of whole molecules to the energy [...] of all terms of a form.
+    """Maps positions `[..., atom, 3]` in bohr to the energy `[...]` of one bonded form, in hartree.
+
+    A form is a formula, such as that of the bonds. A term is one use of it, such as one bond of one
+    molecule. An entry is a set of constants in the force-field file, which many terms may share.
+
+    Args:
+        terms: `[term, ATOMS + 1]`, the atoms of each term, and then the number of its entry.
+        entries: the keys of each entry of the file, in atomic units.
 
     Attributes:
         NAME: the attribute of the force field that holds this module.
@@ -31,11 +38,7 @@ class BondedTerm(nn.Module):
         ATOMS: the number of atoms in one term.
         STYLES: for each style, the type of each of its keys. A key whose type is a dict is an
             optional table with those keys.
-        PARAMETERS: the names of the module's parameters, each of shape [entry] in atomic units.
-
-    Args:
-        terms: [term, ATOMS + 1]: the atoms of each term, and then the number of its entry.
-        entries: the keys of each entry of the file, in atomic units.
+        PARAMETERS: the names of the module's parameters, each of shape `[entry]` in atomic units.
     """
 
     NAME: ClassVar[str]
@@ -59,11 +62,11 @@ class BondedTerm(nn.Module):
         return keys
 
     def constants(self) -> Tensor:
-        """Returns the parameters of every term, [term, parameter]."""
+        """Returns the parameters of every term, `[term, parameter]`."""
         return torch.stack([getattr(self, name) for name in self.PARAMETERS], dim=1)[self.kinds]
 
     def arm(self, positions: Tensor, head: int, tail: int) -> Tensor:
-        """Returns the vector from atom `tail` to atom `head` of every term, [..., term, 3]."""
+        """Returns the vector from atom `tail` to atom `head` of every term, `[..., term, 3]`."""
         return positions[..., self.atoms[:, head], :] - positions[..., self.atoms[:, tail], :]
 
 
@@ -93,7 +96,11 @@ _ARMS = dict.fromkeys(("r1", "r2"), quantity(units.LENGTH, "zero or positive"))
 
 @bonded_form
 class Bonds(BondedTerm):
-    """k2 Δ² + k3 Δ³ + k4 Δ⁴ + depth (1 − exp(−alpha Δ))², with Δ = r − r0."""
+    """Bond stretching, as a quartic polynomial plus a Morse potential.
+
+    A bond of length r has the energy k2 Δ² + k3 Δ³ + k4 Δ⁴ + depth (1 − exp(−alpha Δ))², where Δ =
+    r − r0. The parameters that a bond's style does not use are zero.
+    """
 
     NAME, TABLE, ATOMS = "bonds", "bonds", 2
     STYLES: ClassVar = {
@@ -117,10 +124,12 @@ class Bonds(BondedTerm):
 
 @bonded_form
 class Angles(BondedTerm):
-    """k δ² + k3 δ³ + k4 δ⁴ + m (a − m_r1)(b − m_r2) + δ (n1 (a − n_r1) + n2 (b − n_r2)).
+    """Angle bending, as a quartic polynomial plus cross terms with the two bond lengths.
 
-    Here δ = θ − theta0, and a and b are the lengths of the first and the second arm. The first
-    term is written in the squared bend (π − θ)², which is smooth at 180° where θ is not. So a
+    An angle θ between bonds of lengths a and b has, with δ = θ − theta0, the energy k δ² + k3 δ³ +
+    k4 δ⁴ + m (a − m_r1)(b − m_r2) + δ (n1 (a − n_r1) + n2 (b − n_r2)).
+
+    δ² is computed from the squared bend (π − θ)², which is smooth at 180° where θ is not. So a
     linear molecule has finite, correct forces and second derivatives.
     """
 
@@ -152,7 +161,7 @@ class Angles(BondedTerm):
         u, v = arms[0] / a[..., None], arms[1] / b[..., None]
         s = (u + v).square().sum(-1) / 4  # sin² of half the bend
         near = s < 1e-4
-        # Each `where` inside a root keeps an infinite slope out of the branch that is not taken.
+        # Each `where` inside a root keeps an infinite gradient out of the unused branch.
         half = torch.atan2(torch.where(near, 1.0, s).sqrt(), (u - v).square().sum(-1).sqrt() / 2)
         series = s * (1 + s * (1 / 3 + s * (8 / 45 + s * (4 / 35 + s * (128 / 1575)))))
         bend_squared = 4 * torch.where(near, series, half.square())
@@ -166,7 +175,10 @@ class Angles(BondedTerm):
 
 @bonded_form
 class Dihedrals(BondedTerm):
-    """Σ c_n cos(nφ) for n from 0 to 6, with φ = 180° for trans."""
+    """Torsion about a bond, with the energy Σ c_n cos(nφ) for n from 0 to 6.
+
+    The dihedral angle φ is 180° for the trans conformation.
+    """
 
     NAME, TABLE, ATOMS = "dihedrals", "dihedrals", 4
     STYLES: ClassVar = {

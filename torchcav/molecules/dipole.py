@@ -8,13 +8,15 @@ from torchcav.parameters import derived
 
 
 class PointChargeDipole(nn.Module):
-    """Σ q r over whole, neutral molecules: positions [..., atom, 3] → dipole [..., 3], in e·bohr.
+    """The dipole Σ q r of a box of whole, neutral molecules with fixed point charges.
+
+    It maps positions `[..., atom, 3]` in bohr to a dipole `[..., 3]` in e·bohr.
 
     Args:
-        types: [site].
-        charges: [type], in e.
-        counted: [site], false for the sites of ions, whose dipole would depend on the origin.
-        sites: None where the sites are just the atoms.
+        types: the atom type of each site, `[site]`. A site is an atom or a virtual site.
+        charges: the charge of each type in e, `[type]`.
+        counted: `[site]`, false for the sites of ions, whose dipole would depend on the origin.
+        sites: places the virtual sites, or is None if there are none.
     """
 
     types: Tensor
@@ -29,13 +31,13 @@ class PointChargeDipole(nn.Module):
         self.charges, self.sites = charges, sites
 
     def on_atoms(self) -> Tensor:
-        """The charges [atom] that give this dipole."""
+        """Returns charges `[atom]` that give the same dipole without any virtual sites."""
         charges = self.charges[self.types] * self.counted
         return self.sites.on_atoms(charges) if self.sites else charges
 
     @derived
     def _matrix(self) -> Tensor:
-        """[3 atom, 3], so that the dipole and its derivative are each one matrix product."""
+        """Returns the constant derivative of the dipole by the positions, `[3 atom, 3]`."""
         charges = self.on_atoms()
         unit = torch.eye(3, dtype=charges.dtype, device=charges.device)
         return (charges[:, None, None] * unit).flatten(0, 1)
@@ -44,5 +46,8 @@ class PointChargeDipole(nn.Module):
         return positions.flatten(-2) @ self._matrix()
 
     def forces(self, field: Tensor) -> Tensor:
-        """The forces [..., atom, 3] in a field [..., 3], which is minus dE/d(dipole)."""
+        """Returns the forces `[..., atom, 3]` of an electric field `[..., 3]` on the charges.
+
+        The field is minus the derivative of the energy by the dipole, in atomic units.
+        """
         return (field @ self._matrix().T).unflatten(-1, (-1, 3))

@@ -1,4 +1,4 @@
-"""Coulomb energy of point charges by Ewald's sum, with conducting boundaries."""
+"""The Coulomb energy of point charges by the Ewald sum, with conducting boundary conditions."""
 
 import itertools
 import math
@@ -14,17 +14,25 @@ from torchcav.parameters import derived
 
 
 class Ewald(nn.Module):
-    """Positions [..., atom, 3] → energy [...], with only a share of the pairs inside a molecule.
+    """Maps positions `[..., atom, 3]` in bohr to the Coulomb energy `[...]` in hartree.
+
+    The Ewald sum splits 1/r into a screened part erfc(αr)/r, which is summed over the pairs inside
+    the cutoff, and a smooth rest, which is summed over wave vectors in reciprocal space. A pair
+    within one molecule counts only by its share in `pairs.weights`.
 
     Args:
-        types: [site].
-        charges: [type], in e. The point-charge dipole shares this parameter.
-        error: the allowed RMS force error in hartree/bohr. The splitting is chosen once, for
-            the charges as they are now.
+        pairs: computes the distances between the sites, which are the atoms and virtual sites.
+        types: the atom type of each site, `[site]`.
+        charges: the charge of each type in e, `[type]`. The point-charge dipole shares this
+            parameter.
+        error: the allowed RMS force error in hartree/bohr. α and the waves are chosen once to meet
+            it, for the charges as they are now.
 
     Attributes:
-        waves: [wave, 3], the wave numbers with nx, ny, nz ≥ 0.
-        signed_waves: [signed wave, 3], one of each pair ±n that these stand for.
+        alpha: the splitting parameter α, in 1/bohr.
+        waves: the wave numbers with nx, ny, nz ≥ 0, `[wave, 3]`.
+        signed_waves: the same with all combinations of signs, but only one of each pair ±n,
+            `[signed wave, 3]`.
         mesh: takes the place of the waves in a large box, and is None otherwise.
     """
 
@@ -54,14 +62,18 @@ class Ewald(nn.Module):
         self.register_buffer("signed_waves", signed_waves, persistent=False)
 
     def weights(self, waves: Tensor) -> Tensor:
-        """[wave]: the energy of one wave vector [wave, 3] for a unit |structure factor|²."""
+        """Returns the energy per |structure factor|², `[wave]`, for wave numbers `[wave, 3]`."""
         cell = self.pairs.cell
         squares = (2 * math.pi / cell * waves).square().sum(1)
         return 2 * math.pi / cell.prod() * torch.exp(-squares / (4 * self.alpha**2)) / squares
 
     @derived
     def constant(self) -> Tensor:
-        """Each charge with itself and its own images, and a background for any net charge."""
+        """Returns the energy that does not depend on the positions.
+
+        It consists of each charge's self-energy, its energy with its own periodic images, and that
+        of a uniform background which neutralizes any net charge.
+        """
         charges = self.charges[self.types]
         own = self._screened(self.pairs.own_images).sum() / 2 - self.alpha / math.sqrt(math.pi)
         background = math.pi / (2 * self.pairs.cell.prod() * self.alpha**2)
@@ -69,6 +81,7 @@ class Ewald(nn.Module):
 
     @derived
     def _tables(self) -> tuple[Tensor, ...]:
+        """Returns the charges, their products by pair, and the waves' vectors and weights."""
         charges = self.charges[self.types]
         tables = (
             charges,
@@ -97,10 +110,10 @@ class Ewald(nn.Module):
         return sum((part.sum(-1, dtype=torch.float64) for part in parts), self.constant())
 
     def _reciprocal(self, positions: Tensor) -> Tensor:
-        """[..., term]."""
+        """Returns the terms `[..., term]` whose sum is the reciprocal-space energy."""
         charges, _, vectors, weights = self._tables()
         if self.mesh:
-            fractions = self.pairs.placed(positions) / self.pairs.cell
+            fractions = self.pairs.site_positions(positions) / self.pairs.cell
             return self.mesh.energy(fractions, charges)[..., None]
         # Sums rather than matrix products, which a GPU may carry out with fewer bits.
         x, y, z = self.pairs.wrap(positions)[..., None].unbind(-2)

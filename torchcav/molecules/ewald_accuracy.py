@@ -1,7 +1,11 @@
 """Chooses the Ewald splitting and the wave vectors that meet an allowed RMS force error.
 
-The estimates are those for uncorrelated charges (Kolafa and Perram, Mol. Simul. 9, 351, 1992).
-Real and reciprocal space are each allowed half of the error, so that together they use 71 %.
+The estimates are those for uncorrelated charges (Kolafa and Perram, Mol. Simul. 9, 351, 1992). Real
+and reciprocal space are each allowed half of the error. The two add in quadrature, so together they
+use 71 % of it.
+
+Charges are `[site]` in e. The cell's three edges and the cutoff are in bohr, and the error is in
+hartree/bohr.
 """
 
 import math
@@ -14,13 +18,13 @@ from torchcav.parameters import Doubles
 
 
 def charge_strength(charges: Doubles) -> float:
-    """Σq²/√N of charges [site], to which every RMS force error is proportional."""
+    """Returns Σq²/√N for N charges, to which every RMS force error is proportional."""
     # Uncharged atoms get the settings of weak charges, so that charges can be varied from zero.
     return max(math.fsum(charges**2), 1e-2 * len(charges)) / math.sqrt(len(charges))
 
 
 def choose_alpha(charges: Doubles, cell: Sequence[float], cutoff: float, error: float) -> float:
-    """In 1/bohr, for charges [site] in a cell [3]; `error` is in hartree/bohr."""
+    """Returns the splitting parameter α, in 1/bohr, that keeps the real-space error in bounds."""
     unscreened = 2 * charge_strength(charges) / math.sqrt(cutoff * math.prod(cell))
     return math.sqrt(max(math.log(unscreened / (error / 2)), 4.0)) / cutoff
 
@@ -28,7 +32,7 @@ def choose_alpha(charges: Doubles, cell: Sequence[float], cutoff: float, error: 
 def choose_waves(
     charges: Doubles, cell: Sequence[float], alpha: float, cutoff: float, error: float
 ) -> NDArray[np.int64]:
-    """[wave, 3]: the wave numbers with nx, ny, nz ≥ 0, in sorted order."""
+    """Returns the sorted wave numbers `[wave, 3]` that are needed, with nx, ny, nz ≥ 0."""
     strength, volume = charge_strength(charges), math.prod(cell)
     # The reciprocal error is summed over the omitted waves themselves, which holds in cells
     # of any shape. Waves beyond `reach` add under a thousandth to its square.

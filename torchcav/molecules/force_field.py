@@ -23,9 +23,13 @@ _ACCELERATOR_CHUNK_ELEMENTS = 2**24
 
 
 class SumOfTerms(nn.Module):
-    """Adds up modules that each map positions [..., atom, 3] in bohr to an energy [...] in hartree.
+    """A potential energy that is the sum of named terms.
 
-    Each term is an attribute, under its name.
+    Each term is a module that maps positions `[..., atom, 3]` in bohr to an energy `[...]` in
+    hartree. It is kept as an attribute, under its name.
+
+    Args:
+        terms: the modules, by name.
     """
 
     def __init__(self, terms: Mapping[str, nn.Module]) -> None:
@@ -38,8 +42,8 @@ class SumOfTerms(nn.Module):
         """Adds a term to the energy. It runs in torch, and the other terms keep their kernels.
 
         Args:
-            name: the attribute under which the term is kept.
-            term: maps positions [..., atom, 3] in bohr to an energy [...] in hartree.
+            name: the attribute under which the term is kept. It must be a new Python identifier.
+            term: maps positions `[..., atom, 3]` in bohr to an energy `[...]` in hartree.
         """
         if not isinstance(term, nn.Module):
             raise InputError(f"a term must be a torch module, got {type(term).__name__}")
@@ -57,14 +61,15 @@ class SumOfTerms(nn.Module):
 
 
 class ForceField(SumOfTerms):
-    """A classical force field: bonded terms, Lennard-Jones and Coulomb, for whole molecules.
+    """A classical force field: bonded terms, Lennard-Jones and Coulomb.
 
-    The terms' torch code defines the energy. The backend decides for each term whether a kernel
-    computes it instead.
+    It maps positions `[..., atom, 3]` in bohr to the energy `[...]` of each box in hartree. The
+    molecules must be whole, not split by the walls of the periodic cell. The terms' torch code
+    defines the energy, and the backend decides for each term whether a kernel computes it instead.
 
     Args:
-        terms: the bonded forms and the `PAIR_TERMS`, by name.
-        pairs: the geometry that the pair terms share.
+        terms: the bonded forms and the pair terms, `lennard_jones` and `coulomb`, by name.
+        pairs: computes the distances that the pair terms share.
         backend: a `torchcav.dynamics.backend.Backend`.
     """
 
@@ -80,7 +85,7 @@ class ForceField(SumOfTerms):
         return sum(others, first)
 
     def pair_energy(self, names: Collection[str], positions: Tensor) -> Tensor:
-        """Computes some built-in pair terms in plain torch."""
+        """Returns the energy `[...]` of the named built-in pair terms, computed in plain torch."""
         terms = {name: getattr(self, name) for name in names}
         return self.in_chunks(partial(_plain_energy, self.pairs, terms), positions)
 
@@ -89,10 +94,14 @@ class ForceField(SumOfTerms):
         check_positions(positions, self.pairs.atoms)
         budget = _CHUNK_ELEMENTS.get(positions.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
         boxes, size = positions.reshape(-1, *positions.shape[-2:]), self.pairs.per_box + 1
-        return in_chunks(self, energy, boxes, budget // size, again=True).view(positions.shape[:-2])
+        energies = in_chunks(self, energy, boxes, budget // size, recompute=True)
+        return energies.view(positions.shape[:-2])
 
     def kernel_for(self, names: Sequence[str], kernels: Kernels) -> DifferentiableKernel | None:
-        """Builds one kernel for these built-in terms, of which at least one is a pair term."""
+        """Builds one kernel for these built-in terms, of which at least one is a pair term.
+
+        Returns None if the device's kernels have no method that fits this box.
+        """
         with torch.no_grad():
             kernel = kernels.force_field(self._tables(names))
         pairs, terms = self.pairs, {name: getattr(self, name) for name in names}
@@ -109,12 +118,14 @@ class ForceField(SumOfTerms):
         return None if kernel is None else DifferentiableKernel(kernel, plain, slots.tensors)
 
     def _tables(self, names: Sequence[str]) -> ForceFieldTables:
+        """Describes the named terms to a kernel. An absent pair term gets coefficients of zero."""
         pairs, terms = self.pairs, {name: getattr(self, name) for name in names}
         lennard_jones, coulomb = (terms.pop(name, None) for name in PAIR_TERMS)
         types, zeros = (coulomb or lennard_jones).types, pairs.cell.new_zeros
         count = len(coulomb.charges if coulomb else lennard_jones.kinds)
         sites = torch.arange(len(types), device=types.device)[:, None].repeat(1, 2)
         waves = coulomb.waves if coulomb else types.new_zeros(0, 3)
+        signs = 2 ** waves.count_nonzero(1)  # how many wave vectors each wave stands for
         both = lennard_jones.coefficients() if lennard_jones else zeros(2, count, count)
         return ForceFieldTables(
             bonded={name: (term.atoms, term.constants()) for name, term in terms.items()},
@@ -134,9 +145,7 @@ class ForceField(SumOfTerms):
             charges=coulomb.charges if coulomb else zeros(count),
             alpha=coulomb.alpha if coulomb else 2 / pairs.cutoff,
             waves=waves,
-            wave_weights=coulomb.weights(waves) * 2 ** waves.count_nonzero(1)
-            if coulomb
-            else zeros(0),
+            wave_weights=coulomb.weights(waves) * signs if coulomb else zeros(0),
             mesh=(coulomb.mesh.order, coulomb.mesh.influence) if coulomb and coulomb.mesh else None,
             constant=sum(float(term.constant()) for term in (coulomb, lennard_jones) if term),
         )

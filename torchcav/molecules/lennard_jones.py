@@ -10,14 +10,18 @@ from torchcav.parameters import derived, frozen
 
 
 class LennardJones(nn.Module):
-    """4ε[(σ/r)¹² − (σ/r)⁶], or ε[2(σ/r)⁹ − 3(σ/r)⁶]: positions [..., atom, 3] → energy [...].
+    """Maps positions `[..., atom, 3]` in bohr to the Lennard-Jones energy `[...]` in hartree.
+
+    A pair has the energy 4ε((σ/r)¹² − (σ/r)⁶) or, in the 9-6 form, ε(2(σ/r)⁹ − 3(σ/r)⁶).
 
     Args:
-        types: [site].
-        kinds: [type, type], symmetric: which entry of `epsilon` and `sigma` a pair uses,
-            or −1 for none.
-        epsilon, sigma: [pair type], in hartree and bohr.
-        power: that of the repulsion, 12 or 9.
+        pairs: computes the distances between the sites, which are the atoms and virtual sites.
+        types: the atom type of each site, `[site]`.
+        kinds: a symmetric table `[type, type]` that says which entry of `epsilon` and `sigma` a
+            pair of types uses, or −1 if the pair does not interact.
+        epsilon: the well depth ε of each entry, in hartree.
+        sigma: the length σ of each entry, in bohr.
+        power: the exponent of the repulsion, 12 or 9.
     """
 
     types: Tensor
@@ -39,7 +43,7 @@ class LennardJones(nn.Module):
         self.epsilon, self.sigma = frozen(epsilon), frozen(sigma)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        """The factors on the repulsion and on the dispersion, each [type, type]."""
+        """Returns the coefficients of 1/r^power and of −1/r⁶, each `[type, type]`."""
         first, second = (4, 4) if self.power == 12 else (2, 3)
         both = self.epsilon * torch.stack((first * self.sigma**self.power, second * self.sigma**6))
         both = nn.functional.pad(both, (0, 1))
@@ -47,7 +51,7 @@ class LennardJones(nn.Module):
 
     @derived
     def constant(self) -> Tensor:
-        """The energy of atoms with their own images, which only very small cells have."""
+        """Returns the energy of sites with their own images, which only very small cells have."""
         repulsion, dispersion = (c.diagonal()[self.types].sum() for c in self.coefficients())
         return self._energy(self.pairs.own_images, repulsion, dispersion).sum() / 2
 

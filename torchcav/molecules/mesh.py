@@ -1,8 +1,10 @@
-"""The reciprocal Ewald sum on a mesh: B-splines, differentiated analytically.
+"""The reciprocal part of the Ewald sum, computed on a mesh (particle-mesh Ewald).
 
-The influence function is the one that minimizes the RMS error of the force between two charges,
-and that minimum is the estimate from which the mesh is chosen (the method of Hockney and
-Eastwood). The Gaussian is taken to vanish beyond the mesh's waves, which overestimates the error.
+B-splines spread the charges on the mesh, and the forces are the exact gradient of the resulting
+energy. The influence function, which is the energy of each wave of the mesh, is the one that
+minimizes the RMS error of the force between two charges (the method of Hockney and Eastwood). That
+minimum is also the error estimate from which the mesh is chosen. The Gaussian is taken to vanish
+beyond the mesh's waves, which overestimates the error.
 """
 
 import itertools
@@ -24,7 +26,7 @@ _SHARE = 0.5  # of the allowed error, as for the direct sum
 def _spectrum(
     charges: Doubles, cell: Sequence[float], sizes: Sequence[int], alpha: float, order: int
 ) -> tuple[Doubles, float]:
-    """The influence function for waves with nx, ny, nz ≥ 0, and the RMS force error."""
+    """Returns the influence function for the waves with nx, ny, nz ≥ 0, and the RMS force error."""
     numbers = np.ix_(*(np.arange(size // 2 + 1) for size in sizes))
     squares, aliased, excess, power, count = (np.zeros((1, 1, 1)) for _ in range(5))
     ripples = []
@@ -45,7 +47,7 @@ def _spectrum(
     lost = 2 * aliased + np.log1p(excess / squares)  # as logarithms, small errors keep their digits
     influence = 2 * math.pi / volume * gaussian / squares * np.exp(-power - lost)
 
-    # Between charges, with the waves beyond the mesh as an integral outside its largest sphere.
+    # The error between charges. Waves outside the mesh's largest sphere count as an integral.
     variance = (2.0**count * gaussian**2 / squares * -np.expm1(-lost)).sum() / volume**2
     highest = min(math.pi * (size - 1) / edge for size, edge in zip(sizes, cell, strict=True))
     variance += alpha * math.erfc(highest / (alpha * 2**0.5)) / (2 * math.pi) ** 1.5 / volume
@@ -57,17 +59,23 @@ def _spectrum(
 
 
 def _cost(sites: int, sizes: Sequence[int], order: int) -> float:
-    """About the vector operations of the kernel: for the splines, and for the transforms."""
+    """Estimates the kernel's number of vector operations, for the splines and the transforms."""
     along_lines = sizes[0] + sizes[1] + sizes[2] * 16 / (17 - order)
     return 5 * sites * order**2 + math.prod(sizes) * along_lines / 8
 
 
 class Mesh(nn.Module):
-    """The cheapest mesh that meets an RMS force error in hartree/bohr, for charges [site] in e.
+    """The cheapest mesh whose estimated RMS force error is within half of `error`.
+
+    Args:
+        charges: the charge of each site in e, `[site]`.
+        cell: the three edge lengths in bohr.
+        alpha: the splitting parameter of the Ewald sum, in 1/bohr.
+        error: the allowed RMS force error of the whole Ewald sum, in hartree/bohr.
 
     Attributes:
-        order: of the splines, which is the number of points that a charge reaches along an axis.
-        influence: [x, y, z], the energy of each wave for a unit |structure factor|².
+        order: the order of the splines, which is how many points a charge reaches along an axis.
+        influence: the energy of each wave per |structure factor|², `[x, y, z]`.
     """
 
     influence: Tensor
@@ -87,7 +95,12 @@ class Mesh(nn.Module):
         self.register_buffer("influence", torch.from_numpy(influence[folded]), persistent=False)
 
     def energy(self, fractions: Tensor, charges: Tensor) -> Tensor:
-        """[...], for float64 sites [..., site, 3] in units of the cell, and `charges` [site]."""
+        """Returns the reciprocal-space energy `[...]` in hartree.
+
+        Args:
+            fractions: the float64 positions `[..., site, 3]`, as fractions of the cell's edges.
+            charges: the charge of each site in e, `[site]`.
+        """
         sizes, steps = self.influence.shape, torch.arange(self.order, device=fractions.device)
         values, points = charges[:, None], steps.new_zeros(1)
         for along, size in zip(fractions.unbind(-1), sizes, strict=True):
@@ -102,7 +115,10 @@ class Mesh(nn.Module):
         return (self.influence * factors.square().sum(-1)).sum((-3, -2, -1))
 
     def _splines(self, fraction: Tensor) -> Tensor:
-        """[..., order] for fractions [..., 1] of the way from one point to the next."""
+        """Returns the B-spline weights `[..., order]` of a charge between two mesh points.
+
+        `fraction` `[..., 1]` says how far the charge is on the way from one point to the next.
+        """
         weights = torch.ones_like(fraction)
         for degree in range(1, self.order):
             falling = torch.arange(1, degree + 2, device=fraction.device) - fraction

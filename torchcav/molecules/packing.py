@@ -20,10 +20,11 @@ _LARGEST_FORCE = 0.1  # hartree/bohr, RMS over a relaxed box; a hot liquid has a
 
 @dataclass(frozen=True)
 class Packer:
-    """Makes start positions for one kind of box.
+    """Makes start positions: it puts molecules on a grid, and then relaxes them.
 
     Attributes:
-        cell: the three edges in bohr.
+        topology: the molecules of one box.
+        cell: the three edge lengths of the box, in bohr.
         uncharged: the force field without its charges. It removes the overlaps first, since
             opposite charges that start too close would fall into each other.
     """
@@ -35,7 +36,7 @@ class Packer:
     def __call__(
         self, potential: nn.Module, replicas: int, shard: Shard, seed: int, device: torch.device
     ) -> Tensor:
-        """Relaxed positions [replica, 1, box, atom, 3], with whole molecules."""
+        """Returns relaxed positions `[replica, 1, box, atom, 3]` in bohr, with whole molecules."""
 
         def draw(purpose: Purpose, step: int, *shape: int) -> Tensor:
             whole = replicas, 1, len(shard.own), *shape
@@ -44,7 +45,7 @@ class Packer:
         return self.relax(potential, self._scatter(draw, device))
 
     def relax(self, potential: nn.Module, positions: Tensor) -> Tensor:
-        """Positions [..., atom, 3] without overlaps, and near a minimum."""
+        """Moves positions `[..., atom, 3]` out of any overlaps and towards an energy minimum."""
         positions, _ = _relax(self.uncharged.to(positions.device), positions)
         positions, gradient = _relax(potential, positions)
         if not positions.is_meta:
@@ -58,7 +59,7 @@ class Packer:
         return positions
 
     def _scatter(self, draw: Callable[..., Tensor], device: torch.device) -> Tensor:
-        """Randomly turned molecules on a random choice of the sites of a grid."""
+        """Puts randomly rotated molecules on randomly chosen points of a grid."""
         count = int(self.topology.molecule[-1]) + 1
         sides = [1, 1, 1]
         while math.prod(sides) < count:
@@ -76,8 +77,8 @@ class Packer:
         real, axis = quaternion[..., :1], quaternion[..., 1:]
         shape = self.topology.geometry.to(device).expand_as(axis)
         swing = 2 * torch.linalg.cross(axis, shape)
-        # An uneven grid lines the molecules up for picoseconds. So each box turns it at random,
-        # as far as the cell allows, and the boxes together are isotropic.
+        # A grid with unequal spacings aligns the molecules for picoseconds. So each box permutes
+        # the axes of equal length at random, which makes the boxes together isotropic.
         turns = [p for p in permutations(range(3)) if [self.cell[n] for n in p] == [*self.cell]]
         choice = draw(Purpose.SITES, 1, len(turns)).argmax(-1)
         places = sites[order[..., molecule]]
@@ -86,9 +87,10 @@ class Packer:
 
 
 def _relax(potential: Callable[[Tensor], Tensor], positions: Tensor) -> tuple[Tensor, Tensor]:
-    """Positions and last gradient after Rprop, which only reads the gradient's signs.
+    """Minimizes the energy by Rprop, and returns the positions and the last gradient.
 
-    So the enormous forces of an overlap do no harm, and no box affects another.
+    Rprop (resilient backpropagation) uses only the signs of the gradient. So the enormous forces of
+    an overlap do no harm, and no box affects another.
     """
     move = torch.full_like(positions, _LARGEST_MOVE / 4)
     previous = gradient = torch.zeros_like(positions)

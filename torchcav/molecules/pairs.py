@@ -1,4 +1,7 @@
-"""Every periodic image of every pair of atoms that can lie inside the cutoff."""
+"""The distances between the sites of a periodic box, for every image inside the cutoff.
+
+A site is an atom or a virtual site.
+"""
 
 import itertools
 import math
@@ -8,21 +11,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcav.molecules.pair_list import PairList
+from torchcav.molecules.neighbours import PairList
 from torchcav.molecules.sites import VirtualSites
 from torchcav.parameters import doubles
 from torchcav.state import FARTHEST
 
-LEAST_FOR_MESH = 2500  # sites in a box, from which on it gets neighbour lists and mesh Ewald
+LEAST_FOR_MESH = 2500  # A box with this many sites gets a neighbour list and mesh Ewald.
 
 
 class Distances(NamedTuple):
-    """Squared distances [..., pair, image] in bohr², and which of them interact.
-
-    Where `inside` is false, `squared` holds a harmless stand-in.
+    """The squared distances between pairs of sites, and which of them interact.
 
     Attributes:
-        listed: the two sites [..., pair] of a neighbour list; None for those of `PeriodicPairs`.
+        squared: `[..., pair, image]`, in bohr². Where `inside` is false, it holds the squared
+            cutoff, which is safe to compute with.
+        inside: `[..., pair, image]`, true for the images that interact.
+        listed: the two sites of each pair, each `[..., pair]`, if they come from a neighbour list.
+            It is None if the pairs are `first` and `second` of `PeriodicPairs`.
     """
 
     squared: Tensor
@@ -31,10 +36,11 @@ class Distances(NamedTuple):
 
 
 def image_shifts(cell: Sequence[float], cutoff: float) -> Tensor:
-    """[image, 3]: what to add to the nearest image's |dx|, |dy|, |dz| to reach each image.
+    """Returns the shifts `[image, 3]` to all periodic images that can lie inside the cutoff.
 
-    Along an axis, images in order of distance are at |d| + 0, −L, +L, −2L, ..., and number m
-    is at least mL/2 away. The first row is the nearest image.
+    A shift is added to the nearest image's |dx|, |dy| and |dz|. Along an axis of length L, the
+    images in order of distance have the shifts 0, −L, +L, −2L, ..., and number m is at least mL/2
+    away. The first row is the nearest image.
     """
     shifts = []
     for orders in itertools.product(*(range(int(2 * cutoff / edge) + 1) for edge in cell)):
@@ -45,22 +51,28 @@ def image_shifts(cell: Sequence[float], cutoff: float) -> Tensor:
 
 
 class PeriodicPairs(nn.Module):
-    """Pair geometry in an orthorhombic cell, for any ratio of cutoff to cell.
+    """Maps positions `[..., atom, 3]` to the `Distances` in an orthorhombic cell of any size.
 
-    Two atoms of one molecule interact in full with each other's images. Where they stand, they are
-    left out of `Distances`, and each term adds its share of them.
+    A pair within one molecule is left out of `Distances`, and each pair term adds its own share of
+    it. The periodic images of such a pair are included, since they interact in full.
 
     Args:
-        molecule: [site], the molecule of each atom and virtual site.
-        weights: [internal pair, 2], those shares for Lennard-Jones and for Coulomb.
-        sites: None where the sites are just the atoms.
+        molecule: the molecule that each site belongs to, `[site]`.
+        cell: the three edge lengths in bohr.
+        cutoff: the range of the pair terms in bohr, which may exceed the cell.
+        precision: the type in which pair terms are computed.
+        weights: the shares of Lennard-Jones and of Coulomb that count for each pair within a
+            molecule, `[internal pair, 2]`.
+        sites: places the virtual sites, or is None if there are none.
 
     Attributes:
-        first, second: [pair], the two sites. The `internal` pairs within molecules come first.
-            If the box is `large`, they are the only ones, and each call lists the others.
-        per_box: about how many distances a box has.
-        own_images: squared distances [image] from any atom to its own images inside the cutoff.
-        precision: the type in which pair terms are computed.
+        first: the first site of each pair, `[pair]`. The pairs within molecules come first.
+        second: the second site of each pair, `[pair]`.
+        internal: the number of pairs within molecules.
+        large: whether the box uses a neighbour list. Then `first` and `second` hold only the pairs
+            within molecules, and each call searches for the others.
+        per_box: roughly how many distances a box has, for estimates of memory.
+        own_images: the squared distances `[image]` from a site to its own images inside the cutoff.
     """
 
     cell: Tensor
@@ -85,10 +97,10 @@ class PeriodicPairs(nn.Module):
         self.cutoff, self.precision = cutoff, precision
         self.shortest_edge = min(cell)
         count, self.large = len(molecule), len(molecule) >= LEAST_FOR_MESH
-        sites_up = torch.arange(count)
+        numbers = torch.arange(count)
         ends = torch.searchsorted(molecule, molecule, right=True) if self.large else count
-        partners = ends - sites_up - 1
-        first = sites_up.repeat_interleave(partners)
+        partners = ends - numbers - 1
+        first = numbers.repeat_interleave(partners)
         second = torch.arange(len(first)) + (ends - partners.cumsum(0))[first]
         external = molecule[first] != molecule[second]
         order = external.argsort(stable=True)
@@ -109,25 +121,25 @@ class PeriodicPairs(nn.Module):
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 
-    def placed(self, positions: Tensor) -> Tensor:
-        """The sites [..., site, 3]."""
+    def site_positions(self, positions: Tensor) -> Tensor:
+        """Returns the positions `[..., site, 3]` of all sites, given those of the atoms."""
         return self.sites(positions) if self.sites else positions
 
     def wrap(self, positions: Tensor) -> Tensor:
-        """The sites, folded into the cell while still float64, then cast to `precision`."""
-        positions = self.placed(positions)
+        """Returns the sites' positions, folded into the cell in float64 and cast to `precision`."""
+        positions = self.site_positions(positions)
         folded = positions - self.cell * (positions.detach() / self.cell).round()
         return folded.to(self.precision)
 
     def internal_arms(self, positions: Tensor) -> Tensor:
-        """[..., internal pair, 3]: the vectors between the sites of whole molecules."""
-        positions = self.placed(positions)
+        """Returns the separation vectors of the pairs within molecules, `[..., pair, 3]`."""
+        positions = self.site_positions(positions)
         first, second = self.first[: self.internal], self.second[: self.internal]
         return (positions[..., first, :] - positions[..., second, :]).to(self.precision)
 
     def forward(self, positions: Tensor) -> Distances:
         if self.large:
-            return self._listed(self.placed(positions))
+            return self._listed(self.site_positions(positions))
         cell, shifts = self.cell.to(self.precision), self.shifts.to(self.precision)
         wrapped = self.wrap(positions)
         arms = wrapped.index_select(-2, self.first) - wrapped.index_select(-2, self.second)
@@ -142,21 +154,22 @@ class PeriodicPairs(nn.Module):
         apart = nn.functional.pad(
             gaps.square().sum(-1), (0, 0, 0, len(self.first) - count), value=torch.inf
         )
-        # False for a NaN, which so reaches the energy.
+        # A NaN does not count as outside, so that it reaches the energy.
         outside = (squared >= self.cutoff**2) | (apart < self.shortest_edge**2 / 4)
         return Distances(torch.where(outside, self.cutoff**2, squared), ~outside)
 
     def _listed(self, sites: Tensor) -> Distances:
+        """Returns the distances of a large box, from a new neighbour list."""
         boxes = sites.detach().reshape(-1, *sites.shape[-2:])
         found = PairList.apply(boxes, self.cell, self.cutoff * (1 + 1e-6))
         found = found.reshape(*sites.shape[:-2], *found.shape[1:])
         first, second, images = found[..., 0], found[..., 1], found[..., 2:]
         tail, head = (sites.gather(-2, x[..., None].expand_as(images)) for x in (first, second))
         squared = (head - tail + self.cell * images).to(self.precision).square().sum(-1)
-        standing = (self.molecule[first] == self.molecule[second]) & ~images.any(-1)
-        outside = standing | (first == second) | (squared >= self.cutoff**2)
+        internal = (self.molecule[first] == self.molecule[second]) & ~images.any(-1)
+        outside = internal | (first == second) | (squared >= self.cutoff**2)
         # A box that has blown up has no list. It gets a NaN, which reaches its forces too.
-        sound = sites.detach().abs().amax((-2, -1)) < FARTHEST
-        spoiled = sites.sum((-2, -1)) * torch.where(sound, 0.0, math.nan)
-        squared = torch.where(outside, self.cutoff**2, squared) + spoiled.to(squared)[..., None]
+        valid = sites.detach().abs().amax((-2, -1)) < FARTHEST
+        nans = sites.sum((-2, -1)) * torch.where(valid, 0.0, math.nan)
+        squared = torch.where(outside, self.cutoff**2, squared) + nans.to(squared)[..., None]
         return Distances(squared[..., None], ~outside[..., None], (first, second))

@@ -9,12 +9,14 @@ from torchcav.parameters import derived, frozen
 
 
 class VirtualSites(nn.Module):
-    """Positions [..., atom, 3] → [..., site, 3]: weighted means of the atoms of whole molecules.
+    """Maps the atoms' positions `[..., atom, 3]` to those of all sites, `[..., site, 3]`.
+
+    A site is an atom or a virtual site. Each lies at a weighted mean of the atoms of one molecule.
 
     Args:
-        terms: [term, 3], a site, an atom, and which of `weights` it has in that site. An atom is
-            a site too, whose one term has the index −1.
-        weights: [weight]. Those of a site are divided by their sum.
+        terms: `[term, 3]`. Each row has a site, an atom that helps to place it, and the index of
+            that atom's weight. An atom's own site has a single row, with the index −1.
+        weights: the values of the weights, `[weight]`. Those of a site are divided by their sum.
     """
 
     terms: Tensor
@@ -27,7 +29,7 @@ class VirtualSites(nn.Module):
 
     @derived
     def shares(self) -> Tensor:
-        """[term], adding up to 1 for each site."""
+        """Returns the normalized weight of each term, `[term]`. Those of a site add up to 1."""
         site, _, kind = self.terms.unbind(1)
         weights = torch.cat((self.weights, self.weights.new_ones(1)))[kind]
         return weights / weights.new_zeros(self._sites).index_add(0, site, weights)[site]
@@ -38,6 +40,6 @@ class VirtualSites(nn.Module):
         return parts.new_zeros(*parts.shape[:-2], self._sites, 3).index_add(-2, site, parts)
 
     def on_atoms(self, charges: Tensor) -> Tensor:
-        """The charges [atom] that have the same dipole as `charges` [site]."""
+        """Returns the charges `[atom]` that have the same dipole as `charges` `[site]`."""
         site, atom, _ = self.terms.unbind(1)
         return charges.new_zeros(self.atoms).index_add(0, atom, charges[site] * self.shares())

@@ -14,6 +14,8 @@ from torchcav.parameters import doubles
 
 
 class VirtualSite(NamedTuple):
+    """A massless site at a weighted mean of some atoms of its molecule."""
+
     type: int
     atoms: Sequence[int]
     weights: Sequence[int]  # indices into the force field's weights
@@ -25,10 +27,11 @@ class Species:
 
     Attributes:
         types: the atom type of each atom.
-        geometry: [atom, 3], a shape from which packing starts.
+        geometry: the positions `[atom, 3]` from which packing starts.
         bonded: for each bonded form, its terms: the atoms, and then the number of the entry.
-        pair_weights: [site, site, 2], the shares of the Lennard-Jones and the Coulomb energy that
-            count between its own sites.
+        virtual_sites: the molecule's massless sites, which are numbered after its atoms.
+        pair_weights: `[site, site, 2]`, the shares of the Lennard-Jones and the Coulomb energy that
+            count between the molecule's own sites.
         neutral: false for an ion.
     """
 
@@ -47,13 +50,16 @@ class Topology:
     Pair terms act between sites: a molecule's atoms, followed by its virtual sites.
 
     Attributes:
-        types, site_types: [atom] and [site].
-        molecule, site_molecule: [atom] and [site], the molecule to which each belongs.
-        neutral: [molecule], false for an ion.
-        geometry: [atom, 3], each atom's place relative to its molecule's centre.
-        bonded: for each bonded form, [term, atoms + 1]: the atoms, and the number of the entry.
-        pair_weights: [pair, 2], for each pair of sites within a molecule, in order.
-        site_terms: [term, 3], as `VirtualSites` takes them.
+        types: the atom type of each atom, `[atom]`.
+        site_types: the atom type of each site, `[site]`.
+        molecule: the molecule that each atom belongs to, `[atom]`.
+        site_molecule: the molecule that each site belongs to, `[site]`.
+        neutral: `[molecule]`, false for an ion.
+        geometry: each atom's position relative to its molecule's centre, `[atom, 3]`.
+        bonded: for each bonded form, `[term, atoms + 1]`: the atoms, and the number of the entry.
+        pair_weights: the shares of Lennard-Jones and of Coulomb for each pair of sites within a
+            molecule, `[pair, 2]`.
+        site_terms: which atoms place each site, `[term, 3]`, as `VirtualSites` takes them.
     """
 
     types: Tensor
@@ -68,6 +74,7 @@ class Topology:
 
     @classmethod
     def of(cls, molecules: Sequence[Species]) -> "Topology":
+        """Returns the topology of a box that holds these molecules, in this order."""
         atoms: list[tuple[int, int]] = []
         sites: list[tuple[int, int]] = []
         shapes, weights, terms = [], [], []
@@ -97,7 +104,7 @@ class Topology:
         )
 
     def between_molecules(self) -> "Topology":
-        """With no term that acts within a molecule."""
+        """Returns a copy without the bonded terms and the pair terms within molecules."""
         empty = {form: rows[:0] for form, rows in self.bonded.items()}
         return replace(self, pair_weights=0 * self.pair_weights, bonded=empty)
 
@@ -108,6 +115,7 @@ class Topology:
 
 
 def _joined(molecules: Sequence[Species], form: type[BondedTerm]) -> Tensor:
+    """Lists all molecules' terms of one form, with the atoms numbered through the whole box."""
     firsts = accumulate((len(species.types) for species in molecules), initial=0)
     rows = [
         (*(first + atom for atom in term[:-1]), term[-1])
