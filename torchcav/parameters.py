@@ -122,7 +122,7 @@ def is_transformed() -> bool:
 
 
 def all_true(condition: Tensor) -> bool:
-    """Whether a condition holds everywhere, in all samples of a `vmap` too. Waits for the device."""
+    """Whether a condition holds everywhere, in all samples of `vmap` too. Waits for the device."""
     return condition.is_meta or bool(torch.func.debug_unwrap(condition).all())
 
 
