@@ -60,7 +60,7 @@ def operations(tables):
     pairs, waves, bonded = tables.pairs, tables.waves, tables.bonded
     between = (len(pairs.types) - pairs.molecule_end).sum()
     # 1/r by one Newton step, its powers, the polynomial, and both terms; then the cutoff.
-    slope = np.array([5 + 4 + (len(pairs.screening_slope) + 1) + 3, 2])
+    slope = np.array([5 + 4 + (len(pairs.screening_derivative) + 1) + 3, 2])
     images = np.array([3 + 3 + 3 + 3, 3 + 3 + 3 + 10 + 5])  # nearest, second, and test for a third
     second = np.array([FAR_TERMS - 1, 2]) if len(pairs.far) else slope
     within = len(pairs.weights) * (slope + np.array([14, 19]))

@@ -1,5 +1,6 @@
 """Compiled kernels, which compute the same numbers as the plain torch code in less time.
 
-`interface` says what the kernels of a device must offer, `registry` finds them, and `autograd`
-makes a force-field kernel differentiable. Everything that crosses this boundary is a tensor.
+A kernel is one compiled function that does the work of many torch operations. `interface` says what
+the kernels of a device must offer, `registry` finds them, and `autograd` makes a force-field kernel
+differentiable. Everything that crosses this boundary is a tensor.
 """

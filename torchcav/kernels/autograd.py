@@ -17,12 +17,14 @@ _PAIRS_IN_CHUNK = 100_000
 
 
 class DifferentiableKernel(NamedTuple):
-    """A kernel together with the parameters from which it was built.
+    """A force-field kernel, together with what autograd needs to differentiate it.
 
     Attributes:
+        kernel: computes the energy, the forces and Hessian-vector products.
         plain: computes the same energy in plain torch. It takes positions, the pair weight, values
-            for the parameters, and a flag for each parameter. It may leave out the terms that
-            hold no flagged parameter.
+            for the parameters, and a flag for each parameter. It may leave out the terms that hold
+            no flagged parameter.
+        parameters: the force field's parameters from which the kernel was built.
     """
 
     kernel: ForceFieldKernel
@@ -37,11 +39,13 @@ class DifferentiableKernel(NamedTuple):
         return self.kernel.energy(positions)
 
     def forces(self, positions: Tensor, pair_weight: float, onto: Tensor | None) -> Tensor:
-        """Returns the forces [..., atom, 3] plus `onto`."""
+        """Returns the forces [..., atom, 3], plus the forces `onto` if they are given."""
         return _Forces.apply(self, pair_weight, None, onto, positions, *self.parameters)
 
 
 class _Energy(torch.autograd.Function):
+    """The kernel's energy. Its gradient by the positions is minus the kernel's force."""
+
     @staticmethod
     def forward(ctx: Any, owner: DifferentiableKernel, *inputs: Tensor) -> Tensor:
         energy, forces = owner.kernel.energy_and_forces(inputs[0])
@@ -61,19 +65,21 @@ class _Energy(torch.autograd.Function):
 
 
 class _Forces(torch.autograd.Function):
+    """The kernel's forces plus `onto`. If they are already `cached`, the kernel is not run."""
+
     @staticmethod
     def forward(
         ctx: Any,
         owner: DifferentiableKernel,
         pair_weight: float,
-        known: Tensor | None,
+        cached: Tensor | None,
         onto: Tensor | None,
         *inputs: Tensor,
     ) -> Tensor:
         ctx.owner, ctx.pair_weight = owner, pair_weight
         ctx.save_for_backward(*inputs)
-        if known is not None:
-            return known.view_as(known)
+        if cached is not None:
+            return cached.view_as(cached)
         forces = owner.kernel.forces(inputs[0], pair_weight)
         return forces if onto is None else forces.add_(onto)
 
@@ -97,9 +103,10 @@ def _in_torch(
     vector: Tensor,
     of_forces: bool,
 ) -> list[Tensor | None]:
-    """Differentiates `vector` times the energy, or times the forces, by the wanted inputs.
+    """Differentiates `vector` times the energy, or times the forces, in plain torch.
 
-    The inputs are the positions and then the parameters. Boxes are taken a chunk at a time.
+    The inputs are the positions and then the parameters. The result has a gradient for each input
+    that is `wanted`, and None for the others. Boxes are taken a chunk at a time.
     """
     if not any(wanted):
         return [None] * len(inputs)

@@ -15,29 +15,30 @@ from torchcav.state import State
 
 
 class ForceFieldTables(NamedTuple):
-    """The force field of one box. A pair term that the kernel leaves out has zeros here.
+    """The force field of one box, as tensors. A pair term that the kernel leaves out has zeros.
 
-    A site is an atom or a virtual site. Pair terms act between sites.
+    A site is an atom or a virtual site. The pair terms, Lennard-Jones and Coulomb, act between
+    sites. The position of each site is a weighted sum of the positions of atoms.
     """
 
     bonded: Mapping[str, tuple[Tensor, Tensor]]  # by form: atoms and parameters, each [term, n]
     site_terms: Tensor  # [term, 2]: a site, and an atom that helps to place it
     site_weights: Tensor  # [term]: the weight of that atom
-    molecule: Tensor  # [site]
-    types: Tensor  # [site]
-    cell: Tensor  # [3]
+    molecule: Tensor  # [site]: the molecule that each site belongs to
+    types: Tensor  # [site]: its atom type
+    cell: Tensor  # [3]: the edge lengths
     cutoff: float
-    precision: torch.dtype  # of the pair terms
-    shifts: Tensor  # [image, 3]: what leads from the nearest periodic image to the others
+    precision: torch.dtype  # the type in which the pair terms are computed
+    shifts: Tensor  # [image, 3]: the shifts from the nearest periodic image to the others
     pair_shares: Tensor  # [pair within a molecule, 2]: its share of Lennard-Jones and of Coulomb
     needs_neighbour_search: bool  # whether the box is too large to visit all pairs
-    repulsion: Tensor  # [type, type]: the factor on 1/r^power
-    dispersion: Tensor  # [type, type]: the factor on −1/r⁶
+    repulsion: Tensor  # [type, type]: the coefficient of 1/r^power
+    dispersion: Tensor  # [type, type]: the coefficient of −1/r⁶
     power: int  # 12 or 9
     charges: Tensor  # [type]
     alpha: float  # the splitting parameter of the Ewald sum
     waves: Tensor  # [wave, 3]: wave numbers, none of them negative
-    wave_weights: Tensor  # [wave]: the energy for a unit |structure factor|², over all signs
+    wave_weights: Tensor  # [wave]: the energy per |structure factor|², summed over all signs
     mesh: tuple[int, Tensor] | None  # the order of the splines, and the influence function
     constant: float  # the energy that does not depend on the positions
 
@@ -55,23 +56,28 @@ class ForceFieldKernel(Protocol):
         """Returns the forces, [..., atom, 3]."""
 
     def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns both from one pass."""
+        """Returns the energy [...] and the forces [..., atom, 3] from one pass."""
 
     def hessian_vector_product(
         self, positions: Tensor, vector: Tensor, pair_weight: float = 1.0
     ) -> Tensor:
-        """Returns the second derivatives of the energy times `vector`, [..., atom, 3]."""
+        """Returns the Hessian of the energy times `vector`, [..., atom, 3]."""
 
 
 class StepInputs(NamedTuple):
     """The system that a fused step moves: point charges in the modes of a cavity.
 
+    A fused step is a velocity Verlet step that kernels make in a few calls.
+
     Attributes:
-        masses, charges: [atom]. The charges are those that give the dipole.
+        masses: the mass of each atom, [atom].
+        charges: the charges [atom] that give the dipole.
+        timestep: the length of one step.
         force_field: the kernel for some or all terms of the potential, if there is one.
-        other_forces: from positions and the pair weight, gives the forces of the other terms.
-            It is None if there are no others, and returns None if none acts at that weight.
+        other_forces: takes positions and the pair weight, and returns the forces of the other
+            terms. It is None if there are no others, and returns None if none acts at that weight.
         cavity: a `torchcav.Cavity`, or None.
+        shard: says which boxes this process holds, and exchanges dipoles with the others.
     """
 
     masses: Tensor
@@ -111,9 +117,10 @@ class TriatomicKernel(Protocol):
     def __call__(
         self, boxes: Tensor, weights: Tensor | None = None, direction: Tensor | None = None
     ) -> "BoxSums":
-        """Sums over the molecules of positions [box, atom, 3].
+        """Sums the series over the molecules of each box, for positions `boxes` [box, atom, 3].
 
-        With `direction`, the values and the gradient are replaced by their derivatives along it.
+        With `weights`, which have the shape of the values, the gradient is computed too. With
+        `direction`, the values and the gradient are replaced by their derivatives along it.
         """
 
 
@@ -121,12 +128,12 @@ class BoxSums(NamedTuple):
     """The result of a `TriatomicKernel`."""
 
     values: Tensor  # the energy [box], or the dipole [box, 3]
-    gradient: Tensor  # [box, atom, 3]: that of weights · values; empty if there were no weights
-    outside: Tensor  # [box]: whether a molecule lies outside the series' range, which voids both
+    gradient: Tensor  # [box, atom, 3]: the gradient of weights · values; empty without weights
+    outside: Tensor  # [box]: true if a molecule is out of range, so that the results are invalid
 
 
 class ChebyshevSeries(NamedTuple):
-    """Functions of a triatomic molecule's two bond lengths and the cosine of its angle."""
+    """Chebyshev series in a triatomic molecule's two bond lengths and the cosine of its angle."""
 
     terms: Tensor  # [function, i, j, k]: one function for an energy, and two for a dipole
     limits: Tensor  # [3, 2]: the lowest and the highest value of each coordinate

@@ -7,7 +7,7 @@ import torch
 
 from torchcav.kernels.interface import Kernels
 
-# By type of device. A module is imported on first use, since its compiler is slow to load.
+# The module for each type of device. It is imported on first use, since compilers are slow to load.
 _MODULES = {"cpu": "torchcav.kernels.cpu.kernels"}
 
 

@@ -11,15 +11,31 @@ from numba.core import event
 
 _SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
-_notices: dict[Any, str] = {}  # by entry point
+_TIME_STEP = "the time step and the thermostats"
+_PURPOSES = {  # by module or package
+    "small_box": "the force field",
+    "large_box": "the force field of a large box",
+    "triatomic": "a learned energy or dipole",
+    "step": _TIME_STEP,
+    "noise": _TIME_STEP,
+}
+_notices: dict[Any, tuple[str, str]] = {}  # for each entry point: its purpose, and some advice
+_announced: set[str] = set()
 
 
 class _Announcer(event.Listener):
-    """Numba sends this event only for code that it did not find in its disk cache."""
+    """Tells the user when a kernel must be compiled because it is not in Numba's disk cache.
+
+    Only the first notice gives details. The small kernels of the time step share one notice.
+    """
 
     def on_start(self, compilation: Any) -> None:
-        if notice := _notices.get(compilation.data["dispatcher"]):
-            logging.getLogger("torchcav").warning(notice)
+        purpose, advice = _notices.get(compilation.data["dispatcher"], ("", ""))
+        if purpose and not (purpose == _TIME_STEP and purpose in _announced):
+            notice = f"torchcav is compiling its CPU code for {purpose}."
+            details = f" Each piece of code takes from seconds to three minutes. {advice}"
+            logging.getLogger("torchcav").warning(notice if _announced else notice + details)
+            _announced.add(purpose)
 
     def on_end(self, compilation: Any) -> None:
         pass
@@ -28,22 +44,23 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def cached_entry(define: Callable[[str], Callable[..., int]]) -> Any:
-    """Compiles the function that `define` returns, which must hold its argument in its closure.
+def cached_entry(define: Callable[[str], Callable[..., Any]], module: str = "") -> Any:
+    """Makes an entry point, which is a compiled function that Python can call, cached on disk.
 
-    Numba's disk cache watches only one file, but its key holds the closure. The argument is a
-    digest of all kernels' sources, so a change to any of them recompiles.
+    Numba's disk cache watches only one source file, but its key includes a function's closure. So
+    each entry point holds a digest of all kernels' sources, and an edit to any of them recompiles.
+
+    Args:
+        define: takes the digest, and returns a function that refers to it.
+        module: the module that the kernel belongs to, if that is not the module of `define`.
     """
     entry = define(_DIGEST)
     try:
         compiled = numba.njit(entry, cache=True, nogil=True, no_cfunc_wrapper=True)
-        ending = "Later runs will find it on disk."
+        advice = "Later runs will find it on disk."
     except RuntimeError:
         compiled = numba.njit(entry, nogil=True, no_cfunc_wrapper=True)
-        ending = "To keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write."
-    name = define.__module__.partition(".cpu.")[2].removesuffix(".kernel").replace("_", " ")
-    _notices[compiled] = (
-        f"torchcav is compiling a CPU kernel ({name}), which takes from seconds to three minutes. "
-        + ending
-    )
+        advice = "To keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write."
+    package = (module or define.__module__).partition(".cpu.")[2].partition(".")[0]
+    _notices[compiled] = _PURPOSES.get(package, "the simulation"), advice
     return compiled

@@ -1,4 +1,4 @@
-"""What the CPU kernels for small and for large boxes share: memory, and tensors as arrays."""
+"""The base class of the force-field kernels for small and for large boxes, and its memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from torchcav.state import check_positions
 
 
 def aligned(precision: Any, *shape: int) -> np.ndarray:
-    """Uninitialized memory that starts on a cache line, which NumPy's own does not."""
+    """Returns an uninitialized array that starts on a cache line, which NumPy's own need not."""
     size = np.dtype(precision).itemsize * int(np.prod(shape))
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
@@ -30,12 +30,15 @@ class ForceFieldKernel(ABC):
     """Implements `torchcav.kernels.interface.ForceFieldKernel` around a compiled function.
 
     Args:
-        entry: the compiled code, of a workspace, `parallel_for_address`, the tables and a job.
+        atoms: the number of atoms in a box.
+        entry: the compiled function. It takes a workspace, `parallel_for_address()`, the tables and
+            a job.
+        tables: the arrays that describe the force field.
         precision: the NumPy type of the pair terms.
     """
 
     def __init__(
-        self, atoms: int, entry: Callable[..., int], tables: tuple[Any, ...], precision: Any
+        self, atoms: int, entry: Callable[..., None], tables: tuple[Any, ...], precision: Any
     ) -> None:
         self._size, self._entry, self._precision = 3 * atoms, entry, precision
         # Numba recognizes the types of plain tuples many times faster than those of named ones.
@@ -45,12 +48,12 @@ class ForceFieldKernel(ABC):
         self._idle: dict[tuple[Any, ...], tuple[np.ndarray, ...]] = {}
 
     @abstractmethod
-    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
-        """How many slots of memory a call needs, and for how many threads."""
+    def _workspace_size(self, boxes: int, threads: int) -> tuple[int, int]:
+        """Returns the numbers of slots and of threads for which a call needs memory."""
 
     @abstractmethod
     def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
-        """The workspace, with these types for the pair terms and for the rest."""
+        """Returns a workspace, with the type `real` for the pair terms and `double` otherwise."""
 
     def write(
         self,
@@ -59,19 +62,19 @@ class ForceFieldKernel(ABC):
         energy: np.ndarray | None,
         pair_weight: float,
     ) -> None:
-        """For a loop that keeps its arrays: contiguous [box, 3 atom], and [box] for the energy.
+        """Writes the forces and the energy into arrays that the caller keeps.
 
+        Positions and forces are contiguous arrays [box, 3 atom], and the energy is [box] or None.
         If `forces` has no boxes, they are not computed. Complex arrays hold dual numbers.
         """
-        key = positions.dtype, *self._shape(len(positions), torch.get_num_threads())
+        key = positions.dtype, *self._workspace_size(len(positions), torch.get_num_threads())
         # A workspace is taken out while in use, so that two Python threads never share it.
         work = self._idle.pop(key, None)
         if work is None:
             least = np.complex64 if positions.dtype.kind == "c" else np.float32
             work = self._allocate(np.result_type(self._precision, least), *key)
         job = float(pair_weight), positions, self._no_energy if energy is None else energy, forces
-        if self._entry(work, self._address, self._tables, job):
-            raise RuntimeError("torch could not run the fused kernel on its threads")
+        self._entry(work, self._address, self._tables, job)
         self._idle[key] = work
 
     def energy(self, positions: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ class ForceFieldKernel(ABC):
         check_positions(vector, self._size // 3)
         boxes, along = self._by_box(positions), self._by_box(vector.expand_as(positions))
         duals, forces = boxes.astype(np.complex128), np.empty(boxes.shape, np.complex128)
-        # Vectors of any size are scaled into the range of float32.
+        # The vector is scaled to a largest component of 1, so that float32 can hold it.
         scale = np.abs(along).max(1, keepdims=True) + 1e-300
         with np.errstate(all="ignore"):
             np.multiply(along, 1 / scale, out=duals.imag)

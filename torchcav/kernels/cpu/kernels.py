@@ -13,12 +13,12 @@ from torchcav.kernels.interface import ForceFieldTables
 __all__ = ["BONDED_FORMS", "NAME", "force_field", "normal", "step", "triatomic"]
 
 NAME = "numba"
-LEAST_FOR_CLUSTERS = 300  # sites in a box, from which on it fills the SIMD lanes by itself
-_MOST_INTERNAL = 0.05  # of all pairs: more mean a few large molecules, which cannot fill the lanes
+LEAST_FOR_CLUSTERS = 300  # A box with this many sites can fill the SIMD lanes by itself.
+_MOST_INTERNAL = 0.05  # the largest share of pairs within molecules; large ones cannot fill lanes
 
 
 def force_field(tables: ForceFieldTables) -> ForceFieldKernel | None:
-    """Chooses between the methods for small and for large boxes."""
+    """Returns the kernel for small or for large boxes, or None if neither fits this box."""
     arrays, sites = arrays_of(tables), len(tables.types)
     small_molecules = len(tables.pair_shares) <= _MOST_INTERNAL * sites**2 / 2
     if tables.needs_neighbour_search or (sites >= LEAST_FOR_CLUSTERS and small_molecules):

@@ -1,18 +1,16 @@
-"""The numbers of `torchcav.noise.normal`, to rounding, in one pass on the CPU."""
+"""Computes the Gaussian random numbers of `torchcav.noise.normal`, to rounding, in one pass."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.kernels.cpu.cache import cached_entry
-from torchcav.kernels.cpu.simd.algebra import cos_sin_of_turns, logarithm
+from torchcav.kernels.cpu.simd.functions import cos_sin_of_turns, logarithm, sqrt
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import inline, load, routine, sqrt, store
-from torchcav.kernels.cpu.threads import on_torch_threads, parallel_for_address
+from torchcav.kernels.cpu.simd.lanes import inline, load, routine, store
+from torchcav.kernels.cpu.threads import threaded
 from torchcav.noise import SPLITMIX_CONSTANTS, Purpose, stream_key
 
 _GOLDEN, _FIRST, _SECOND = (np.uint64(value % 2**64) for value in SPLITMIX_CONSTANTS)
@@ -21,6 +19,7 @@ _LEAST_PER_TASK = 4096  # numbers; fewer are not worth waking a thread
 
 @inline
 def _splitmix(seed: Any, index: int) -> Any:
+    """Returns output number `index` of the SplitMix64 generator that starts from `seed`."""
     word = seed + np.uint64(index) * _GOLDEN
     word = (word ^ (word >> np.uint64(30))) * _FIRST
     word = (word ^ (word >> np.uint64(27))) * _SECOND
@@ -29,22 +28,20 @@ def _splitmix(seed: Any, index: int) -> Any:
 
 @routine
 def _worker(first: int, stop: int, job: Any) -> None:
+    """Fills each box's row of `result` from its own stream, by the Box-Muller transform."""
     key, origin, beads, rows, result, scratch = job
     count, width = result.shape
     pairs, own = (width + 1) // 2, scratch[first]
     for n in range(first * count // len(scratch), stop * count // len(scratch)):
-        replica, bead, row = (
-            origin[0] + n // (beads * rows),
-            n // rows % beads,
-            origin[1] + n % rows,
-        )
+        replica = origin[0] + n // (beads * rows)
+        bead, row = n // rows % beads, origin[1] + n % rows
         stream = _splitmix(np.uint64(key), (replica << 44) | (bead << 32) | row)
         for start in range(0, pairs, WIDTH):
             for lane in range(WIDTH):
                 word = _splitmix(stream, start + lane + 1)
                 own[0, lane] = np.int64(word >> np.uint64(32))
                 own[1, lane] = np.int64(word & np.uint64(2**32 - 1))
-            # The series needs an angle within half a turn of zero; the sign turns it back.
+            # The angle is shifted by half a turn to lie around zero; the minus sign undoes that.
             radius = 0.0 - sqrt(-2.0 * logarithm((load(own, 0) + 0.5) * 2.0**-32))
             cos, sin = cos_sin_of_turns(load(own, 1) * 2.0**-32 - 0.5)
             store(own, 0, radius * cos)
@@ -55,27 +52,17 @@ def _worker(first: int, stop: int, job: Any) -> None:
                 result[n, pairs + start + lane] = own[1, lane]
 
 
-_spread = on_torch_threads(_worker)
-
-
-@cached_entry
-def _entry(digest: str) -> Callable[..., int]:
-    def entry(address: int, job: Any) -> int:
-        _ = digest
-        return _spread(address, len(job[-1]), job)
-
-    return entry
+_run = threaded(_worker)
 
 
 def normal(
     seed: int, purpose: Purpose, step: int, shape: tuple[int, ...], origin: tuple[int, int] = (0, 0)
 ) -> Tensor:
-    """As `torchcav.noise.normal`."""
+    """Returns the numbers that `torchcav.noise.normal` gives for the same arguments."""
     result = torch.empty(shape, dtype=torch.float64, device="cpu")
     tasks = max(1, min(torch.get_num_threads(), result.numel() // _LEAST_PER_TASK))
     rows = result.numpy().reshape(math.prod(shape[:3]), math.prod(shape[3:]))
     scratch = result.new_empty(tasks, 2, WIDTH).numpy()
     job = stream_key(seed, purpose, step), origin, shape[1], shape[2], rows, scratch
-    if _entry(parallel_for_address(), job):
-        raise RuntimeError("torch could not run the noise kernel on its threads")
+    _run(tasks, job)
     return result

@@ -14,22 +14,26 @@ from scipy.special import gammainc, gammaincc
 
 from torchcav.parameters import Doubles
 
-SCREENING_TERMS = 10  # the usual length of PairTable.screening_slope, which runs fastest
+SCREENING_TERMS = 10  # the usual length of PairTable.screening_derivative, which runs fastest
 FAR_TERMS = 8
 FAR_COLUMNS = 3 + FAR_TERMS + FAR_TERMS + 1
-_TOLERANCE = 3e-8  # hartree/bohr in the force of any pair: less than the screening polynomial makes
+_TOLERANCE = 3e-8  # hartree/bohr in any pair's force, which is below the screening fit's error
 _MOST_KINDS = 64**2
 
 
 def far_table(
     factors: Doubles, power: int, alpha: float, nearest: float, cutoff: float, exact: bool
 ) -> Doubles:
-    """`PairTable.far`. It has no rows where no polynomial is needed, or none is good enough.
+    """Fits `PairTable.far`, which has no rows if no polynomial is needed or none is good enough.
 
     Args:
-        factors: [kind of pair, 3], on the screened Coulomb term, on 1/r^power and on −1/r⁶.
-        nearest, cutoff: the range of r, in bohr.
-        exact: whether the pair terms are float64.
+        factors: [kind of pair, 3], the coefficients of the screened Coulomb term, of 1/r^power and
+            of −1/r⁶.
+        power: the exponent of the repulsion.
+        alpha: the splitting parameter of the Ewald sum, in 1/bohr.
+        nearest: the smallest distance that the fit must cover, in bohr.
+        cutoff: the largest such distance.
+        exact: whether the pair terms are float64, in which case nothing is fitted.
     """
     if not exact and nearest < cutoff and len(factors) <= _MOST_KINDS:
         polynomials, errors = _fits(power, alpha, nearest, cutoff)
@@ -40,20 +44,24 @@ def far_table(
 
 @cache
 def _fits(power: int, alpha: float, nearest: float, cutoff: float) -> tuple[Doubles, Doubles]:
-    """For each of the three terms: (dE/dr)/r and its integral E, and a bound on the force error."""
+    """Fits polynomials in cutoff² − r² to the Coulomb, repulsion and dispersion terms.
+
+    Returns the coefficients of (dE/dr)/r and then of E, [3, coefficient], and a bound on the error
+    of each term's force, [3].
+    """
     terms = (
         (lambda s: -gammaincc(1.5, alpha**2 * s) / s**1.5, math.erfc(alpha * cutoff) / cutoff),
         (lambda s: -power / s ** (power / 2 + 1), cutoff**-power),
         (lambda s: 6 / s**4, -(cutoff**-6)),
     )
 
-    def inward(slope: Callable[[Doubles], Doubles], depth: Doubles) -> Doubles:
-        return slope(cutoff**2 - depth)
+    def inward(derivative: Callable[[Doubles], Doubles], depth: Doubles) -> Doubles:
+        return derivative(cutoff**2 - depth)
 
     domain = [0, cutoff**2 - nearest**2]
     polynomials, errors = np.zeros((3, 2 * FAR_TERMS + 1)), np.zeros(3)
-    for n, (slope, at_cutoff) in enumerate(terms):
-        series = Chebyshev.interpolate(partial(inward, slope), 40, domain)
+    for n, (derivative, at_cutoff) in enumerate(terms):
+        series = Chebyshev.interpolate(partial(inward, derivative), 40, domain)
         fitted = series.truncate(FAR_TERMS).convert(kind=Polynomial)
         energy = (fitted / -2).integ(k=[at_cutoff])
         polynomials[n, : len(fitted.coef)] = fitted.coef
@@ -64,17 +72,17 @@ def _fits(power: int, alpha: float, nearest: float, cutoff: float) -> tuple[Doub
 
 @cache
 def screening_polynomials(alpha: float, cutoff: float, exact: bool) -> tuple[Doubles, Doubles]:
-    """erf(αr)/r, and its derivative over r, as polynomials in 2r²/cutoff² − 1.
+    """Fits erf(αr)/r, and its derivative divided by r, as polynomials in 2r²/cutoff² − 1.
 
     The first is the integral of the second, so energy is conserved. The error in a force stays
     below a third of the force that the cutoff itself drops or, with `exact`, near rounding.
     """
 
-    def slope(t: Doubles) -> Doubles:
+    def derivative(t: Doubles) -> Doubles:
         squared = (t + 1) / 2 * cutoff**2
         return -gammainc(1.5, alpha**2 * squared) / squared**1.5
 
-    series = Chebyshev.interpolate(slope, 64).coef.astype(np.float64)
+    series = Chebyshev.interpolate(derivative, 64).coef.astype(np.float64)
     dropped = 2 * alpha / (math.sqrt(math.pi) * cutoff) * math.exp(-((alpha * cutoff) ** 2))
     tolerance = 1e-14 * abs(series[0]) if exact else max(dropped / 3, 1e-9) / cutoff
     terms = SCREENING_TERMS + 2 * int(np.argmax(np.abs(series[SCREENING_TERMS::2]) < tolerance))

@@ -1,60 +1,114 @@
-"""The whole force field of small boxes in one call: into lanes, through every term, and back.
+"""The force-field kernel for small boxes, which puts one box into each SIMD lane.
 
-Threads take whole groups of WIDTH boxes, and share those that are left over by parts. Every
-group's parts are summed in the same order, so the result is the same either way.
+Each thread takes whole groups of WIDTH boxes. The groups that are left over are shared among the
+threads part by part. A group's parts are summed in the same order either way.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba import boolean
 
 from torchcav.kernels.cpu.cache import cached_entry
 from torchcav.kernels.cpu.force_field import ForceFieldKernel, aligned
-from torchcav.kernels.cpu.simd.across_lanes import one, scalar, set_one
-from torchcav.kernels.cpu.simd.algebra import accumulate, clear
+from torchcav.kernels.cpu.simd.functions import nearest_integer
+from torchcav.kernels.cpu.simd.horizontal import scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import Rows, like, load, routine, store
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline_early, like, load, routine, store
+from torchcav.kernels.cpu.simd.vec3 import accumulate, clear
 from torchcav.kernels.cpu.tables import BondedTable, PairTable, SiteTable, Tables, Wanted, WaveTable
-from torchcav.kernels.cpu.terms.assembly import (
-    bonded_terms,
-    onto_atoms,
-    pair_part,
-    pair_parts,
-    place_sites,
-    wrap,
-)
+from torchcav.kernels.cpu.terms.assembly import bonded_terms, onto_atoms, place_sites
 from torchcav.kernels.cpu.terms.images import IMAGE_ROWS, PARTNERS
-from torchcav.kernels.cpu.terms.reciprocal_space import scratch_rows
-from torchcav.kernels.cpu.threads import on_torch_threads
+from torchcav.kernels.cpu.terms.real_space import between_molecules, within_molecules
+from torchcav.kernels.cpu.terms.reciprocal_space import fill_phases, reciprocal, scratch_rows
+from torchcav.kernels.cpu.threads import parallel_for, register_worker
+from torchcav.parameters import Doubles
 
 _PARTS = 4
-_LEAST_SHARED = 40  # sites in a box; the parts of a smaller one are not worth waking a thread
+_LEAST_SHARED = 40  # sites; a smaller box is not split, since waking a thread would cost more
+# The cost of one charge with one wave, and of a pair with one image, if a pair with two costs 1.
+_WAVE_WORK, _WIDE_CELL_WORK = 0.27, 0.6
 
 
 @routine
 def _into_lanes(boxes: Any, rows: Rows) -> None:
-    """From [box, row]. Spare lanes repeat the last box."""
+    """Transposes up to WIDTH boxes [box, row] into `rows`. Unused lanes repeat the last box."""
     numbers, last = boxes[0], len(boxes) - 1
     for row in range(len(rows)):
         for lane in range(WIDTH):
-            set_one(rows, WIDTH * row + lane, one(numbers, min(lane, last) * len(rows) + row))
+            set_lane(rows, WIDTH * row + lane, splat(numbers, min(lane, last) * len(rows) + row))
 
 
 @routine
 def _negated_out_of_lanes(rows: Rows, boxes: Any) -> None:
+    """Negates the gradient `rows` in place, and transposes it into the forces `boxes`."""
     numbers, last = boxes[0], len(boxes) - 1
     for row in range(len(rows)):
         store(rows, row, 0.0 - load(rows, row))
     for row in range(len(rows)):
         for lane in range(WIDTH):
-            set_one(numbers, min(lane, last) * len(rows) + row, one(rows, WIDTH * row + lane))
+            set_lane(numbers, min(lane, last) * len(rows) + row, splat(rows, WIDTH * row + lane))
+
+
+@routine
+def _wrap(cell: Doubles, sites: Rows, wrapped: Rows) -> None:
+    """Folds the sites into the cell while they are still float64."""
+    for axis in range(3):
+        edge = cell[axis]
+        for row in range(axis, len(sites), 3):
+            exact = load(sites, row)
+            store(wrapped, row, like(exact - edge * nearest_integer(exact * (1.0 / edge)), wrapped))
+
+
+def _pair_parts(tables: Tables, parts: int) -> np.ndarray:
+    """Splits the pair terms into parts of about equal work, and returns their first sites.
+
+    The result is [part + 1], and ends with the number of sites.
+    """
+    pairs, waves = tables.pairs, tables.waves
+    partners = len(pairs.types) - pairs.molecule_end
+    first = len(waves.charged) * (len(waves.weights) + len(waves.columns) + 12) * _WAVE_WORK
+    work = first + np.cumsum([0, *partners]) * (1.0 if len(pairs.shifts) > 1 else _WIDE_CELL_WORK)
+    inner = np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)
+    return np.array([0, *inner, len(partners)])
+
+
+@inline_early
+def _pair_part(
+    tables: Tables,
+    wanted: Wanted,
+    starts: np.ndarray,
+    part: int,
+    sites: Rows,
+    gradient: Rows,
+    scratch: Rows,
+) -> Lanes:
+    """Sets `gradient` from the part's first site on, and returns the part's energy.
+
+    The first part also has the pairs within molecules, and the reciprocal Ewald sum. `scratch`
+    starts with the wrapped sites, and the terms take turns to use the rest of it. `scratch` and
+    `gradient` have the precision of the pair terms.
+    """
+    wrapped, spare = scratch[: len(sites)], scratch[len(sites) :]
+    clear(gradient[3 * starts[part] :])
+    own = range(starts[part], starts[part + 1])
+    energy = between_molecules(tables.pairs, wanted, own, wrapped, gradient, spare, sites)
+    if part == 0:
+        energy += within_molecules(tables.pairs, sites, gradient)
+        fill_phases(tables.waves, wrapped, spare)
+        energy += like(reciprocal(tables.waves, wanted, boolean(0), gradient, spare), sites)
+    return energy
 
 
 @routine
 def _worker(first_task: int, stop_task: int, job: Any) -> None:
-    """First the whole groups and the parts of the `shared` ones, and `later` the rest of these."""
-    later, shared, tables, starts, (pair_weight, positions, energies, forces), work = job
+    """Computes the energies and forces of the groups that belong to these tasks.
+
+    The last `shared` groups are split among the tasks. The first pass completes all other groups,
+    and computes the parts of the shared ones. The second pass sums those parts and completes them.
+    """
+    second_pass, shared, tables, starts, (pair_weight, positions, energies, forces), work = job
     doubles, scratch, gradients, part_energies = work
     wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
     size, tasks, parts = positions.shape[1], len(scratch), len(starts) - 1
@@ -64,26 +118,23 @@ def _worker(first_task: int, stop_task: int, job: Any) -> None:
     with_pairs = wanted.energy or pair_weight != 0
     begin, end = first_task * whole // tasks, stop_task * whole // tasks
     low, high = first_task * shared * parts // tasks, stop_task * shared * parts // tasks
-    if later:
+    if second_pass:
         begin, end, low, high = whole + first_task, whole + min(stop_task, shared), 0, 0
     touched = (high + parts - 1) // parts - low // parts if high > low else 0
     for turn in range(begin, max(begin, end) + touched):
-        finishing, group, first, stop = turn < end, turn, 0, 0 if later else parts
+        finishing, group, first, stop = turn < end, turn, 0, 0 if second_pass else parts
         if not finishing:
             n = low // parts + turn - end
             group, first, stop = whole + n, max(low - n * parts, 0), min(high - n * parts, parts)
         slot = first_task if group < whole else tasks + group - whole
         on_sites, sums, start = gradients[slot], part_energies[slot], WIDTH * group
         _into_lanes(positions[start : start + WIDTH], lanes)
-        if with_pairs and not later:
+        if with_pairs and not second_pass:
             place_sites(tables.sites, lanes, sites)
-            wrap(tables.waves.cell, sites, spare)
+            _wrap(tables.waves.cell, sites, spare)
             for part in range(first, stop):
-                store(
-                    sums,
-                    part,
-                    pair_part(tables, wanted, starts, part, sites, on_sites[part], spare),
-                )
+                value = _pair_part(tables, wanted, starts, part, sites, on_sites[part], spare)
+                store(sums, part, value)
         if not finishing:
             continue
         clear(gradient)
@@ -96,44 +147,42 @@ def _worker(first_task: int, stop_task: int, job: Any) -> None:
             onto_atoms(tables.sites, pair_weight, on_sites[0], gradient)
         store(sums, 0, energy + bonded_terms(tables.bonded, lanes, gradient))
         for lane in range(min(WIDTH, len(energies) - start)):
-            energies[start + lane] = scalar(one(sums, lane))
+            energies[start + lane] = scalar(splat(sums, lane))
         if wanted.gradient:
             _negated_out_of_lanes(gradient, forces[start : start + WIDTH])
 
 
-_spread = on_torch_threads(_worker)
+_WORKER = register_worker(_worker)
 
 
 @cached_entry
-def _entry(digest: str) -> Callable[..., int]:
-    def entry(work: Any, address: int, plain: Any, job: Any) -> int:
+def _entry(digest: str) -> Callable[..., None]:
+    def entry(work: Any, address: int, plain: Any, job: Any) -> None:
         _ = digest
         bonded, sites, pairs, waves, constant, starts = plain
         tables = Tables(
             BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), WaveTable(*waves), constant
         )
-        (pair_weight, positions, energies, _), tasks, error = job, len(work[0]), 0
+        (pair_weight, positions, energies, _), tasks = job, len(work[0])
         in_parts = len(starts) > 2 and (len(energies) > 0 or pair_weight != 0)
         shared = (len(positions) + WIDTH - 1) // WIDTH % tasks if in_parts else 0
-        for later in range(2 if shared else 1):
-            error |= _spread(
-                address, shared if later else tasks, (later, shared, tables, starts, job, work)
-            )
-        return error
+        for second_pass in range(2 if shared else 1):
+            inputs = second_pass, shared, tables, starts, job, work
+            parallel_for(_WORKER, address, shared if second_pass else tasks, inputs)
 
     return entry
 
 
 class SmallBoxKernel(ForceFieldKernel):
-    """For small boxes, with one in each lane."""
+    """Computes the force field of small boxes by visiting all pairs, with one box in each lane."""
 
     def __init__(self, tables: Tables) -> None:
         self.tables, atoms = tables, int(tables.sites.terms[:, 1].max()) + 1
         self._parts = _PARTS if len(tables.pairs.types) >= _LEAST_SHARED else 1
-        starts = pair_parts(tables, self._parts)
+        starts = _pair_parts(tables, self._parts)
         super().__init__(atoms, _entry, (*tables, starts), tables.pairs.cell.dtype)
 
-    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
+    def _workspace_size(self, boxes: int, threads: int) -> tuple[int, int]:
         tasks = max(1, min(threads, -(-boxes // WIDTH) * self._parts))
         return 2 * tasks - 1, tasks
 

@@ -1,41 +1,43 @@
-"""Sums Chebyshev series in the shape of triatomic molecules, with one molecule in each lane.
+"""Sums Chebyshev series in the geometry of triatomic molecules, with one molecule in each lane.
 
-One series is an energy. Two are a dipole: each multiplies the vector of one bond.
+An energy is one series. A dipole is two series, each of which multiplies the vector of one bond.
+
+The scratch rows start with seven three-vectors: the two bonds, the weights, the value, the gradient
+by each bond, and the three coordinates of the series scaled to ±1. From the row `_BASIS` on, they
+hold the Chebyshev polynomials of each coordinate and their derivatives.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.kernels.cpu.cache import cached_entry
-from torchcav.kernels.cpu.simd.algebra import add_to_atom, dot, load_atom, minus, plus, times
+from torchcav.kernels.cpu.simd.functions import sqrt
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, like, load, routine, sqrt, store
-from torchcav.kernels.cpu.threads import on_torch_threads, parallel_for_address
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, like, load, routine, store
+from torchcav.kernels.cpu.simd.vec3 import add_to_atom, dot, load_atom, minus, plus, times
+from torchcav.kernels.cpu.threads import threaded
 from torchcav.kernels.interface import BoxSums, ChebyshevSeries
 
-# The rows, in threes: two bonds, the weights, the value, the gradient by each bond, and the shape
-# scaled to ±1. The polynomials and their derivatives follow.
 _BONDS, _WEIGHTS, _VALUE, _GRADIENT, _SHAPE, _BASIS = 0, 2, 3, 4, 6, 21
 _EDGE = 1 + 1e-9  # a straight molecule's cosine may round to below −1
 
 
 @routine
 def _polynomials(rows: Rows, first: int, order: int, x: Lanes) -> None:
-    before, now, slope_before, slope = x, x * 0.0 + 1.0, x * 0.0 + 1.0, x * 0.0
+    """Stores the first `order` Chebyshev polynomials at x, each followed by its derivative."""
+    before, now, d_before, d_now = x, x * 0.0 + 1.0, x * 0.0 + 1.0, x * 0.0
     for n in range(order):
         store(rows, first + 2 * n, now)
-        store(rows, first + 2 * n + 1, slope)
-        slope_before, slope = slope, 2.0 * (now + x * slope) - slope_before
+        store(rows, first + 2 * n + 1, d_now)
+        d_before, d_now = d_now, 2.0 * (now + x * d_now) - d_before
         before, now = now, 2.0 * x * now - before
 
 
 @inline
-def _series(rows: Rows, terms: Any, counts: Any, slopes: bool) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The value, and its derivatives by the three scaled coordinates."""
+def _series(rows: Rows, terms: Any, counts: Any, with_gradient: bool) -> tuple[Lanes, ...]:
+    """Returns the value of one series, and its derivatives by the three scaled coordinates."""
     order, zero = len(counts), like(0.0, rows)
     second, third = _BASIS + 2 * order, _BASIS + 4 * order
     value = by_first = by_second = by_third = zero
@@ -47,10 +49,10 @@ def _series(rows: Rows, terms: Any, counts: Any, slopes: bool) -> tuple[Lanes, L
             line = line_by_third = zero
             for k in range(counts[i, j]):
                 line += terms[i, j, k] * load(rows, third + 2 * k)
-                if slopes:
+                if with_gradient:
                     line_by_third += terms[i, j, k] * load(rows, third + 2 * k + 1)
             plane += line * load(rows, second + 2 * j)
-            if slopes:
+            if with_gradient:
                 plane_by_second += line * load(rows, second + 2 * j + 1)
                 plane_by_third += line_by_third * load(rows, second + 2 * j)
         own = load(rows, _BASIS + 2 * i)
@@ -62,8 +64,8 @@ def _series(rows: Rows, terms: Any, counts: Any, slopes: bool) -> tuple[Lanes, L
 
 
 @routine
-def _molecules(rows: Rows, table: Any, slopes: bool) -> None:
-    """From the rows of the bonds and weights, adds to those of the value and the gradient."""
+def _molecules(rows: Rows, table: Any, with_gradient: bool) -> None:
+    """Reads the rows of the bonds and the weights, and fills those of the value and gradient."""
     terms, counts, middle, half = table
     order, weights = counts.shape[1], load_atom(rows, _WEIGHTS)
     u, v = load_atom(rows, _BONDS), load_atom(rows, _BONDS + 1)
@@ -75,7 +77,7 @@ def _molecules(rows: Rows, table: Any, slopes: bool) -> None:
         store(rows, 3 * _SHAPE + axis, scaled)
         _polynomials(rows, _BASIS + 2 * order * axis, order, scaled)
     for n in range(len(terms)):
-        value, by_first, by_second, by_cosine = _series(rows, terms[n], counts[n], slopes)
+        value, by_first, by_second, by_cosine = _series(rows, terms[n], counts[n], with_gradient)
         if len(terms) == 1:
             factor = weights[0]
             store(rows, 3 * _VALUE, value)
@@ -87,14 +89,18 @@ def _molecules(rows: Rows, table: Any, slopes: bool) -> None:
         turn = factor * by_cosine * (1 / half[2])
         turn_u = times(minus(along_v, times(along_u, cosine)), turn / first)
         turn_v = times(minus(along_u, times(along_v, cosine)), turn / second)
-        pull_u, pull_v = factor * by_first * (1 / half[0]), factor * by_second * (1 / half[1])
-        add_to_atom(rows, _GRADIENT, plus(times(along_u, pull_u), turn_u))
-        add_to_atom(rows, _GRADIENT + 1, plus(times(along_v, pull_v), turn_v))
+        stretch_u, stretch_v = factor * by_first * (1 / half[0]), factor * by_second * (1 / half[1])
+        add_to_atom(rows, _GRADIENT, plus(times(along_u, stretch_u), turn_u))
+        add_to_atom(rows, _GRADIENT + 1, plus(times(along_v, stretch_v), turn_v))
 
 
 @routine
 def _worker(first: int, stop: int, job: Any) -> None:
-    """`numbers` is the memory of `rows`. With directions, they are dual and slopes come out."""
+    """Sums over the molecules of these tasks' boxes, WIDTH molecules at a time.
+
+    `numbers` is the memory of `rows`, viewed as real numbers. If directions are given, the rows are
+    dual, and the results are read from their tangents.
+    """
     table, atoms, cell, reciprocal, boxes, directions, weights = job[:7]
     values, gradient, outside, numbers, rows = job[7:]
     own, tasks, count = numbers[first], len(rows), len(atoms)
@@ -137,16 +143,7 @@ def _worker(first: int, stop: int, job: Any) -> None:
                     gradient[box, atoms[molecule, 1], k] -= part
 
 
-_spread = on_torch_threads(_worker)
-
-
-@cached_entry
-def _entry(digest: str) -> Callable[..., int]:
-    def entry(address: int, job: Any) -> int:
-        _ = digest
-        return _spread(address, len(job[-1]), job)
-
-    return entry
+_run = threaded(_worker)
 
 
 class TriatomicKernel:
@@ -181,7 +178,6 @@ class TriatomicKernel:
         inputs = array(boxes, *boxes.shape[1:]), array(direction, *boxes.shape[1:])
         results = values, gradient, outside, numbers.numpy(), rows.numpy()
         job = self._table, *self._molecules, *inputs, array(weights, width), *results
-        if _entry(parallel_for_address(), job):
-            raise RuntimeError("torch could not run the fused kernel on its threads")
+        _run(tasks, job)
         sums = values if width > 1 else values[:, 0], gradient, outside
         return BoxSums(*map(torch.from_numpy, sums))

@@ -1,7 +1,8 @@
 """Lennard-Jones and real-space Ewald terms between the molecules of one box, by clusters.
 
-Bounding boxes of groups of clusters, then of clusters, find every image that can be in reach.
-Finds go through a short queue, which is worked off whenever it is full, so no list can overflow.
+The search for neighbours tests the bounding boxes of groups of clusters, and then those of single
+clusters, for every periodic image that can be in reach. The clusters that it finds go into a short
+queue, which is processed whenever it is nearly full, so no list can overflow.
 """
 
 import math
@@ -14,34 +15,16 @@ from torchcav.kernels.cpu.large_box.clusters import (
     bound_index,
     packs,
 )
-from torchcav.kernels.cpu.simd.across_lanes import bits, lowest_bit, one, scalar, set_one, total
-from torchcav.kernels.cpu.simd.algebra import (
-    Vector,
-    add_to_atom,
-    clear,
-    dot,
-    load_atom,
-    minus,
-    plus,
-    times,
-)
+from torchcav.kernels.cpu.simd.functions import absolute, where
+from torchcav.kernels.cpu.simd.horizontal import bitmask, hsum, lowest_bit, scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import (
-    Lanes,
-    Rows,
-    absolute,
-    inline,
-    item,
-    like,
-    load,
-    routine,
-    where,
-)
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine
+from torchcav.kernels.cpu.simd.vec3 import Vector, add_to_atom, clear, dot, minus, plus, times
 from torchcav.kernels.cpu.tables import PairTable, Wanted
-from torchcav.kernels.cpu.terms.pair_terms import USUAL, Constants, Form, pair_energy, pair_slope
+from torchcav.kernels.cpu.terms.pair_terms import USUAL, Constants, Form, pair_energy, pair_factor
 from torchcav.parameters import Doubles
 
-QUEUE = 64, 5  # finds: the offset of a cluster j, j itself, and the bits of the sites near it
+QUEUE = 64, 5  # Each entry has a cluster's offset, its number, and a bitmask of the sites near it.
 PAIR_ROWS = 3 * WIDTH
 
 _COULOMB, _LONGER, _LENNARD_JONES = (USUAL[0], 0), (USUAL[0] + 2, 0), (0, USUAL[1])
@@ -53,20 +36,24 @@ def _three(rows: Rows, first: int) -> Vector:
 
 
 @inline
-def _one_of_three(rows: Rows, first: int) -> Vector:
-    return one(rows, first), one(rows, first + WIDTH), one(rows, first + 2 * WIDTH)
+def _splat_three(rows: Rows, first: int) -> Vector:
+    return splat(rows, first), splat(rows, first + WIDTH), splat(rows, first + 2 * WIDTH)
 
 
 @inline
 def _near(arm: Vector, half: Vector, reach: float) -> int:
-    """The bits of the lanes in which `arm` ends within reach of a box with these half edges."""
+    """Returns the bitmask of the lanes whose point is within `reach` of a bounding box.
+
+    `arm` is the point's position from the centre of the box, and `half` has the box's half edges.
+    """
     x, y, z = minus((absolute(arm[0]), absolute(arm[1]), absolute(arm[2])), half)
     gap = where(x < 0.0, 0.0, x), where(y < 0.0, 0.0, y), where(z < 0.0, 0.0, z)
-    return bits(dot(gap, gap) < reach * reach)
+    return bitmask(dot(gap, gap) < reach * reach)
 
 
 @inline
 def _boxes_near(bounds: Rows, pack: int, centre: Vector, half: Vector, reach: float) -> int:
+    """Returns the bitmask of those of WIDTH bounding boxes that are within `reach` of another."""
     both = plus(_three(bounds, 6 * pack + 3), half)
     return _near(minus(_three(bounds, 6 * pack), centre), both, reach)
 
@@ -76,7 +63,7 @@ def _constants(
     clusters: Clusters, form: Form, i: int, lane: int, j: int, charges: Lanes, share: float
 ) -> Constants:
     rows = clusters.rows
-    product = charges * one(rows, WIDTH * (clusters.stride * i + CHARGE) + lane)
+    product = charges * splat(rows, WIDTH * (clusters.stride * i + CHARGE) + lane)
     if not form[1]:
         return product, product, product
     kind = item(clusters.order, clusters.order.shape[1] + WIDTH * i + lane)
@@ -108,26 +95,26 @@ def _queued(
         left = near if wanted.energy else 0
         while left:
             lane, left = lowest_bit(left), left & (left - 1)
-            arm = minus(partners, _one_of_three(rows, own + lane))
+            arm = minus(partners, _splat_three(rows, own + lane))
             pair = _constants(clusters, form, i, lane, j, charges, share)
-            same = molecules == one(rows, own + WIDTH * MOLECULE + lane)
+            same = molecules == splat(rows, own + WIDTH * MOLECULE + lane)
             energy += where(same, 0.0, pair_energy(table, form, pair, dot(arm, arm)))
         sums += like(energy, queue)
         left = near if wanted.gradient else 0
         while left:
             lane, left = lowest_bit(left), left & (left - 1)
-            arm = minus(partners, _one_of_three(rows, own + lane))
+            arm = minus(partners, _splat_three(rows, own + lane))
             pair = _constants(clusters, form, i, lane, j, charges, share)
-            same = molecules == one(rows, own + WIDTH * MOLECULE + lane)
-            pull = times(arm, where(same, 0.0, pair_slope(table, form, pair, dot(arm, arm))))
-            on_j = plus(on_j, pull)
-            add_to_atom(on_i, lane, pull)
+            same = molecules == splat(rows, own + WIDTH * MOLECULE + lane)
+            grad = times(arm, where(same, 0.0, pair_factor(table, form, pair, dot(arm, arm))))
+            on_j = plus(on_j, grad)
+            add_to_atom(on_i, lane, grad)
         add_to_atom(gradient, j, on_j)
-    return scalar(total(sums))
+    return scalar(hsum(sums))
 
 
 @routine
-def _work_off(
+def _process_queue(
     table: PairTable,
     form: Form,
     wanted: Wanted,
@@ -137,7 +124,11 @@ def _work_off(
     on_i: Rows,
     gradient: Rows,
 ) -> float:
-    """Adds the partners' gradient, and its opposite for each site of i to `on_i`, lane by lane."""
+    """Returns the energy of cluster i with the clusters in the queue, and adds their gradient.
+
+    The opposite gradient is added to `on_i`, which has three rows for each site of cluster i. The
+    common forms are passed as constants, so that each is compiled into a loop of its own.
+    """
     if form == _COULOMB:
         return _queued(table, _COULOMB, wanted, clusters, i, queue, on_i, gradient)
     if form == _LONGER:
@@ -151,7 +142,7 @@ def _work_off(
 
 @inline
 def _images(edge: float, centre: float, extent: float) -> range:
-    """The shifts, in cells, after which a point is within `extent` of the cell."""
+    """Returns the shifts, in whole cells, that can bring a point within `extent` of the cell."""
     return range(math.ceil((-extent - centre) / edge), math.floor((extent - centre) / edge) + 2)
 
 
@@ -167,17 +158,16 @@ def between_clusters(
     on_i: Rows,
     gradient: Rows,
 ) -> float:
-    """Cluster i with itself and all later ones: adds to `gradient` and returns the energy.
+    """Returns the energy of cluster i with itself and all later clusters, and adds its gradient.
 
-    `gradient` has three rows for each cluster. `queue` and the `PAIR_ROWS` of `on_i` are scratch.
+    `gradient` has three rows for each cluster. `queue` and the `PAIR_ROWS` rows of `on_i` are
+    scratch memory.
     """
     bounds, centres, groups = clusters.bounds, clusters.centres, packs(packs(clusters.sites))
     # The margin covers the rounding of the bounds. The cutoff itself is applied to each pair.
     reach = math.sqrt(table.cutoff_squared) * (1 + 2e-6) + 2e-6 * max(cell[0], cell[1], cell[2])
-    half, sites = (
-        _one_of_three(bounds, bound_index(i, 3)),
-        _three(clusters.rows, clusters.stride * i),
-    )
+    half = _splat_three(bounds, bound_index(i, 3))
+    sites = _three(clusters.rows, clusters.stride * i)
     energy, count = 0.0, 0
     clear(on_i)
     for nx in _images(cell[0], centres[i, 0], reach + scalar(half[0])):
@@ -198,19 +188,19 @@ def between_clusters(
                             j, near = WIDTH * group + lowest_bit(near), near & (near - 1)
                             dx, dy, dz = centres[j, 0] - x, centres[j, 1] - y, centres[j, 2] - z
                             arm = sites[0] - dx, sites[1] - dy, sites[2] - dz
-                            found = _near(arm, _one_of_three(bounds, bound_index(j, 3)), reach)
+                            found = _near(arm, _splat_three(bounds, bound_index(j, 3)), reach)
                             queue[count, 0], queue[count, 1], queue[count, 2] = dx, dy, dz
                             queue[count, 3], queue[count, 4] = j, found
                             count += found != 0
                         if count > len(queue) - WIDTH:
-                            finds, count = queue[:count], 0
-                            energy += _work_off(
-                                table, form, wanted, clusters, i, finds, on_i, gradient
+                            full, count = queue[:count], 0
+                            energy += _process_queue(
+                                table, form, wanted, clusters, i, full, on_i, gradient
                             )
-    energy += _work_off(table, form, wanted, clusters, i, queue[:count], on_i, gradient)
+    energy += _process_queue(table, form, wanted, clusters, i, queue[:count], on_i, gradient)
     for lane in range(WIDTH if wanted.gradient else 0):
-        pull = load_atom(on_i, lane)
+        grad = _three(on_i, 3 * lane)
         for axis in range(3):
             place = WIDTH * (3 * i + axis) + lane
-            set_one(gradient, place, one(gradient, place) - total(pull[axis]))
+            set_lane(gradient, place, splat(gradient, place) - hsum(grad[axis]))
     return energy

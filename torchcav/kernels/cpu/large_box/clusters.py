@@ -1,7 +1,7 @@
 """Sorts the sites of one box into compact clusters, with one site in each lane.
 
-The box is cut into slabs along x, these into columns along y, and these into clusters along z,
-always by equal counts. So the memory needed is known beforehand, however the sites lie.
+The box is cut into slabs along x, these into columns along y, and these into clusters along z. Each
+cut gives equal numbers of sites, so the memory needed does not depend on where the sites lie.
 """
 
 import math
@@ -9,49 +9,79 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcav.kernels.cpu.simd.across_lanes import one, scalar, set_one
-from torchcav.kernels.cpu.simd.algebra import Vector, plus, times
+from torchcav.kernels.cpu.simd.horizontal import scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.simd.lanes import Rows, inline, item, like, routine, store
-from torchcav.kernels.cpu.tables import ClusterTable, Integers
+from torchcav.kernels.cpu.simd.vec3 import Vector, plus, times
+from torchcav.kernels.cpu.tables import Integers, Reals
 from torchcav.parameters import Doubles
 from torchcav.state import FARTHEST
 
 CHARGE, MOLECULE, LENNARD_JONES = 3, 4, 5  # rows of a cluster, after x, y and z
 ORDER_ROWS = 4
-_NOWHERE = 1e12  # bohr: where spare lanes are
+_NOWHERE = 1e12  # bohr; unused lanes are put this far away, outside every cutoff
+
+
+class ClusterTable(NamedTuple):
+    """Describes two sets of sites that are clustered separately and do not interact.
+
+    The first set has all charges. The sites of a set are called its members.
+    """
+
+    cell: Doubles  # [3]
+    sets: Integers  # [set, 4]: its numbers of sites and of rows per cluster, and its `Form`
+    members: Integers  # [set, member]: the sites
+    first_term: Integers  # [site + 1]: where each site starts in `term_atoms` and `term_weights`
+    term_atoms: Integers  # [term]
+    term_weights: Doubles  # [term]
+    charges: Reals  # [site]
+    molecules: Reals  # [site]: a number that only the sites of one molecule share
+    kinds: Integers  # [site]: its index among the types that have Lennard-Jones terms
+    coefficients: Reals  # [kind × kind × 2]: repulsion and dispersion
+    wave_parts: Integers  # [part + 1, 2]: the first column and the first wave of each part
 
 
 class Clusters(NamedTuple):
-    """One set of sites of one box. Only whole clusters' worth of each array is used."""
+    """The clusters of one set of sites of one box. The arrays may be longer than this set needs.
+
+    Attributes:
+        sites: the number of sites.
+        stride: the number of `rows` that each cluster has.
+        places: the wrapped positions [3 member] before sorting. The gradient later replaces them.
+        order: [ORDER_ROWS, member + 1], the member in each lane, its kind, and scratch memory.
+        centres: the centre of each cluster, [cluster, 3].
+        bounds: the centres and half edges of the clusters' bounding boxes, in six rows for each
+            WIDTH clusters. The bounding boxes of these groups of WIDTH clusters follow.
+        rows: for each cluster, the positions, the charges, the molecules, and the coefficients of
+            repulsion and dispersion with each kind of site. Positions count from the cluster's
+            centre, so that float32 is precise enough in a box of any size.
+    """
 
     sites: int
-    stride: int  # the rows of each cluster
-    places: Any  # [3 member]: wrapped positions, in the set's own order
-    order: Integers  # [ORDER_ROWS, member + 1]: each lane's member, its kind, and scratch
-    centres: Doubles  # [cluster, 3]
-    # Centre and half edges, in six rows for each WIDTH clusters. Those of these groups follow.
+    stride: int
+    places: Any
+    order: Integers
+    centres: Doubles
     bounds: Rows
-    # For each cluster: positions from its centre, so that float32 serves a box of any size;
-    # charges; molecules; and the repulsion and dispersion with each kind of site.
     rows: Rows
 
 
 @inline
 def packs(count: int) -> int:
-    """The rows that hold `count` numbers."""
+    """Returns the number of rows that are needed to hold `count` numbers."""
     return (count + WIDTH - 1) // WIDTH
 
 
 @inline
 def atom_at(numbers: Any, atom: int) -> Vector:
-    """From a flat array [3 atom], in every lane."""
-    return one(numbers, 3 * atom), one(numbers, 3 * atom + 1), one(numbers, 3 * atom + 2)
+    """Reads the position of an atom from a flat array [3 atom] into every lane."""
+    return splat(numbers, 3 * atom), splat(numbers, 3 * atom + 1), splat(numbers, 3 * atom + 2)
 
 
 @inline
 def _place(table: ClusterTable, members: Integers, positions: Any, places: Any) -> bool:
-    zero, sound = like(0.0, places), True
+    """Computes the members' wrapped positions, and tells whether none of them has blown up."""
+    zero, valid = like(0.0, places), True
     for member in range(len(members)):
         site, place = item(members, member), (zero, zero, zero)
         for term in range(item(table.first_term, site), item(table.first_term, site + 1)):
@@ -59,21 +89,24 @@ def _place(table: ClusterTable, members: Integers, positions: Any, places: Any) 
             place = plus(place, times(atom, item(table.term_weights, term)))
         for axis in range(3):
             edge, value = item(table.cell, axis), scalar(place[axis])
-            sound &= abs(value) < FARTHEST
-            set_one(places, 3 * member + axis, place[axis] - edge * np.floor(value * (1 / edge)))
-    return sound
+            valid &= abs(value) < FARTHEST
+            set_lane(places, 3 * member + axis, place[axis] - edge * np.floor(value * (1 / edge)))
+    return valid
 
 
 @routine
 def _sort(places: Any, order: Integers, axis: int, edge: float, first: int, stop: int) -> None:
-    """A counting sort of these lanes along an axis, with as many bins as lanes."""
+    """Sorts the members from `first` to `stop` along an axis, by a counting sort.
+
+    There are as many bins as members, so the order is only approximate.
+    """
     members, before, keys, starts = order[0, first:stop], order[1], order[2], order[3]
     count = len(members)
     for n in range(count + 1):
         starts[n] = 0
     for n in range(count):
         before[n] = item(members, n)
-        key = int(scalar(one(places, 3 * item(members, n) + axis)) * (count / edge))
+        key = int(scalar(splat(places, 3 * item(members, n) + axis)) * (count / edge))
         keys[n] = key = min(max(key, 0), count - 1)
         starts[key + 1] += 1
     for n in range(count):
@@ -86,9 +119,10 @@ def _sort(places: Any, order: Integers, axis: int, edge: float, first: int, stop
 
 @inline
 def _partition(cell: Doubles, clusters: Clusters) -> None:
+    """Orders the members so that every WIDTH consecutive ones form a compact cluster."""
     places, order, sites = clusters.places, clusters.order, clusters.sites
     count = packs(sites)
-    # In a thin cell, a cluster spans the short edges and is the wider along the others.
+    # In a thin cell, a cluster spans the short edge, and so it must be wider along the others.
     size = (cell[0] * cell[1] * cell[2] / count) ** (1 / 3)
     size = max(size, math.sqrt(cell[0] * cell[1] / count))
     slabs, columns = max(int(cell[0] / size + 0.5), 1), max(int(cell[1] / size + 0.5), 1)
@@ -103,14 +137,14 @@ def _partition(cell: Doubles, clusters: Clusters) -> None:
 
 @inline
 def bound_index(number: int, row: int) -> int:
-    """Where `one` finds one of the six bounds of a cluster."""
+    """Returns the index for `splat` of one of the six numbers of a bounding box."""
     return (6 * (number // WIDTH) + row) * WIDTH + number % WIDTH
 
 
 @inline
 def _set_bounds(bounds: Rows, number: int, axis: int, low: float, high: float) -> None:
-    set_one(bounds, bound_index(number, axis), like((low + high) / 2, bounds))
-    set_one(bounds, bound_index(number, 3 + axis), like((high - low) / 2, bounds))
+    set_lane(bounds, bound_index(number, axis), like((low + high) / 2, bounds))
+    set_lane(bounds, bound_index(number, 3 + axis), like((high - low) / 2, bounds))
 
 
 @inline
@@ -121,14 +155,14 @@ def _fill_positions(clusters: Clusters, axis: int) -> None:
         members = clusters.order[0, WIDTH * cluster : min(WIDTH * (cluster + 1), clusters.sites)]
         low, high = math.inf, -math.inf
         for member in members:
-            value = scalar(one(places, 3 * member + axis))
+            value = scalar(splat(places, 3 * member + axis))
             low, high = min(low, value), max(high, value)
         clusters.centres[cluster, axis] = centre = (low + high) / 2
         row = clusters.stride * cluster + axis
         store(rows, row, like(_NOWHERE, rows))
         for lane in range(len(members)):
-            place = one(places, 3 * item(members, lane) + axis)
-            set_one(rows, WIDTH * row + lane, like(place - centre, rows))
+            place = splat(places, 3 * item(members, lane) + axis)
+            set_lane(rows, WIDTH * row + lane, like(place - centre, rows))
         _set_bounds(clusters.bounds, cluster, axis, low, high)
         lowest, highest = min(lowest, low), max(highest, high)
         if cluster % WIDTH == WIDTH - 1 or cluster == count - 1:
@@ -145,17 +179,17 @@ def _fill_constants(table: ClusterTable, members: Integers, clusters: Clusters) 
     for n in range(clusters.sites):
         site = item(members, item(clusters.order, n))
         first = n // WIDTH * stride * WIDTH + n % WIDTH
-        set_one(rows, first + WIDTH * CHARGE, one(table.charges, site))
-        set_one(rows, first + WIDTH * MOLECULE, one(table.molecules, site))
+        set_lane(rows, first + WIDTH * CHARGE, splat(table.charges, site))
+        set_lane(rows, first + WIDTH * MOLECULE, splat(table.molecules, site))
         clusters.order[1, n] = kind = item(table.kinds, site)
         for row in range(stride - LENNARD_JONES):
-            value = one(table.coefficients, kind * (stride - LENNARD_JONES) + row)
-            set_one(rows, first + WIDTH * (LENNARD_JONES + row), value)
+            value = splat(table.coefficients, kind * (stride - LENNARD_JONES) + row)
+            set_lane(rows, first + WIDTH * (LENNARD_JONES + row), value)
 
 
 @routine
 def build(table: ClusterTable, members: Integers, positions: Any, clusters: Clusters) -> bool:
-    """Fills `clusters` with the sites `members`, unless a coordinate has blown up."""
+    """Sorts the sites `members` into `clusters`. Returns False if a coordinate has blown up."""
     if not _place(table, members, positions, clusters.places):
         return False
     if clusters.sites:

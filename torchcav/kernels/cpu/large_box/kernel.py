@@ -1,4 +1,4 @@
-"""The whole force field of a large box in one call, with different sites in the lanes."""
+"""The force-field kernel for large boxes, which puts different sites of a box into the lanes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,63 +7,51 @@ import numpy as np
 
 from torchcav.kernels.cpu.cache import cached_entry
 from torchcav.kernels.cpu.force_field import ForceFieldKernel, aligned
+from torchcav.kernels.cpu.large_box import stages
 from torchcav.kernels.cpu.large_box.cluster_pairs import PAIR_ROWS, QUEUE
-from torchcav.kernels.cpu.large_box.clusters import ORDER_ROWS
-from torchcav.kernels.cpu.large_box.splines import SPLINE_ROWS
-from torchcav.kernels.cpu.large_box.stages import (
-    COLLECT,
-    CONVOLVE,
-    POTENTIAL,
-    TERMS,
-    Workspace,
-    run_stage,
-)
+from torchcav.kernels.cpu.large_box.clusters import ORDER_ROWS, ClusterTable
+from torchcav.kernels.cpu.large_box.molecule_lanes import MoleculeTable
+from torchcav.kernels.cpu.large_box.splines import SPLINE_ROWS, MeshTable
 from torchcav.kernels.cpu.large_box.tables import LargeTables
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.tables import (
-    BondedTable,
-    ClusterTable,
-    MeshTable,
-    MoleculeTable,
-    PairTable,
-    SiteTable,
-    WaveTable,
-)
+from torchcav.kernels.cpu.tables import BondedTable, PairTable, SiteTable, WaveTable
 from torchcav.kernels.cpu.terms.reciprocal_space import scratch_rows
-from torchcav.kernels.cpu.threads import on_torch_threads
+from torchcav.kernels.cpu.threads import parallel_for, register_worker
 
-_spread = on_torch_threads(run_stage)
+_WORKER = register_worker(stages.run_stage)
 
 
 @cached_entry
-def _entry(digest: str) -> Callable[..., int]:
-    def entry(arrays: Any, address: int, plain: Any, job: Any) -> int:
+def _entry(digest: str) -> Callable[..., None]:
+    def entry(arrays: Any, address: int, plain: Any, job: Any) -> None:
         _ = digest
         bonded, sites, pairs, runs, clusters, waves, mesh, constant = plain
         molecules = BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), MoleculeTable(*runs)
         tables = molecules, ClusterTable(*clusters), WaveTable(*waves), MeshTable(*mesh)
-        work, (pair_weight, positions, energies, forces) = Workspace(*arrays), job
-        gradient, on_mesh, error = len(forces) > 0 and pair_weight != 0, tables[3].order > 0, 0
+        work, (pair_weight, positions, energies, forces) = stages.Workspace(*arrays), job
+        gradient, on_mesh = len(forces) > 0 and pair_weight != 0, tables[3].order > 0
         for start in range(0, len(positions), len(work.energies)):
             for stage in range(6):
-                needed = gradient or (len(energies) > 0 and stage not in (POTENTIAL, COLLECT))
-                if stage == TERMS or (needed and (on_mesh or stage not in (CONVOLVE, POTENTIAL))):
+                if stages.is_needed(stage, len(energies) > 0, gradient, on_mesh):
                     share = stage, start, tables, work, constant, *job
-                    error |= _spread(address, len(work.queue), share)
-        return error
+                    parallel_for(_WORKER, address, len(work.queue), share)
 
     return entry
 
 
 class LargeBoxKernel(ForceFieldKernel):
-    """Takes as many boxes at a time as there are threads. Fewer boxes are shared by parts."""
+    """Computes the force field of large boxes, with the pair terms between clusters of sites.
+
+    It takes as many boxes at a time as there are threads. If there are fewer boxes, the threads
+    share their parts.
+    """
 
     def __init__(self, tables: LargeTables) -> None:
         atoms = int(tables.molecules.groups[:, 2:].prod(1).sum())
         super().__init__(atoms, _entry, tables, tables.pairs.cell.dtype)
         self.tables = tables
 
-    def _shape(self, boxes: int, threads: int) -> tuple[int, int]:
+    def _workspace_size(self, boxes: int, threads: int) -> tuple[int, int]:
         return max(1, min(threads, boxes)), threads
 
     def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
@@ -75,7 +63,7 @@ class LargeBoxKernel(ForceFieldKernel):
         nx, ny, nz = mesh.sizes
         width, depth = -(-nz // WIDTH), len(mesh.to_z) // nz
         scratch = 3 * sites, PAIR_ROWS, SPLINE_ROWS, max(nx, ny) * width
-        work = Workspace(
+        work = stages.Workspace(
             aligned(double, slots, 2, 3 * members),
             aligned(np.int64, slots, 2, ORDER_ROWS, members + 1),
             aligned(np.float64, slots, 2, clusters, 3),

@@ -1,26 +1,26 @@
-"""From the charges on a mesh to their potential.
+"""Computes the electrostatic potential on a mesh from the charges on it.
 
 The influence function is even along each axis, so a real Hartley transform along each makes it
-diagonal. As dense matrix products in lanes, these take any size of mesh, keep up with an FFT at
-the sizes that occur, and give the same bits however threads share them.
+diagonal. These transforms are dense matrix products on SIMD vectors. They take any size of mesh,
+keep up with an FFT at the sizes that occur, and give the same bits however threads share them.
 """
 
 import numpy as np
 
 from torchcav.kernels.cpu.large_box.clusters import packs
-from torchcav.kernels.cpu.large_box.splines import blocks
-from torchcav.kernels.cpu.simd.across_lanes import one, scalar, total
+from torchcav.kernels.cpu.large_box.splines import MeshTable, blocks
+from torchcav.kernels.cpu.simd.horizontal import hsum, scalar, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.simd.lanes import Rows, inline, like, load, routine, store
-from torchcav.kernels.cpu.tables import MeshTable, Reals
+from torchcav.kernels.cpu.tables import Reals
 from torchcav.kernels.cpu.terms.reciprocal_space import Four, plus_times
 from torchcav.parameters import Doubles
 
-Strided = tuple[Rows, int]  # a matrix, and the distance from one of its lines to the next
+Strided = tuple[Rows, int]  # a matrix, and the stride from one of its lines to the next
 
 
 def mesh_table(order: int, influence: Doubles, precision: np.dtype) -> MeshTable:
-    """`influence` is [x, y, z]."""
+    """Builds the Hartley matrices for splines of this order and an influence function [x, y, z]."""
 
     def rows(matrix: Doubles) -> Reals:
         padding = [(0, 0)] * (matrix.ndim - 1) + [(0, -matrix.shape[-1] % WIDTH)]
@@ -40,10 +40,10 @@ def mesh_table(order: int, influence: Doubles, precision: np.dtype) -> MeshTable
 def _column(matrix: Strided, line: int, last: int, k: int) -> Four:
     a, stride = matrix
     return (
-        one(a, min(line, last) * stride + k),
-        one(a, min(line + 1, last) * stride + k),
-        one(a, min(line + 2, last) * stride + k),
-        one(a, min(line + 3, last) * stride + k),
+        splat(a, min(line, last) * stride + k),
+        splat(a, min(line + 1, last) * stride + k),
+        splat(a, min(line + 2, last) * stride + k),
+        splat(a, min(line + 3, last) * stride + k),
     )
 
 
@@ -67,7 +67,10 @@ def _multiply(a: Strided, b: Strided, result: Strided, lines: int, inner: int, w
 def transform_plane(
     mesh: MeshTable, x: int, back: bool, grid: Rows, waves: Rows, scratch: Rows
 ) -> None:
-    """One plane of `grid` to `waves` along z and y, or `back`, with the factor 2 of a square."""
+    """Transforms one plane of `grid` along z and y into `waves`, or the other way if `back`.
+
+    The way back includes a factor of 2, since the energy is a square of the transformed charges.
+    """
     ny, nz, depth, width = mesh.sizes[1], mesh.sizes[2], blocks(mesh), packs(mesh.sizes[2])
     points, spectrum = grid[x * ny * depth :], (waves[x * ny * width :], width)
     along_y, between = (mesh.along_y, WIDTH * packs(ny)), (scratch, width)
@@ -81,7 +84,10 @@ def transform_plane(
 
 @routine
 def convolve(mesh: MeshTable, y: int, waves: Rows, scratch: Rows) -> float:
-    """For one wave along y: along x, times the influence function, and back. Gives its energy."""
+    """Applies the influence function to the waves with one wave number y, and returns their energy.
+
+    The waves are transformed along x, multiplied, and transformed back along x in place.
+    """
     nx, ny, width = mesh.sizes[0], mesh.sizes[1], packs(mesh.sizes[2])
     along_x, spectrum = (mesh.along_x, WIDTH * packs(nx)), (waves[y * width :], ny * width)
     _multiply(along_x, spectrum, (scratch, width), nx, nx, width)
@@ -93,4 +99,4 @@ def convolve(mesh: MeshTable, y: int, waves: Rows, scratch: Rows) -> float:
             energy += weighted * factor
             store(scratch, x * width + row, weighted)
     _multiply(along_x, (scratch, width), spectrum, nx, nx, width)
-    return scalar(total(energy))
+    return scalar(hsum(energy))

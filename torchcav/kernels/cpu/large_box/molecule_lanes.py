@@ -1,21 +1,28 @@
-"""The terms within the molecules of a large box, with one molecule in each lane."""
+"""Computes the terms within the molecules of a large box, with one molecule in each lane."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchcav.kernels.cpu.simd.across_lanes import one, scalar, set_one
-from torchcav.kernels.cpu.simd.algebra import clear
+from torchcav.kernels.cpu.simd.horizontal import scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.simd.lanes import Rows, inline, routine, store
-from torchcav.kernels.cpu.tables import (
-    BondedTable,
-    Integers,
-    MoleculeTable,
-    PairTable,
-    SiteTable,
-    Wanted,
-)
+from torchcav.kernels.cpu.simd.vec3 import clear
+from torchcav.kernels.cpu.tables import BondedTable, Integers, PairTable, SiteTable, Wanted
 from torchcav.kernels.cpu.terms.assembly import bonded_terms, onto_atoms, place_sites
 from torchcav.kernels.cpu.terms.real_space import within_molecules
+
+
+class MoleculeTable(NamedTuple):
+    """Divides a box into runs of consecutive identical molecules, and these into groups.
+
+    Attributes:
+        starts: [run + 1, 6], where the bonds, angles, dihedrals, site terms, sites and internal
+            pairs of each run's molecule start in the other tables.
+        groups: [group, 4], the run, the first atom, the number of molecules (up to WIDTH), and the
+            number of atoms in each.
+    """
+
+    starts: Integers
+    groups: Integers
 
 
 @inline
@@ -44,7 +51,7 @@ def _pairs(table: PairTable, first: Integers, stop: Integers) -> PairTable:
         table.power,
         table.weights[first[5] : stop[5]],
         table.screening,
-        table.screening_slope,
+        table.screening_derivative,
         table.far,
     )
 
@@ -59,7 +66,7 @@ def molecule_group(
     doubles: Rows,
     scratch: Rows,
 ) -> float:
-    """Sets the forces on one group of molecules, and returns their energy.
+    """Sets the forces from within the molecules of one group, and returns their energy.
 
     `positions` and `forces` are [3 atom]. `doubles` and `scratch` are overwritten.
     """
@@ -68,15 +75,14 @@ def molecule_group(
     start, count, size = 3 * groups[group, 1], groups[group, 2], 3 * groups[group, 3]
     own, gradient = doubles[:size], doubles[size : 2 * size]
     for lane in range(WIDTH):
-        offset = start + size * min(lane, count - 1)  # spare lanes repeat the last molecule
+        offset = start + size * min(lane, count - 1)  # unused lanes repeat the last molecule
         for row in range(size):
-            set_one(own, WIDTH * row + lane, one(positions, offset + row))
+            set_lane(own, WIDTH * row + lane, splat(positions, offset + row))
     clear(gradient)
     energy = bonded_terms(_bonded(bonded, first, stop), own, gradient)
     if wanted.energy or wanted.pair_weight != 0:
-        table = SiteTable(
-            all_sites.terms[first[3] : stop[3]], all_sites.weights[first[3] : stop[3]]
-        )
+        low, high = first[3], stop[3]
+        table = SiteTable(all_sites.terms[low:high], all_sites.weights[low:high])
         on_sites = scratch[: 3 * (stop[4] - first[4])]
         sites = doubles[2 * size : 2 * size + len(on_sites)]
         place_sites(table, own, sites)
@@ -86,7 +92,7 @@ def molecule_group(
     store(own, 0, energy)
     result = 0.0
     for lane in range(count):
-        result += scalar(one(own, lane))
+        result += scalar(splat(own, lane))
         for row in range(size if wanted.gradient else 0):
-            set_one(forces, start + size * lane + row, 0.0 - one(gradient, WIDTH * row + lane))
+            set_lane(forces, start + size * lane + row, 0.0 - splat(gradient, WIDTH * row + lane))
     return result

@@ -1,49 +1,66 @@
 """Spreads the charges of clusters on a mesh, and reads their gradient from its potential.
 
-A line of the mesh along z is stored as blocks of WIDTH points that overlap, so that the spline
-of any charge lies within one aligned row. The transform along z adds up the overlaps.
+A line of the mesh along z is stored as blocks of WIDTH points that overlap, so that the B-spline of
+any charge lies within one aligned row. The transform along z adds up the overlaps.
 """
 
+from typing import NamedTuple
+
 from torchcav.kernels.cpu.large_box.clusters import CHARGE, Clusters, bound_index, packs
-from torchcav.kernels.cpu.simd.across_lanes import one, scalar, set_one, total
-from torchcav.kernels.cpu.simd.algebra import accumulate, clear
+from torchcav.kernels.cpu.simd.functions import nearest_integer
+from torchcav.kernels.cpu.simd.horizontal import hsum, scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import (
-    Rows,
-    inline,
-    like,
-    load,
-    nearest_integer,
-    routine,
-    store,
-)
-from torchcav.kernels.cpu.tables import MeshTable
+from torchcav.kernels.cpu.simd.lanes import Rows, inline, like, load, routine, store
+from torchcav.kernels.cpu.simd.vec3 import accumulate, clear
+from torchcav.kernels.cpu.tables import Integers, Reals
 from torchcav.parameters import Doubles
 
-# The scratch rows. For each axis: WIDTH for the weights, and as many for their slopes. Then the
-# first point along each axis; the block along z; and for each site, those two rows of its block.
-_SLOPES, _AXIS = WIDTH, 2 * WIDTH
+# These are the offsets of the scratch rows, which `_splines` describes.
+_DERIVS, _AXIS = WIDTH, 2 * WIDTH
 _POINTS = 3 * _AXIS
 _BLOCK, _LINES = _POINTS + 3, _POINTS + 4
 SPLINE_ROWS = _LINES + 2 * WIDTH
 
 
+class MeshTable(NamedTuple):
+    """The mesh of the Ewald sum and the matrices that transform it, flattened to [row, WIDTH]."""
+
+    order: int  # the order of the splines, or 0 if there is no mesh
+    sizes: Integers  # [3]: the number of points along each axis
+    along_x: Reals  # the Hartley transform, which is its own inverse but for a factor
+    along_y: Reals
+    from_z: Reals  # transforms the overlapping blocks of a line along z into its waves
+    to_z: Reals  # transforms the waves back into blocks
+    influence: Reals  # [x, y, z wave]: the energy for a unit |structure factor|²
+
+
 @inline
 def blocks(mesh: MeshTable) -> int:
-    """The rows of a line along z. Block b starts at point b (WIDTH + 1 − order)."""
+    """Returns the number of blocks in a line along z. They start WIDTH + 1 − order points apart."""
     return (mesh.sizes[2] + WIDTH - mesh.order) // (WIDTH + 1 - mesh.order)
 
 
 @inline
-def _whole(scratch: Rows, row: int, lane: int) -> int:
-    return int(scalar(one(scratch, WIDTH * row + lane)))
+def _integer(scratch: Rows, row: int, lane: int) -> int:
+    return int(scalar(splat(scratch, WIDTH * row + lane)))
 
 
 @routine
 def _splines(
-    mesh: MeshTable, cell: Doubles, clusters: Clusters, cluster: int, slopes: bool, scratch: Rows
+    mesh: MeshTable,
+    cell: Doubles,
+    clusters: Clusters,
+    cluster: int,
+    with_gradient: bool,
+    scratch: Rows,
 ) -> int:
-    """Fills the scratch rows with the cardinal B-splines of a cluster, and counts its sites."""
+    """Computes the cardinal B-splines of a cluster's sites, and returns the number of its sites.
+
+    For each axis, `scratch` gets WIDTH rows for the weights and WIDTH for their derivatives. Three
+    rows then hold the first mesh point along each axis, and one holds the block along z. Last, each
+    site gets a row with its weights along z as they lie in that block, and one with their
+    derivatives.
+    """
     zero, order = like(0.0, scratch), mesh.order
     for axis in range(3):
         size, first = mesh.sizes[axis], _AXIS * axis
@@ -60,20 +77,20 @@ def _splines(
             for k in range(degree + 1):
                 now = load(scratch, first + k)
                 store(scratch, first + k, (rising * before + falling * now) * (1 / degree))
-                store(scratch, first + _SLOPES + k, before - now)
+                store(scratch, first + _DERIVS + k, before - now)
                 before, rising, falling = now, rising - 1.0, falling + 1.0
     step, point = WIDTH + 1 - order, load(scratch, _POINTS + 2)
     block = nearest_integer((point + 0.5) * (1 / step) - 0.5)
     store(scratch, _BLOCK, block)
     store(scratch, _POINTS + 2, point - block * step)
     sites = min(WIDTH, clusters.sites - WIDTH * cluster)
-    for kind in range(1 + slopes):
-        lines, weights = _LINES + WIDTH * kind, 2 * _AXIS + _SLOPES * kind
+    for kind in range(1 + with_gradient):
+        lines, weights = _LINES + WIDTH * kind, 2 * _AXIS + _DERIVS * kind
         clear(scratch[lines : lines + WIDTH])
         for lane in range(sites):
-            first = WIDTH * (lines + lane) + _whole(scratch, _POINTS + 2, lane)
+            first = WIDTH * (lines + lane) + _integer(scratch, _POINTS + 2, lane)
             for k in range(order):
-                set_one(scratch, first + k, one(scratch, WIDTH * (weights + k) + lane))
+                set_lane(scratch, first + k, splat(scratch, WIDTH * (weights + k) + lane))
     return sites
 
 
@@ -84,33 +101,31 @@ def _next(point: int, size: int) -> int:
 
 @routine
 def spread_charges(
-    mesh: MeshTable,
-    cell: Doubles,
-    clusters: Clusters,
-    first: int,
-    stop: int,
-    grid: Rows,
-    scratch: Rows,
+    mesh: MeshTable, cell: Doubles, clusters: Clusters, planes: range, grid: Rows, scratch: Rows
 ) -> None:
-    """Sets the planes from x = `first` to `stop`. Each sums its charges in one fixed order."""
+    """Sets the charges on the planes of the mesh whose x is in `planes`.
+
+    Each plane sums its charges in a fixed order, however the planes are divided among threads.
+    """
     nx, ny, depth = mesh.sizes[0], mesh.sizes[1], blocks(mesh)
+    first, stop = planes.start, planes.stop
     clear(grid[first * ny * depth : stop * ny * depth])
     for cluster in range(packs(clusters.sites)):
-        half = scalar(one(clusters.bounds, bound_index(cluster, 3))) * nx / cell[0]
+        half = scalar(splat(clusters.bounds, bound_index(cluster, 3))) * nx / cell[0]
         lowest = int(clusters.centres[cluster, 0] * nx / cell[0] - half) - 1
-        planes = int(2 * half) + mesh.order + 3
-        if (first - lowest) % nx >= planes and (lowest - first) % nx >= stop - first:
+        reached = int(2 * half) + mesh.order + 3
+        if (first - lowest) % nx >= reached and (lowest - first) % nx >= stop - first:
             continue
         for lane in range(_splines(mesh, cell, clusters, cluster, False, scratch)):
-            charge = one(clusters.rows, WIDTH * (clusters.stride * cluster + CHARGE) + lane)
+            charge = splat(clusters.rows, WIDTH * (clusters.stride * cluster + CHARGE) + lane)
             line = load(scratch, _LINES + lane) * charge
-            x, block = _whole(scratch, _POINTS, lane), _whole(scratch, _BLOCK, lane)
-            first_y = _whole(scratch, _POINTS + 1, lane)
+            x, block = _integer(scratch, _POINTS, lane), _integer(scratch, _BLOCK, lane)
+            first_y = _integer(scratch, _POINTS + 1, lane)
             for a in range(mesh.order):
                 if first <= x < stop:
-                    share, y = line * one(scratch, WIDTH * a + lane), first_y
+                    share, y = line * splat(scratch, WIDTH * a + lane), first_y
                     for b in range(mesh.order):
-                        weight = one(scratch, WIDTH * (_AXIS + b) + lane)
+                        weight = splat(scratch, WIDTH * (_AXIS + b) + lane)
                         accumulate(grid, (x * ny + y) * depth + block, share * weight)
                         y = _next(y, ny)
                 x = _next(x, nx)
@@ -126,27 +141,30 @@ def add_mesh_gradient(
     gradient: Rows,
     scratch: Rows,
 ) -> None:
-    """`grid` holds the energy's derivative by the charge of each point."""
+    """Adds the gradient of the mesh's energy by the positions of one cluster to `gradient`.
+
+    `grid` holds the potential, which is the energy's derivative by the charge of each point.
+    """
     nx, ny, depth, zero = mesh.sizes[0], mesh.sizes[1], blocks(mesh), like(0.0, scratch)
     for lane in range(_splines(mesh, cell, clusters, cluster, True, scratch)):
-        x, block = _whole(scratch, _POINTS, lane), _whole(scratch, _BLOCK, lane)
-        first_y = _whole(scratch, _POINTS + 1, lane)
+        x, block = _integer(scratch, _POINTS, lane), _integer(scratch, _BLOCK, lane)
+        first_y = _integer(scratch, _POINTS + 1, lane)
         by_x = by_y = by_z = zero
         for a in range(mesh.order):
-            value, slope, y = zero, zero, first_y
+            value, dy, y = zero, zero, first_y
             for b in range(mesh.order):
                 potential = load(grid, (x * ny + y) * depth + block)
-                value += potential * one(scratch, WIDTH * (_AXIS + b) + lane)
-                slope += potential * one(scratch, WIDTH * (_AXIS + _SLOPES + b) + lane)
+                value += potential * splat(scratch, WIDTH * (_AXIS + b) + lane)
+                dy += potential * splat(scratch, WIDTH * (_AXIS + _DERIVS + b) + lane)
                 y = _next(y, ny)
-            by_x += value * one(scratch, WIDTH * (_SLOPES + a) + lane)
-            by_y += slope * one(scratch, WIDTH * a + lane)
-            by_z += value * one(scratch, WIDTH * a + lane)
+            by_x += value * splat(scratch, WIDTH * (_DERIVS + a) + lane)
+            by_y += dy * splat(scratch, WIDTH * a + lane)
+            by_z += value * splat(scratch, WIDTH * a + lane)
             x = _next(x, nx)
-        charge = one(clusters.rows, WIDTH * (clusters.stride * cluster + CHARGE) + lane)
-        line, line_slope = load(scratch, _LINES + lane), load(scratch, _LINES + WIDTH + lane)
-        sums = total(by_x * line), total(by_y * line), total(by_z * line_slope)
+        charge = splat(clusters.rows, WIDTH * (clusters.stride * cluster + CHARGE) + lane)
+        line, line_dz = load(scratch, _LINES + lane), load(scratch, _LINES + WIDTH + lane)
+        sums = hsum(by_x * line), hsum(by_y * line), hsum(by_z * line_dz)
         for axis in range(3):
             place = WIDTH * (3 * cluster + axis) + lane
-            pull = sums[axis] * charge * (mesh.sizes[axis] / cell[axis])
-            set_one(gradient, place, one(gradient, place) + pull)
+            grad = sums[axis] * charge * (mesh.sizes[axis] / cell[axis])
+            set_lane(gradient, place, splat(gradient, place) + grad)

@@ -1,7 +1,14 @@
 """The stages in which threads work through a few large boxes, each box in a slot of memory.
 
-A box has a fixed number of parts. Each has its own gradient and energy, and these are summed in
-order, so it does not matter which thread took which part.
+All threads finish one stage before the next one starts:
+
+- SORT builds the clusters.
+- TERMS computes the terms within molecules and the real-space terms. It also does the direct Ewald
+  sum, or else spreads the charges on the mesh and transforms them along z and y.
+- CONVOLVE multiplies the transformed charges by the influence function.
+- POTENTIAL transforms the result back, which gives the potential on the mesh.
+- COLLECT sums the gradients of the parts and of the mesh.
+- FINISH passes the gradient from the sites to the atoms, and sums the energy.
 """
 
 import math
@@ -10,24 +17,16 @@ from typing import Any, NamedTuple
 from numba import boolean
 
 from torchcav.kernels.cpu.large_box.cluster_pairs import PAIR_ROWS, between_clusters
-from torchcav.kernels.cpu.large_box.clusters import CHARGE, Clusters, build, packs
+from torchcav.kernels.cpu.large_box.clusters import CHARGE, Clusters, ClusterTable, build, packs
 from torchcav.kernels.cpu.large_box.mesh import convolve, transform_plane
 from torchcav.kernels.cpu.large_box.molecule_lanes import molecule_group
 from torchcav.kernels.cpu.large_box.splines import add_mesh_gradient, spread_charges
-from torchcav.kernels.cpu.simd.across_lanes import one, scalar, set_one
-from torchcav.kernels.cpu.simd.algebra import accumulate, clear
+from torchcav.kernels.cpu.simd.functions import nearest_integer
+from torchcav.kernels.cpu.simd.horizontal import scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import (
-    Rows,
-    inline,
-    item,
-    like,
-    load,
-    nearest_integer,
-    pasted,
-    routine,
-)
-from torchcav.kernels.cpu.tables import ClusterTable, Integers, Wanted, WaveTable
+from torchcav.kernels.cpu.simd.lanes import Rows, inline, inline_early, item, like, load, routine
+from torchcav.kernels.cpu.simd.vec3 import accumulate, clear
+from torchcav.kernels.cpu.tables import Integers, Wanted, WaveTable
 from torchcav.kernels.cpu.terms.reciprocal_space import reciprocal, set_phases, some_waves
 from torchcav.parameters import Doubles
 
@@ -35,21 +34,33 @@ SORT, TERMS, CONVOLVE, POTENTIAL, COLLECT, FINISH = range(6)
 
 
 class Workspace(NamedTuple):
-    """What is not a bound, an index or an energy is dual for a Hessian-vector product."""
+    """The memory of the kernel for large boxes.
 
-    places: Any  # [slot, set, ...], as are the next four: see `Clusters`. It ends as the gradient.
+    The fields from `places` to `rows` are those of `Clusters`, for each slot and each set of sites.
+    The last three are each task's scratch memory. For a Hessian-vector product, all fields are dual
+    except centres, bounds, indices, energies and the queue.
+    """
+
+    places: Any
     order: Integers
     centres: Doubles
     bounds: Any
     rows: Any
-    sound: Integers  # [slot, set]: whether the clusters were built
+    valid: Integers  # [slot, set]: whether the clusters were built
     gradients: Any  # [slot, set, part, 3 cluster, WIDTH]
     energies: Doubles  # [slot, part]
-    grid: Any  # [slot, row, WIDTH]
-    waves: Any  # [slot, row, WIDTH]
-    queue: Doubles  # [task, ...], scratch like the next two
+    grid: Any  # [slot, row, WIDTH]: the charges on the mesh, and later the potential
+    waves: Any  # [slot, row, WIDTH]: the Hartley transform of the grid
+    queue: Doubles
     doubles: Any
     scratch: Any
+
+
+@inline
+def is_needed(stage: int, energy: bool, gradient: bool, on_mesh: bool) -> bool:
+    """Tells whether a stage must run to give the pair terms' energy or gradient."""
+    needed = gradient or (energy and stage not in (POTENTIAL, COLLECT))
+    return stage == TERMS or (needed and (on_mesh or stage not in (CONVOLVE, POTENTIAL)))
 
 
 @inline
@@ -67,6 +78,7 @@ def _clusters(table: ClusterTable, work: Workspace, slot: int, n: int) -> Cluste
 
 @inline
 def _share(count: int, first: int, stop: int, parts: int) -> range:
+    """Returns the share of range(count) that falls to the parts from `first` to `stop`."""
     return range(first * count // parts, stop * count // parts)
 
 
@@ -83,17 +95,17 @@ def _fill_phases(table: WaveTable, clusters: Clusters, phases: Rows) -> None:
             set_phases(table, phases, 3 * cluster + axis, turns, charges)
 
 
-@pasted
+@inline_early
 def _pair_terms(
     tables: Any, wanted: Wanted, work: Workspace, slot: int, first: int, stop: int, task: int
 ) -> None:
-    """Real space, and either the direct sum over waves or the first half of that on the mesh."""
+    """Computes the pair terms between molecules, for the parts from `first` to `stop` of a box.
+
+    With a mesh, the reciprocal sum is only begun: the charges are spread and transformed.
+    """
     (_, _, pairs, _), table, waves, mesh = tables
-    parts, scratch, charges = (
-        work.energies.shape[1],
-        work.scratch[task],
-        _clusters(table, work, slot, 0),
-    )
+    parts, scratch = work.energies.shape[1], work.scratch[task]
+    charges = _clusters(table, work, slot, 0)
     on_i, queue = scratch[:PAIR_ROWS], work.queue[task]
     for n in range(2):
         clusters, form = _clusters(table, work, slot, n), (table.sets[n, 2], table.sets[n, 3])
@@ -106,23 +118,20 @@ def _pair_terms(
                 )
     if mesh.order:
         planes = _share(mesh.sizes[0], first, stop, parts)
-        spread_charges(
-            mesh, table.cell, charges, planes.start, planes.stop, work.grid[slot], scratch
-        )
+        spread_charges(mesh, table.cell, charges, planes, work.grid[slot], scratch)
         for x in planes:
             transform_plane(mesh, x, boolean(0), work.grid[slot], work.waves[slot], scratch)
     elif len(waves.columns):
         _fill_phases(waves, charges, scratch)
         for part in range(first, stop):
             own, gradient = some_waves(waves, table.wave_parts, part), work.gradients[slot, 0, part]
-            work.energies[slot, part] += scalar(
-                reciprocal(own, wanted, boolean(1), gradient, scratch)
-            )
+            energy = reciprocal(own, wanted, boolean(1), gradient, scratch)
+            work.energies[slot, part] += scalar(energy)
 
 
-@pasted
+@inline_early
 def _collect(tables: Any, work: Workspace, slot: int, first: int, stop: int, task: int) -> None:
-    """Sums the parts' gradients and that from the mesh, and puts them in the members' order."""
+    """Sums the gradients of the parts and of the mesh, and undoes the sorting into clusters."""
     _, table, _, mesh = tables
     for n in range(2):
         clusters, gradients = _clusters(table, work, slot, n), work.gradients[slot, n]
@@ -137,32 +146,32 @@ def _collect(tables: Any, work: Workspace, slot: int, first: int, stop: int, tas
             for lane in range(min(WIDTH, clusters.sites - WIDTH * cluster)):
                 member = item(clusters.order, WIDTH * cluster + lane)
                 for axis in range(3):
-                    value = one(sums, WIDTH * (3 * cluster + axis) + lane)
-                    set_one(clusters.places, 3 * member + axis, like(value, clusters.places))
+                    value = splat(sums, WIDTH * (3 * cluster + axis) + lane)
+                    set_lane(clusters.places, 3 * member + axis, like(value, clusters.places))
 
 
 @routine
 def _onto_atoms(table: ClusterTable, n: int, factor: float, gradient: Any, forces: Any) -> None:
+    """Subtracts `factor` times the gradient on the sites of set n from the forces on the atoms."""
     members = table.members[n]
     for member in range(table.sets[n, 0]):
         site = item(members, member)
         for term in range(item(table.first_term, site), item(table.first_term, site + 1)):
-            first, weight = (
-                3 * item(table.term_atoms, term),
-                item(table.term_weights, term) * factor,
-            )
+            first = 3 * item(table.term_atoms, term)
+            weight = item(table.term_weights, term) * factor
             for axis in range(3):
-                pull = one(gradient, 3 * member + axis) * weight
-                set_one(forces, first + axis, one(forces, first + axis) - pull)
+                grad = splat(gradient, 3 * member + axis) * weight
+                set_lane(forces, first + axis, splat(forces, first + axis) - grad)
 
 
 @routine
 def run_stage(first_task: int, stop_task: int, job: Any) -> None:
-    """The share of these tasks in one stage, for the boxes from `start` on."""
+    """Does these tasks' share of one stage, for the boxes from number `start` on."""
     stage, start, tables, work, constant, pair_weight, positions, energies, forces = job
     molecules, table, _, mesh = tables
     wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
     of_pairs = Wanted(wanted.energy, wanted.gradient and pair_weight != 0, pair_weight)
+    with_pairs = of_pairs.energy or of_pairs.gradient
     slots, task = min(len(work.energies), len(positions) - start), first_task
     parts = 2 if stage == SORT else 1 if stage == FINISH else work.energies.shape[1]
     items = _share(slots * parts, first_task, stop_task, len(work.queue))
@@ -172,32 +181,21 @@ def run_stage(first_task: int, stop_task: int, job: Any) -> None:
         result = forces[box] if wanted.gradient else positions[box, :0]
         if stage == SORT:
             for n in range(first, stop):
-                members, clusters = (
-                    table.members[n, : table.sets[n, 0]],
-                    _clusters(table, work, slot, n),
-                )
-                work.sound[slot, n] = build(table, members, positions[box], clusters)
-        elif (of_pairs.energy or of_pairs.gradient) and not (
-            work.sound[slot, 0] and work.sound[slot, 1]
-        ):
+                members = table.members[n, : table.sets[n, 0]]
+                clusters = _clusters(table, work, slot, n)
+                work.valid[slot, n] = build(table, members, positions[box], clusters)
+        elif with_pairs and not (work.valid[slot, 0] and work.valid[slot, 1]):
             for row in _share(len(result), first, stop, parts):
-                set_one(result, row, one(positions[box], row) * math.nan)
+                set_lane(result, row, splat(positions[box], row) * math.nan)
             if wanted.energy:
                 energies[box] = math.nan
         elif stage == TERMS:
             for part in range(first, stop):
                 sums[part] = 0.0
                 for group in _share(len(molecules[3].groups), part, part + 1, parts):
-                    sums[part] += molecule_group(
-                        molecules,
-                        wanted,
-                        group,
-                        positions[box],
-                        result,
-                        work.doubles[task],
-                        scratch,
-                    )
-            if of_pairs.energy or of_pairs.gradient:
+                    arrays = positions[box], result, work.doubles[task], scratch
+                    sums[part] += molecule_group(molecules, wanted, group, *arrays)
+            if with_pairs:
                 _pair_terms(tables, of_pairs, work, slot, first, stop, task)
         elif stage == CONVOLVE:
             for part in range(first, stop):

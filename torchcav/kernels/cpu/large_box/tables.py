@@ -4,45 +4,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcav.kernels.cpu.large_box.clusters import LENNARD_JONES
-from torchcav.kernels.cpu.large_box.mesh import mesh_table
+from torchcav.kernels.cpu.large_box.clusters import LENNARD_JONES, ClusterTable
+from torchcav.kernels.cpu.large_box.mesh import MeshTable, mesh_table
+from torchcav.kernels.cpu.large_box.molecule_lanes import MoleculeTable
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.tables import (
-    BondedTable,
-    ClusterTable,
-    Integers,
-    MeshTable,
-    MoleculeTable,
-    PairTable,
-    SiteTable,
-    Tables,
-    WaveTable,
-)
+from torchcav.kernels.cpu.tables import BondedTable, PairTable, SiteTable, Tables, WaveTable
 from torchcav.kernels.cpu.terms.reciprocal_space import wave_parts
 from torchcav.parameters import Doubles
 
-_PARTS = {0: 4, 2000: 8, 20_000: 16}  # from this many sites on
+_PARTS = {0: 4, 2000: 8, 20_000: 16}  # the number of parts, from each number of sites on
 
 
 class LargeTables(NamedTuple):
-    """The first three hold one molecule of each run, with its atoms and sites numbered from 0."""
+    """All tables of the kernel for large boxes.
+
+    `bonded`, `sites` and `pairs` hold one molecule from each run of identical molecules, with its
+    atoms and sites numbered from 0.
+    """
 
     bonded: BondedTable
     sites: SiteTable
     pairs: PairTable
     molecules: MoleculeTable
     clusters: ClusterTable
-    waves: WaveTable  # with clusters for atoms
+    waves: WaveTable  # in which each cluster counts as one charge
     mesh: MeshTable
     constant: float
 
 
 def large_tables(tables: Tables, mesh: tuple[int, Doubles] | None) -> LargeTables | None:
-    """None if a bonded term or a site joins two molecules, or is out of their order.
+    """Returns the tables for a large box, or None if its molecules cannot be treated one by one.
+
+    That is so if a bonded term or a site joins two molecules, or is listed out of their order.
 
     Args:
-        mesh: the order of the splines and the influence function [x, y, z], or None for the
-            direct sum over `tables.waves`.
+        tables: the tables of the whole box.
+        mesh: the order of the splines and the influence function [x, y, z], or None for the direct
+            sum over `tables.waves`.
     """
     runs = _runs(tables)
     if runs is None:
@@ -57,10 +55,14 @@ def large_tables(tables: Tables, mesh: tuple[int, Doubles] | None) -> LargeTable
 
 
 def _sets(tables: Tables, waves: WaveTable) -> ClusterTable:
+    """Chooses the sets of sites that are clustered: the charges and the Lennard-Jones centres.
+
+    If most sites are both, all go into the first set.
+    """
     pairs, (terms, weights) = tables.pairs, tables.sites
     both = np.stack((pairs.repulsion, pairs.dispersion), -1)
     charged, repelled = pairs.charges != 0, np.abs(both).sum((1, 2))[pairs.types] != 0
-    coulomb, power = len(pairs.screening_slope), pairs.power
+    coulomb, power = len(pairs.screening_derivative), pairs.power
     chosen, forms = [charged, repelled], [(coulomb, 0), (0, power)]
     if 2 * (charged & repelled).sum() > (charged | repelled).sum():  # one pass serves both terms
         chosen, forms[0] = [charged | repelled, np.zeros_like(charged)], (coulomb, power)
@@ -86,6 +88,7 @@ def _sets(tables: Tables, waves: WaveTable) -> ClusterTable:
 
 
 def _runs(tables: Tables) -> tuple[BondedTable, SiteTable, PairTable, MoleculeTable] | None:
+    """Finds the runs of consecutive identical molecules, and keeps the tables of one from each."""
     bonded, (terms, weights), pairs = tables.bonded, tables.sites, tables.pairs
     ends, of_site = np.unique(pairs.molecule_end, return_inverse=True)
     of_atom = np.zeros(terms[:, 1].max() + 1, np.int64)
@@ -93,8 +96,8 @@ def _runs(tables: Tables) -> tuple[BondedTable, SiteTable, PairTable, MoleculeTa
     sites, atoms = np.diff(ends, prepend=0), np.bincount(of_atom)
     first_site, first_atom = ends - sites, np.cumsum(atoms) - atoms
 
-    # For each table: the molecule of each row, and its columns as that molecule sees them.
-    local: list[tuple[Integers, tuple[np.ndarray, ...]]] = []
+    # For each table, find the molecule of each row, and renumber its atoms within that molecule.
+    local: list[tuple[np.ndarray, tuple[np.ndarray, ...]]] = []
     for members, constants in zip(bonded[::2], bonded[1::2], strict=True):
         owner = of_atom[members[:, 0]]
         if (of_atom[members] != owner[:, None]).any():

@@ -1,8 +1,7 @@
-"""The Numba types for one number per box, and their form in LLVM.
+"""The Numba type of SIMD vectors, and its representation in LLVM.
 
-Lanes are WIDTH floats. Dual lanes carry a slope beside each value, so the code that computes a
-force gives its derivative along one direction when it is compiled for them. An array
-[row, WIDTH] of a complex type holds dual lanes: each row is WIDTH values, then WIDTH slopes.
+An array [row, WIDTH] of a complex type holds dual lanes: each row is WIDTH values, and then WIDTH
+tangents. In a flat complex array, each value is directly followed by its tangent.
 """
 
 from typing import Any, NamedTuple
@@ -17,25 +16,31 @@ WIDTH = 16
 
 
 def expect_contiguous(array: Any) -> None:
-    """Kernels index raw memory, so any other layout must fail to compile."""
+    """Refuses to compile for an array that is not C-contiguous, since kernels index raw memory."""
     if array.layout != "C":
         raise TypeError(f"a kernel needs a C-contiguous array, got {array}")
 
 
 class LanesType(types.Type):
+    """The Numba type of a vector of WIDTH numbers of type `dtype`, which may be dual numbers."""
+
     def __init__(self, dtype: Any, dual: bool = False) -> None:
         self.dtype, self.dual = dtype, dual
         super().__init__(f"{'dual_' * dual}lanes({dtype})")
 
     @classmethod
     def of_rows(cls, rows: Any) -> "LanesType":
+        """Returns the type of one row of an array."""
         expect_contiguous(rows)
         dual = isinstance(rows.dtype, types.Complex)
         return cls(rows.dtype.underlying_float if dual else rows.dtype, dual)
 
     @classmethod
     def common(cls, *given: Any) -> "LanesType | None":
-        """For lanes of one precision and any scalars: dual if one of them is."""
+        """Returns the type that results from mixing lanes of one precision and any scalars.
+
+        It is dual if one of them is. For any other mixture, the result is None.
+        """
         lanes = [kind for kind in given if not isinstance(kind, types.Number)]
         if all(isinstance(kind, cls) for kind in lanes) and len({k.dtype for k in lanes}) == 1:
             return cls(lanes[0].dtype, any(kind.dual for kind in lanes))
@@ -55,36 +60,38 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.ArrayType(vector, 2) if lanes.dual else vector)
 
 
-class Parts(NamedTuple):
-    """LLVM vectors. A slope of None is zero, and costs no arithmetic."""
+class Dual(NamedTuple):
+    """The two LLVM vectors of dual lanes. A tangent of None is zero, and costs no arithmetic."""
 
     value: Any
-    slope: Any = None
+    tangent: Any = None
 
 
-def split(context: Any, builder: Any, value: Any, given: Any, dtype: Any) -> Parts:
-    """Lanes in their own precision, or a scalar converted to `dtype` and copied to every lane."""
+def split(context: Any, builder: Any, value: Any, given: Any, dtype: Any) -> Dual:
+    """Returns the value and the tangent of an LLVM value whose Numba type is `given`.
+
+    Lanes keep their own precision. A scalar is converted to `dtype` and copied to every lane.
+    """
+    if isinstance(given, LanesType) and given.dual:
+        return Dual(builder.extract_value(value, 0), builder.extract_value(value, 1))
     if isinstance(given, LanesType):
-        return (
-            Parts(*(builder.extract_value(value, n) for n in (0, 1)))
-            if given.dual
-            else Parts(value)
-        )
+        return Dual(value)
     blank = context.get_value_type(LanesType(dtype))(ir.Undefined)
-    first = builder.insert_element(
-        blank, context.cast(builder, value, given, dtype), cgutils.int32_t(0)
-    )
-    return Parts(builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, WIDTH)(None)))
+    number = context.cast(builder, value, given, dtype)
+    first = builder.insert_element(blank, number, cgutils.int32_t(0))
+    return Dual(builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, WIDTH)(None)))
 
 
-def slope_of(parts: Parts) -> Any:
-    return parts.value.type(None) if parts.slope is None else parts.slope
+def tangent_of(dual: Dual) -> Any:
+    """Returns the tangent as an LLVM vector, which is filled with zeros if there is none."""
+    return dual.value.type(None) if dual.tangent is None else dual.tangent
 
 
-def join(builder: Any, parts: Parts, lanes: LanesType) -> Any:
+def join(builder: Any, dual: Dual, lanes: LanesType) -> Any:
+    """Packs a value and its tangent into one LLVM value of type `lanes`. This undoes `split`."""
     if not lanes.dual:
-        return parts.value
-    return cgutils.pack_array(builder, [parts.value, slope_of(parts)])
+        return dual.value
+    return cgutils.pack_array(builder, [dual.value, tangent_of(dual)])
 
 
 @lower_cast(LanesType, LanesType)

@@ -1,4 +1,7 @@
-"""The kicks and the drift of atoms with fixed charges, and their dipoles, in one pass."""
+"""Moves atoms with fixed charges through a velocity Verlet step, and sums their dipoles.
+
+A kick changes the momenta by the forces, and a drift changes the positions by the momenta.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +11,7 @@ import torch
 
 from torchcav.kernels.cpu.cache import cached_entry
 from torchcav.kernels.cpu.simd.lanes import routine
-from torchcav.kernels.cpu.threads import on_torch_threads, parallel_for_address
+from torchcav.kernels.cpu.threads import threaded
 from torchcav.parameters import Doubles
 
 _LEAST_PER_TASK = 2048  # coordinates; fewer are not worth waking a thread
@@ -22,10 +25,10 @@ def _worker(first: int, stop: int, job: Any) -> None:
         x, p, f = positions[box], momenta[box], forces[box]
         new_x, new_p = new_positions[box], new_momenta[box]
         for axis in range(3):
-            dipole, pull = 0.0, field[box, axis]
+            dipole, local_field = 0.0, field[box, axis]
             for atom in range(len(charges)):
                 row = np.uint64(3 * atom + axis)
-                change = kick * (f[row] + charges[atom] * pull)
+                change = kick * (f[row] + charges[atom] * local_field)
                 momentum = p[row] + change if kicks == 1 else p[row] + change + change
                 new_p[row] = momentum
                 if drift != 0:
@@ -35,50 +38,37 @@ def _worker(first: int, stop: int, job: Any) -> None:
                 dipoles[box, axis] = dipole
 
 
-@routine
-def _dipoles(positions: Doubles, charges: Doubles, dipoles: Doubles) -> None:
-    for box in range(len(positions)):
-        for axis in range(3):
-            dipole = 0.0
-            for atom in range(len(charges)):
-                dipole += charges[atom] * positions[box, 3 * atom + axis]
-            dipoles[box, axis] = dipole
-
-
-_spread = on_torch_threads(_worker)
+_run = threaded(_worker)
 
 
 @cached_entry
-def _entry(digest: str) -> Callable[..., int]:
-    def entry(address: int, job: Any) -> int:
+def _dipole_entry(digest: str) -> Callable[..., None]:
+    def entry(positions: Doubles, charges: Doubles, dipoles: Doubles) -> None:
         _ = digest
-        return _spread(address, job[0], job)
-
-    return entry
-
-
-@cached_entry
-def _dipole_entry(digest: str) -> Callable[..., int]:
-    def entry(positions: Doubles, charges: Doubles, dipoles: Doubles) -> int:
-        _ = digest
-        _dipoles(positions, charges, dipoles)
-        return 0
+        for box in range(len(positions)):
+            for axis in range(3):
+                dipole = 0.0
+                for atom in range(len(charges)):
+                    dipole += charges[atom] * positions[box, 3 * atom + axis]
+                dipoles[box, axis] = dipole
 
     return entry
 
 
 class AtomMover:
-    """Moves contiguous float64 positions and momenta [box, 3 atom]. All is in atomic units.
+    """Updates contiguous float64 positions and momenta [box, 3 atom], in atomic units.
 
     Args:
-        charges, inverse_masses: [atom].
+        charges: the charge of each atom, [atom].
+        inverse_masses: one over the mass of each atom, [atom].
+        timestep: the length of a whole step.
     """
 
     def __init__(self, charges: Doubles, inverse_masses: Doubles, timestep: float) -> None:
         self._atoms, self._timestep = (charges, inverse_masses), timestep
 
     def dipoles(self, positions: Doubles) -> Doubles:
-        """[box, 3], to the last bit as `move` gives them."""
+        """Returns the dipole of each box, [box, 3], to the last bit as `move` gives it."""
         dipoles = np.empty((len(positions), 3))
         _dipole_entry(positions, self._atoms[0], dipoles)
         return dipoles
@@ -92,15 +82,21 @@ class AtomMover:
         kicks: int,
         drift: bool,
     ) -> Doubles:
-        """One or two half kicks, and then any drift, after which it returns the dipoles [box, 3].
+        """Makes half kicks and then, if asked, a drift.
 
         Args:
-            old, new: positions and momenta. They may be the same arrays.
-            field: [box, 3]. Its forces on the charges add to `forces`.
+            old: the positions and momenta to read.
+            new: those to write, which may be the same arrays.
+            forces: the forces of the potential, [box, 3 atom].
+            field: the electric field [box, 3], whose forces on the charges add to `forces`.
+            kicks: the number of half kicks, 1 or 2.
+            drift: whether the positions move.
+
+        Returns:
+            The dipoles [box, 3] after the drift. Without a drift, their values are undefined.
         """
         tasks = max(1, min(torch.get_num_threads(), len(forces), forces.size // _LEAST_PER_TASK))
         dipoles, lengths = np.empty((len(forces), 3)), (self._timestep / 2, self._timestep * drift)
         job = tasks, kicks, *lengths, *self._atoms, forces, field, dipoles, *old, *new
-        if _entry(parallel_for_address(), job):
-            raise RuntimeError("torch could not run the Verlet kernel on its threads")
+        _run(tasks, job)
         return dipoles

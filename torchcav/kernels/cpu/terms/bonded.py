@@ -1,25 +1,19 @@
-"""Bonded terms, always in float64. Each adds to `gradient` and returns its energy."""
+"""The bonded terms of `torchcav.molecules.bonded` on SIMD vectors, always in float64.
+
+Each function returns its energy, and adds the gradient of that energy to `gradient`.
+"""
 
 import math
 
-from torchcav.kernels.cpu.simd.algebra import (
-    add_to_atom,
-    angle_of,
-    cross,
-    dot,
-    exponential,
-    load_atom,
-    maximum,
-    minus,
-    plus,
-    times,
-)
-from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inverse_sqrt, like, routine, sqrt
+from torchcav.kernels.cpu.simd.functions import angle_of, exponential, inverse_sqrt, maximum, sqrt
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, like, routine
+from torchcav.kernels.cpu.simd.vec3 import add_to_atom, cross, dot, load_atom, minus, plus, times
 from torchcav.kernels.cpu.tables import BondedTable
 
 
 @routine
 def bonds(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
+    """Computes the bonds: a quartic polynomial in the stretch, plus a Morse potential."""
     energy = like(0.0, positions)
     for bond in range(len(table.bond_atoms)):
         i, j = table.bond_atoms[bond, 0], table.bond_atoms[bond, 1]
@@ -29,21 +23,25 @@ def bonds(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
         length = sqrt(dot(arm, arm))
         stretch = length - constants[0]
         energy += stretch * stretch * (k2 + stretch * (k3 + stretch * k4))
-        slope = stretch * (2 * k2 + stretch * (3 * k3 + stretch * (4 * k4)))
+        derivative = stretch * (2 * k2 + stretch * (3 * k3 + stretch * (4 * k4)))
         depth = constants[4]
         if depth != 0:
             decay = exponential(stretch * -constants[5])
             energy += depth * (1.0 - decay) * (1.0 - decay)
-            slope += (2 * depth * constants[5]) * decay * (1.0 - decay)
-        slope = slope / length
-        add_to_atom(gradient, i, times(arm, slope))
-        add_to_atom(gradient, j, times(arm, 0.0 - slope))
+            derivative += (2 * depth * constants[5]) * decay * (1.0 - decay)
+        derivative = derivative / length
+        add_to_atom(gradient, i, times(arm, derivative))
+        add_to_atom(gradient, j, times(arm, 0.0 - derivative))
     return energy
 
 
 @routine
 def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
-    """Works with the bend π − θ and the sum of the unit arms, both well defined at 180°."""
+    """Computes the angles: a quartic polynomial in θ − θ0, plus cross terms with the bond lengths.
+
+    It works with the bend π − θ and with the sum of the two unit vectors along the bonds, since
+    both are well defined at 180°.
+    """
     energy = like(0.0, positions)
     tiny = like(1e-100, positions)
     for angle in range(len(table.angle_atoms)):
@@ -68,11 +66,11 @@ def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
             energy += m * (a - constants[5]) * (b - constants[6]) + excess * arms
             by_angle += arms
             by_u, by_v = m * (b - constants[6]) + n1 * excess, m * (a - constants[5]) + n2 * excess
-        slope = by_angle * -0.5 / (sin_half * cos_half)
-        on_first = plus(
-            times(minus(total, times(u, dot(u, total))), slope * over_u), times(u, by_u)
-        )
-        on_last = plus(times(minus(total, times(v, dot(v, total))), slope * over_v), times(v, by_v))
+        derivative = by_angle * -0.5 / (sin_half * cos_half)
+        across_u = times(minus(total, times(u, dot(u, total))), derivative * over_u)
+        on_first = plus(across_u, times(u, by_u))
+        across_v = times(minus(total, times(v, dot(v, total))), derivative * over_v)
+        on_last = plus(across_v, times(v, by_v))
         add_to_atom(gradient, atoms[0], on_first)
         add_to_atom(gradient, atoms[2], on_last)
         add_to_atom(gradient, atoms[1], times(plus(on_first, on_last), -1.0))
@@ -81,7 +79,10 @@ def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
 
 @routine
 def dihedrals(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
-    """A Chebyshev series in the cosine between the normals u and v of the two planes."""
+    """Computes the dihedrals, Σ c_n cos(nφ), as a Chebyshev series in cos φ.
+
+    φ is the angle between the normals u and v of the two planes.
+    """
     energy = like(0.0, positions)
     for dihedral in range(len(table.dihedral_atoms)):
         atoms = table.dihedral_atoms[dihedral]
@@ -93,14 +94,14 @@ def dihedrals(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
         scale = inverse_sqrt(uu * vv + 1e-100)
         cosine = dot(u, v) * scale
         before, now = cosine, cosine * 0.0 + 1.0
-        slope_before, slope_now, slope = now, cosine * 0.0, cosine * 0.0
+        d_before, d_now, derivative = now, cosine * 0.0, cosine * 0.0
         for coefficient in table.dihedral_constants[dihedral]:
             energy += coefficient * now
-            slope += coefficient * slope_now
-            slope_before, slope_now = slope_now, 2.0 * (now + cosine * slope_now) - slope_before
+            derivative += coefficient * d_now
+            d_before, d_now = d_now, 2.0 * (now + cosine * d_now) - d_before
             before, now = now, 2.0 * cosine * now - before
-        by_u = times(minus(v, times(u, cosine * scale * vv)), slope * scale)
-        by_v = times(minus(u, times(v, cosine * scale * uu)), slope * scale)
+        by_u = times(minus(v, times(u, cosine * scale * vv)), derivative * scale)
+        by_v = times(minus(u, times(v, cosine * scale * uu)), derivative * scale)
         by_first, by_last = cross(axis, by_u), cross(by_v, axis)
         by_axis = plus(cross(by_u, first), cross(last, by_v))
         add_to_atom(gradient, atoms[0], times(by_first, -1.0))

@@ -1,49 +1,30 @@
-"""The periodic images of pairs, for small boxes with one in each lane.
+"""Finds the periodic images of pairs of sites, for small boxes with one box in each lane.
 
-The two nearest images are found without a branch. A third is rare in any but the smallest cells;
-where a lane has one, a general loop adds the rest.
+The two nearest images are found without a branch. A third lies inside the cutoff only rarely,
+except in the smallest cells. If any lane has one, a general loop adds the remaining images.
 """
 
-from torchcav.kernels.cpu.simd.algebra import (
-    Vector,
-    add_to_atom,
-    dot,
-    load_atom,
+from torchcav.kernels.cpu.simd.functions import (
+    absolute,
+    copysign,
     maximum,
     minimum,
-    minus,
-    plus,
-    times,
-)
-from torchcav.kernels.cpu.simd.lanes import (
-    Lanes,
-    Rows,
-    absolute,
-    any_lane,
-    copysign,
-    inline,
-    item,
-    like,
-    load,
     nearest_integer,
-    routine,
-    store,
     where,
 )
+from torchcav.kernels.cpu.simd.horizontal import any_lane
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine, store
+from torchcav.kernels.cpu.simd.vec3 import Vector, add_to_atom, dot, load_atom, minus, plus, times
 from torchcav.kernels.cpu.tables import PairTable
-from torchcav.kernels.cpu.terms.pair_terms import (
-    Constants,
-    form_of,
-    pair_energy,
-    pair_slope,
-)
+from torchcav.kernels.cpu.terms.pair_terms import Constants, form_of, pair_energy, pair_factor
 
-IMAGE_ROWS = 8
-PARTNERS = 36  # at a time, so that their images, positions and gradients fit the first-level cache
+IMAGE_ROWS = 8  # for each partner: two separation vectors, each followed by its squared length
+PARTNERS = 36  # taken at a time, so that their images, positions and gradients fit the L1 cache
 
 
 @inline
 def constants_of(table: PairTable, i: int, j: int) -> Constants:
+    """Returns the charge product and the Lennard-Jones coefficients of the sites i and j."""
     kind = item(table.types, i) * len(table.repulsion) + item(table.types, j)
     product = item(table.charges, i) * item(table.charges, j)
     return product, item(table.repulsion, kind), item(table.dispersion, kind)
@@ -51,6 +32,7 @@ def constants_of(table: PairTable, i: int, j: int) -> Constants:
 
 @inline
 def nearest_image(arm: Vector, cell: Vector, over_cell: Vector) -> Vector:
+    """Applies the minimum-image convention to a separation vector."""
     return (
         arm[0] - cell[0] * nearest_integer(arm[0] * over_cell[0]),
         arm[1] - cell[1] * nearest_integer(arm[1] * over_cell[1]),
@@ -60,7 +42,7 @@ def nearest_image(arm: Vector, cell: Vector, over_cell: Vector) -> Vector:
 
 @inline
 def _shifted(arm: Vector, shift: Vector) -> Vector:
-    """The image whose |dx|, |dy| and |dz| are those of `arm` plus `shift`."""
+    """Returns the image whose |dx|, |dy| and |dz| are those of `arm` plus `shift`."""
     return (
         where(arm[0] < 0.0, arm[0] - shift[0], arm[0] + shift[0]),
         where(arm[1] < 0.0, arm[1] - shift[1], arm[1] + shift[1]),
@@ -72,23 +54,27 @@ def _shifted(arm: Vector, shift: Vector) -> Vector:
 def images_except(
     table: PairTable, pair: Constants, nearest: Vector, first: int, omitted: Vector
 ) -> tuple[Lanes, Vector]:
-    """Energy and gradient of the images from number `first` on, but for the one at `omitted`."""
+    """Returns the energy and gradient of a pair's images from `table.shifts[first]` on.
+
+    The image whose separation vector is `omitted` is left out.
+    """
     energy = zero = like(0.0, table.cell)
     gradient = (zero, zero, zero)
     form = form_of(table)
-    same_image = 0.25 * min(table.cell[0], table.cell[1], table.cell[2]) ** 2
+    same_image = 0.25 * _shortest_edge(table) ** 2
     for n in range(first, len(table.shifts)):
         arm = _shifted(nearest, (table.shifts[n, 0], table.shifts[n, 1], table.shifts[n, 2]))
         gap = minus(arm, omitted)
         square = where(dot(gap, gap) < same_image, 2.0 * table.cutoff_squared, dot(arm, arm))
         if any_lane(square < table.cutoff_squared):
             energy += pair_energy(table, form, pair, square)
-            gradient = plus(gradient, times(arm, pair_slope(table, form, pair, square)))
+            gradient = plus(gradient, times(arm, pair_factor(table, form, pair, square)))
     return energy, gradient
 
 
 @inline
 def cell_and_inverse(table: PairTable) -> tuple[Vector, Vector]:
+    """Returns the three edge lengths of the cell, and their reciprocals."""
     edges = table.cell
     cell = like(edges[0], edges), like(edges[1], edges), like(edges[2], edges)
     return cell, (1.0 / cell[0], 1.0 / cell[1], 1.0 / cell[2])
@@ -96,7 +82,7 @@ def cell_and_inverse(table: PairTable) -> tuple[Vector, Vector]:
 
 @inline
 def _steps(arm: Vector, cell: Vector) -> Vector:
-    """What stepping over the nearer face along each axis adds to the squared distance."""
+    """Returns, for each axis, how much larger r² is for the second nearest image along it."""
     return (
         cell[0] * cell[0] - 2.0 * cell[0] * absolute(arm[0]),
         cell[1] * cell[1] - 2.0 * cell[1] * absolute(arm[1]),
@@ -106,6 +92,7 @@ def _steps(arm: Vector, cell: Vector) -> Vector:
 
 @inline
 def _middle(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    """Returns the median of three numbers."""
     return minimum(maximum(x, y), maximum(minimum(x, y), z))
 
 
@@ -123,9 +110,9 @@ def _shortest_edge(table: PairTable) -> float:
 
 @inline
 def find_images(table: PairTable, i: int, partners: range, wrapped: Rows, images: Rows) -> bool:
-    """Writes the two nearest images of atom i's partners, and tells if a third may count.
+    """Writes the two nearest images of each partner of site i into `images`.
 
-    Each partner gets `IMAGE_ROWS` of `images`: two vectors, each with its squared length.
+    Returns whether a third image may lie inside the cutoff in any lane.
     """
     cell, over_cell = cell_and_inverse(table)
     position, third = load_atom(wrapped, i), like(2 * table.cutoff_squared, wrapped)
@@ -139,21 +126,20 @@ def find_images(table: PairTable, i: int, partners: range, wrapped: Rows, images
             where(z < low, arm[1], where(x < y, arm[1], arm[1] - copysign(cell[1], arm[1]))),
             where(z < low, arm[2] - copysign(cell[2], arm[2]), arm[2]),
         )
-        _store_image(images, IMAGE_ROWS * (j - partners.start), arm, square)
-        _store_image(
-            images, IMAGE_ROWS * (j - partners.start) + 4, second, square + minimum(low, z)
-        )
+        row = IMAGE_ROWS * (j - partners.start)
+        _store_image(images, row, arm, square)
+        _store_image(images, row + 4, second, square + minimum(low, z))
         third = minimum(square + _middle(x, y, z), third)
     # A step over the farther face adds at least the square of the shortest edge.
     short = _shortest_edge(table) ** 2 < table.cutoff_squared
-    return short or any_lane(third < 1.0001 * table.cutoff_squared)  # whatever the rounding
+    return short or any_lane(third < 1.0001 * table.cutoff_squared)  # with a margin for rounding
 
 
 @routine
 def further_images(
     table: PairTable, i: int, partners: range, images: Rows, gradient: Rows
 ) -> Lanes:
-    """Adds the gradient of those beyond the second, and returns their energy."""
+    """Returns the energy of the images beyond the two of `find_images`, and adds their gradient."""
     energy, cell = like(0.0, images), cell_and_inverse(table)[0]
     farther_face = like(_shortest_edge(table) ** 2, images)
     for j in partners:
@@ -164,10 +150,10 @@ def further_images(
         third = load(images, row + 3) + step
         if any_lane(third < table.cutoff_squared):
             second = load(images, row + 4), load(images, row + 5), load(images, row + 6)
-            more, pull = images_except(table, constants_of(table, i, j), nearest, 1, second)
-            # A lane that has no third by this bound gets none, whatever the other lanes have.
+            more, grad = images_except(table, constants_of(table, i, j), nearest, 1, second)
+            # A lane that fails the test gets nothing, so that it does not depend on other lanes.
             counts = where(third < table.cutoff_squared, like(1.0, images), 0.0)
             energy += more * counts
-            add_to_atom(gradient, i, times(pull, counts))
-            add_to_atom(gradient, j, times(pull, 0.0 - counts))
+            add_to_atom(gradient, i, times(grad, counts))
+            add_to_atom(gradient, j, times(grad, 0.0 - counts))
     return energy

@@ -1,29 +1,14 @@
 """Lennard-Jones and real-space Ewald terms, over every image of every pair inside the cutoff.
 
-Each lane holds a small box or, within molecules, a molecule. A cell of two cutoffs or more needs
-only the nearest image. Virtual sites count as atoms here.
+Each lane holds a small box or, for the pairs within molecules, a molecule. A cell whose edges are
+at least twice the cutoff needs only the nearest image. Virtual sites count as atoms here.
 """
 
 from torchcav.kernels.cpu.polynomials import FAR_COLUMNS
-from torchcav.kernels.cpu.simd.algebra import (
-    add_to_atom,
-    dot,
-    load_atom,
-    minus,
-    plus,
-    times,
-)
-from torchcav.kernels.cpu.simd.lanes import (
-    Lanes,
-    Rows,
-    any_lane,
-    inline,
-    inverse_sqrt,
-    item,
-    like,
-    load,
-    routine,
-)
+from torchcav.kernels.cpu.simd.functions import inverse_sqrt
+from torchcav.kernels.cpu.simd.horizontal import any_lane
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine
+from torchcav.kernels.cpu.simd.vec3 import add_to_atom, dot, load_atom, minus, plus, times
 from torchcav.kernels.cpu.tables import PairTable, Wanted
 from torchcav.kernels.cpu.terms.images import (
     IMAGE_ROWS,
@@ -39,11 +24,11 @@ from torchcav.kernels.cpu.terms.pair_terms import (
     USUAL,
     Form,
     far_energy,
-    far_slope,
+    far_factor,
     form_of,
     pair_energy,
-    pair_slope,
-    scaled_slope,
+    pair_factor,
+    scaled_factor,
 )
 
 
@@ -56,15 +41,11 @@ def _far_row(table: PairTable, i: int, j: int) -> int:
 def _sum_energies(
     table: PairTable, form: Form, far: bool, i: int, partners: range, images: Rows
 ) -> Lanes:
-    """The energy of the images that `find_images` wrote."""
+    """Returns the energy of the images that `find_images` wrote."""
     energy = like(0.0, images)
     for j in partners:
-        energy += pair_energy(
-            table,
-            form,
-            constants_of(table, i, j),
-            load(images, IMAGE_ROWS * (j - partners.start) + 3),
-        )
+        square = load(images, IMAGE_ROWS * (j - partners.start) + 3)
+        energy += pair_energy(table, form, constants_of(table, i, j), square)
     for j in partners:
         square = load(images, IMAGE_ROWS * (j - partners.start) + 7)
         if far:
@@ -86,19 +67,19 @@ def _add_gradients(
         if far:
             kind = _far_row(table, i, j)
             scaled = item(table.far, kind), item(table.far, kind + 1), item(table.far, kind + 2)
-            first = scaled_slope(table, form, scaled, load(images, row + 3))
-            second = far_slope(table, kind, load(images, row + 7))
+            first = scaled_factor(table, form, scaled, load(images, row + 3))
+            second = far_factor(table, kind, load(images, row + 7))
         else:
             pair = constants_of(table, i, j)
-            first = pair_slope(table, form, pair, load(images, row + 3))
-            second = pair_slope(table, form, pair, load(images, row + 7))
-        pull = (
+            first = pair_factor(table, form, pair, load(images, row + 3))
+            second = pair_factor(table, form, pair, load(images, row + 7))
+        grad = (
             load(images, row) * first + load(images, row + 4) * second,
             load(images, row + 1) * first + load(images, row + 5) * second,
             load(images, row + 2) * first + load(images, row + 6) * second,
         )
-        on_i = plus(on_i, pull)
-        add_to_atom(gradient, j, times(pull, -1.0))
+        on_i = plus(on_i, grad)
+        add_to_atom(gradient, j, times(grad, -1.0))
     add_to_atom(gradient, i, on_i)
 
 
@@ -125,9 +106,9 @@ def _nearest_only(
         if wanted.energy:
             energy += pair_energy(table, form, pair, dot(arm, arm))
         if wanted.gradient:
-            pull = times(arm, pair_slope(table, form, pair, dot(arm, arm)))
-            on_i = plus(on_i, pull)
-            add_to_atom(gradient, j, times(pull, -1.0))
+            grad = times(arm, pair_factor(table, form, pair, dot(arm, arm)))
+            on_i = plus(on_i, grad)
+            add_to_atom(gradient, j, times(grad, -1.0))
     add_to_atom(gradient, i, on_i)
     return energy
 
@@ -144,7 +125,11 @@ def _with_partners(
     gradient: Rows,
     images: Rows,
 ) -> Lanes:
-    """Short loops beat one long one: constants fit the registers, and consecutive pairs overlap."""
+    """Returns the energy of atom i with a range of partners, and adds its gradient.
+
+    Several short loops are faster here than one long one: their constants fit into the registers,
+    and the processor can overlap consecutive pairs.
+    """
     if len(table.shifts) == 1:
         return _nearest_only(table, form, wanted, i, partners, wrapped, gradient)
     energy = like(0.0, wrapped)
@@ -167,9 +152,10 @@ def between_molecules(
     images: Rows,
     doubles: Rows,
 ) -> Lanes:
-    """These atoms with all later ones: adds to `gradient`, and sums the energy like `doubles`.
+    """Returns the energy of `atoms` with all atoms of later molecules, and adds its gradient.
 
-    What is not `wanted` is incomplete. `images` is scratch, `IMAGE_ROWS` for each of `PARTNERS`.
+    A result that is not `wanted` is incomplete. `images` is scratch memory of `IMAGE_ROWS` ×
+    `PARTNERS` rows. The energy is summed in the precision of the array `doubles`.
     """
     total, form, far = like(0.0, doubles), form_of(table), len(table.far) > 0
     for stop in range(len(table.types), atoms.start, -PARTNERS):
@@ -193,7 +179,7 @@ def between_molecules(
 def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> Lanes:
     cell, over_cell = cell_and_inverse(table)
     # Atoms that are closer than this cannot reach each other's images.
-    clear = max(min(table.cell[0], table.cell[1], table.cell[2]) - table.cutoff_squared**0.5, 0.0)
+    safe = max(min(table.cell[0], table.cell[1], table.cell[2]) - table.cutoff_squared**0.5, 0.0)
     total, number = like(0.0, positions), 0
     for i in range(len(table.types)):
         for j in range(i + 1, table.molecule_end[i]):
@@ -204,21 +190,22 @@ def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> La
             counted = pair[0], share * pair[1], share * pair[2]
             bare = pair[0] * (1 - item(table.weights, number + 1)) * inverse_sqrt(square)
             energy, number = pair_energy(table, form, counted, square) - bare, number + 2
-            pull = times(arm, pair_slope(table, form, counted, square) + bare / square)
-            if any_lane(square >= clear * clear):
+            grad = times(arm, pair_factor(table, form, counted, square) + bare / square)
+            if any_lane(square >= safe * safe):
                 more = images_except(table, pair, nearest_image(arm, cell, over_cell), 0, arm)
-                energy, pull = energy + more[0], plus(pull, more[1])
+                energy, grad = energy + more[0], plus(grad, more[1])
             total += like(energy, positions)
-            add_to_atom(gradient, i, pull)
-            add_to_atom(gradient, j, times(pull, -1.0))
+            add_to_atom(gradient, i, grad)
+            add_to_atom(gradient, j, times(grad, -1.0))
     return total
 
 
 @routine
 def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes:
-    """A molecule meets its own images in full; within itself, pairs count by their weights.
+    """Returns the energy of the pairs within each molecule, and adds its gradient.
 
-    `positions` are unwrapped and float64. Adds to `gradient` and returns the energy.
+    Such a pair counts by its share in `table.weights`, but its periodic images count in full.
+    `positions` are float64, and are not wrapped into the cell.
     """
     if form_of(table) == USUAL:
         return _within(table, USUAL, positions, gradient)

@@ -1,31 +1,36 @@
-"""The reciprocal Ewald sum, factorized by axis.
+"""The reciprocal part of the Ewald sum, factorized by axis.
 
-Summed over the signs of (nx, ny, nz), |S(k)|² is a sum of eight squares, one for each product
-of a cosine or sine along x, y and z. So all arithmetic is real, and an atom needs one sine for
-each axis and none for each wave vector. In a large box, a cluster takes the place of an atom.
+Summed over the signs of (nx, ny, nz), the squared structure factor |S(k)|² is a sum of eight
+squares, one for each product of a cosine or sine along x, y and z. So all arithmetic is real, and
+an atom needs one sine for each axis and none for each wave vector. These cosines and sines are
+called its phases. In a large box, a cluster takes the place of an atom.
 """
 
 import math
 
 import numpy as np
 
-from torchcav.kernels.cpu.simd.across_lanes import total
-from torchcav.kernels.cpu.simd.algebra import add_to_atom, clear, cos_sin_of_turns
+from torchcav.kernels.cpu.simd.functions import cos_sin_of_turns
+from torchcav.kernels.cpu.simd.horizontal import hsum
 from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine, store
+from torchcav.kernels.cpu.simd.vec3 import add_to_atom, clear
 from torchcav.kernels.cpu.tables import Integers, Wanted, WaveTable
 
-_ATOMS_IN_CACHE = 12  # whose phases stay in the first-level cache over all waves
+_ATOMS_IN_CACHE = 12  # taken at a time, so that their phases stay in the L1 cache
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 def scratch_rows(table: WaveTable) -> int:
-    """The rows for each atom's phases, and then for the structure factors."""
+    """Returns the number of scratch rows for the atoms' phases and the structure factors."""
     return 6 * table.orders * len(table.charged) + 8 * len(table.weights)
 
 
 def wave_parts(table: WaveTable, parts: int) -> Integers:
-    """[part + 1, 2]: the first column and the first wave of parts with about equal work."""
+    """Splits the waves into parts of about equal work.
+
+    Returns the first column and the first wave of each part, [part + 1, 2].
+    """
     waves = np.cumsum([0, *table.columns[:, 2]])
     work = waves + np.arange(len(waves))
     columns = np.searchsorted(work, np.arange(parts + 1) * work[-1] / parts)
@@ -42,7 +47,10 @@ def _phase(table: WaveTable, phases: Rows, atom: int, axis: int, n: int) -> tupl
 def set_phases(
     table: WaveTable, phases: Rows, coordinate: int, turns: Lanes, charge: Lanes
 ) -> None:
-    """Cosines and sines of every order, for |turns| ≤ ½. Those along x carry the charge."""
+    """Stores the cosine and sine of 2π·n·turns for every wave number n, where |turns| ≤ ½.
+
+    `coordinate` is 3 × atom + axis. The phases along x are multiplied by the charge.
+    """
     step_cos, step_sin = cos_sin_of_turns(turns)
     cos, sin = charge if coordinate % 3 == 0 else like(1.0, phases), like(0.0, phases)
     for n in range(table.orders):
@@ -54,7 +62,7 @@ def set_phases(
 
 @inline
 def _in_plane(table: WaveTable, phases: Rows, atom: int, column: int) -> Four:
-    """The charge times cos·cos, cos·sin, sin·cos and sin·sin along x and y."""
+    """Returns the charge times cos·cos, cos·sin, sin·cos and sin·sin along x and y."""
     cos_x, sin_x = _phase(table, phases, atom, 0, item(table.columns, 3 * column))
     cos_y, sin_y = _phase(table, phases, atom, 1, item(table.columns, 3 * column + 1))
     return cos_x * cos_y, cos_x * sin_y, sin_x * cos_y, sin_x * sin_y
@@ -67,17 +75,19 @@ def _load_four(rows: Rows, first: int) -> Four:
 
 @inline
 def plus_times(a: Four, b: Four, factor: Lanes) -> Four:
+    """Returns a + b × factor for four vectors at once."""
     return a[0] + b[0] * factor, a[1] + b[1] * factor, a[2] + b[2] * factor, a[3] + b[3] * factor
 
 
 @inline
 def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
+    """Sums the eight real structure factors of each wave over the atoms, into `factors`."""
     clear(factors)
     atoms = len(table.charged)
     for first in range(0, atoms, _ATOMS_IN_CACHE):
         row = 0
         for column in range(len(table.columns)):
-            # The sums for nz = 0 need no product, so they ride along with those of another nz.
+            # The sums for nz = 0 need no product, so they share a loop with another nz.
             height, before = item(table.columns, 3 * column + 2), _load_four(factors, row)
             for nz in range(min(1, height - 1), height):
                 own, flat = row + 8 * nz, before
@@ -97,7 +107,7 @@ def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
 
 @inline
 def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows) -> None:
-    """`factors` holds the energy's derivative by each structure factor."""
+    """Adds the gradient by the positions, given that by the structure factors in `factors`."""
     zero = like(0.0, phases)
     unit = 2 * math.pi / table.cell[0], 2 * math.pi / table.cell[1], 2 * math.pi / table.cell[2]
     for atom in range(len(table.charged)):
@@ -105,25 +115,25 @@ def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows)
         row = 0
         for column in range(len(table.columns)):
             value = _load_four(factors, row)  # nz = 0: the cosine is 1 and the sine 0
-            slope = (zero, zero, zero, zero)
+            by_z = (zero, zero, zero, zero)
             row += 8
             for nz in range(1, item(table.columns, 3 * column + 2)):
                 cos_z, sin_z = _phase(table, phases, atom, 2, nz)
                 with_cos, with_sin = _load_four(factors, row), _load_four(factors, row + 4)
                 value = plus_times(plus_times(value, with_cos, cos_z), with_sin, sin_z)
-                slope = plus_times(plus_times(slope, with_sin, cos_z * nz), with_cos, sin_z * -nz)
+                by_z = plus_times(plus_times(by_z, with_sin, cos_z * nz), with_cos, sin_z * -nz)
                 row += 8
             cc, cs, sc, ss = _in_plane(table, phases, atom, column)
             nx, ny = item(table.columns, 3 * column), item(table.columns, 3 * column + 1)
             x += (cc * value[2] + cs * value[3] - sc * value[0] - ss * value[1]) * nx
             y += (cc * value[1] + sc * value[3] - cs * value[0] - ss * value[2]) * ny
-            z += cc * slope[0] + cs * slope[1] + sc * slope[2] + ss * slope[3]
+            z += cc * by_z[0] + cs * by_z[1] + sc * by_z[2] + ss * by_z[3]
         add_to_atom(gradient, table.charged[atom], (x * unit[0], y * unit[1], z * unit[2]))
 
 
 @inline
 def some_waves(table: WaveTable, parts: Integers, part: int) -> WaveTable:
-    """One of `wave_parts`."""
+    """Returns the table for one of the parts that `wave_parts` made."""
     columns = table.columns[parts[part, 0] : parts[part + 1, 0]]
     weights = table.weights[parts[part, 1] : parts[part + 1, 1]]
     return WaveTable(table.cell, table.charged, table.charges, table.orders, columns, weights)
@@ -131,6 +141,7 @@ def some_waves(table: WaveTable, parts: Integers, part: int) -> WaveTable:
 
 @inline
 def fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
+    """Stores the phases of all charged sites, whose positions are `wrapped` into the cell."""
     for coordinate in range(3 * len(table.charged)):
         atom, axis = coordinate // 3, coordinate % 3
         turns = load(wrapped, 3 * table.charged[atom] + axis) * (1.0 / table.cell[axis])
@@ -141,16 +152,17 @@ def fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
 def reciprocal(
     table: WaveTable, wanted: Wanted, one_box: bool, gradient: Rows, scratch: Rows
 ) -> Lanes:
-    """Adds to `gradient` and returns the energy. `scratch` starts with the phases, which stay.
+    """Returns the reciprocal-space energy, and adds its gradient to `gradient`.
 
-    With `one_box`, the lanes hold different sites of the same box.
+    `scratch` must start with the phases, which are left unchanged. With `one_box`, the lanes hold
+    different sites of the same box.
     """
     first = 6 * table.orders * len(table.charged)
     phases, factors = scratch[:first], scratch[first : first + 8 * len(table.weights)]
     _structure_factors(table, phases, factors)
     energy = like(0.0, scratch)
     for row in range(len(factors)):
-        factor = total(load(factors, row)) if one_box else load(factors, row)
+        factor = hsum(load(factors, row)) if one_box else load(factors, row)
         weighted = factor * table.weights[row // 8]
         energy += weighted * factor
         store(factors, row, 2.0 * weighted)
