@@ -122,8 +122,10 @@ def main():
     whole = kernel_of(simulation.force_field)
     tables, waves = whole.tables, whole.tables.waves
     none = {name: getattr(waves, name)[:0] for name in ("charged", "columns", "weights")}
-    no_waves = SmallBoxKernel(tables._replace(waves=waves._replace(**none)))
-    no_bonds = SmallBoxKernel(tables._replace(bonded=BondedTable(*(x[:0] for x in tables.bonded))))
+    no_waves = SmallBoxKernel(tables._replace(waves=waves._replace(**none)), len(simulation.masses))
+    no_bonds = SmallBoxKernel(
+        tables._replace(bonded=BondedTable(*(x[:0] for x in tables.bonded))), len(simulation.masses)
+    )
     rows = aligned(np.float32, 26, WIDTH)
     rows[:] = 0.25
     calls = {

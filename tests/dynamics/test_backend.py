@@ -62,6 +62,7 @@ CHEAP = {
     "wrapped force field": lambda sim: setattr(sim, "force_field", Wrapped(sim.force_field)),
 }
 COSTLY = {name: hook(f"force_field.{name}") for name in ("lennard_jones", "coulomb")}
+COSTLY["both"] = lambda sim: [COSTLY[name](sim) for name in ("lennard_jones", "coulomb")]
 
 
 def everything(sim):
@@ -80,6 +81,8 @@ def test_a_changed_term_is_added_to_the_kernel_of_the_others(change, liquid, mon
     _, expected = plain.rollout(start, 6, everything(plain), 3)
     if change in CHEAP:
         monkeypatch.setattr(PeriodicPairs, "forward", None)
+    for form in (bonded.Bonds, bonded.Angles):
+        monkeypatch.setattr(form, "energy", None)
     end, seen = fast.rollout(start, 6, everything(fast), 3)
     torch.testing.assert_close(seen, expected, rtol=0, atol=1e-9)
     assert (end.momenta - unchanged.momenta).abs().max() > 1e-4
@@ -145,6 +148,16 @@ def test_the_kernel_s_energy_has_the_gradient_by_every_parameter():
     torch.testing.assert_close(*found, rtol=1e-7, atol=1e-9)
 
 
+def test_a_hooked_bonded_term_has_the_gradients_of_plain_torch():
+    found, start = [], warm(load(WATER, preset="water"))
+    for backend in ("auto", "torch"):
+        sim = load(WATER, DOUBLE, preset="water", backend=backend)
+        CHEAP["hooked angles"](sim)
+        inputs = sim.force_field.angles.theta0.requires_grad_(), start.positions.requires_grad_()
+        found.append(torch.autograd.grad(sim.rollout(start, 8)[0].momenta.square().sum(), inputs))
+    torch.testing.assert_close(*found, rtol=1e-7, atol=1e-7)
+
+
 def test_a_term_must_give_forces_unless_it_is_zero():
     sim = load(SMALL)
     state = sim.initial_state()
@@ -196,7 +209,7 @@ def test_check_the_log_and_the_report_name_the_backend(small_run, command, tmp_p
 @pytest.mark.parametrize(
     ("change", "backend", "message"),
     [
-        (COSTLY["coulomb"], "auto", "coulomb runs in torch"),
+        (COSTLY["coulomb"], "auto", "coulomb is called from torch"),
         (lambda sim: sim.force_field.lennard_jones.requires_grad_(), "auto", "gradient by"),
         (COSTLY["coulomb"], "torch", None),
         (CHEAP["hooked angles"], "auto", None),

@@ -27,7 +27,7 @@ from torchcav.kernels.cpu import kernels
 from torchcav.kernels.cpu.large_box.kernel import LargeBoxKernel
 from torchcav.kernels.cpu.small_box import SmallBoxKernel
 from torchcav.molecules import pairs
-from torchcav.molecules.force_field import PAIR_TERMS
+from torchcav.molecules.term_kernels import PAIR_TERMS
 from torchcav.simulation import system_of
 
 both_sums = pytest.mark.parametrize("mesh", [False, True])
@@ -114,7 +114,9 @@ def scattered(sim, boxes, seed):
 def in_torch(field, positions, pair_weight=1.0):
     """The energy from each term's own torch code."""
     terms = field.terms().items()
-    return sum((pair_weight if name in PAIR_TERMS else 1) * term(positions) for name, term in terms)
+    return sum(
+        pair_weight * t(positions) if n in PAIR_TERMS else t.energy(positions) for n, t in terms
+    )
 
 
 def assert_close_by_box(found, expected, tolerance):

@@ -21,14 +21,18 @@ from torchcav.dynamics.forces.terms import KernelTerm, Term, TorchTerm
 from torchcav.dynamics.integrators.fused import FusedStep
 from torchcav.dynamics.integrators.verlet import Step, VelocityVerlet, torch_step
 from torchcav.errors import InputError
+from torchcav.kernels.autograd import DifferentiableKernel
 from torchcav.kernels.interface import ForceFieldKernel, Kernels
 from torchcav.kernels.registry import kernels_for
 from torchcav.learned.surface import LearnedSurface
 from torchcav.learned.table import Table
+from torchcav.molecules.bonded import BondedTerm
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.ewald import Ewald
-from torchcav.molecules.force_field import PAIR_TERMS, ForceField, SumOfTerms
+from torchcav.molecules.force_field import ForceField, SumOfTerms
 from torchcav.molecules.lennard_jones import LennardJones
+from torchcav.molecules.pairs import PeriodicPairs
+from torchcav.molecules.term_kernels import PAIR_TERMS, kernel_for
 from torchcav.noise import normal
 from torchcav.parameters import derived, is_hooked, is_transformed
 from torchcav.sharding import Shard
@@ -86,6 +90,14 @@ class Backend:
         return [chosen.part for chosen in _force_field_terms(force_field)]
 
     @derived
+    def bonded_kernel(self, term: BondedTerm, pairs: PeriodicPairs) -> DifferentiableKernel | None:
+        """Returns a kernel for one bonded form alone. It runs inside any hooks on the term."""
+        kernels = self.kernels(pairs.cell.device)
+        if isinstance(kernels, Reason) or term.NAME not in kernels.BONDED_FORMS:
+            return None
+        return kernel_for(pairs, {term.NAME: term}, kernels) if _is_ours(term) else None
+
+    @derived
     def table(self, surface: LearnedSurface) -> tuple[Table | None, Reason | None]:
         """Returns the table that may replace a surface's network, or else the reason."""
         kernels, network = self.kernels(surface.element.device), surface.network
@@ -103,14 +115,16 @@ class Backend:
         return None, Reason(f"the network of {surface.name} runs in torch, because {why}")
 
 
+def _is_ours(module: nn.Module) -> bool:
+    """Whether its class is from torchcav or its libraries, and it holds no unregistered tensor."""
+    hidden = any(isinstance(x, Tensor) and x.requires_grad for x in vars(module).values())
+    ours = type(module).__module__.partition(".")[0] in ("torchcav", "torch", "e3nn")
+    return ours and not hidden and "energy" not in vars(module)
+
+
 def _is_built_in(module: nn.Module) -> bool:
-    """Whether the module and all its parts run only the code of torchcav and of its libraries."""
-    return all(
-        type(part).__module__.partition(".")[0] in ("torchcav", "torch", "e3nn")
-        and not is_hooked(part)
-        and not any(isinstance(x, Tensor) and x.requires_grad for x in vars(part).values())
-        for part in module.modules()
-    )
+    """Whether neither the module nor any of its parts runs code of the user's."""
+    return all(_is_ours(part) and not is_hooked(part) for part in module.modules())
 
 
 def _is_plain(module: Any, kind: type) -> bool:
@@ -160,9 +174,8 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
     bonded = [n for n in terms if n in built_in and getattr(terms[n], "NAME", None) == n]
     found, done = [], {name for name in bonded if not len(terms[name].atoms)}
     general = (kernels,) if isinstance(kernels, Reason) else ()
-    if pairs and not general:
-        names = [name for name in bonded if name in kernels.BONDED_FORMS] + pairs
-        if kernel := field.kernel_for(names, kernels):
+    if not general and (names := [n for n in bonded if n in kernels.BONDED_FORMS] + pairs):
+        if kernel := kernel_for(field.pairs, {name: terms[name] for name in names}, kernels):
             found.append(Chosen(KernelTerm(kernel), kernels.NAME, _slow_gradients(field, pairs)))
             done |= {*names}
         else:
@@ -176,7 +189,9 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
         if own:
             why = {name: "has no kernel" if name in built_in else _CUSTOM for name in own}
             reasons = general or tuple(
-                Reason(f"force_field.{name} runs in torch, because it {why[name]}", has_pairs)
+                Reason(
+                    f"force_field.{name} is called from torch, because it {why[name]}", has_pairs
+                )
                 for name in own
             )
             term = TorchTerm(BoxFunction("force_field", partial(_sum, field, own)), has_pairs)
@@ -190,13 +205,14 @@ def _sum(field: ForceField, terms: Mapping[str, nn.Module], positions: Tensor) -
     check_positions(positions, field.pairs.atoms)
 
     def energy(boxes: Tensor) -> Tensor:
-        total, tracked = 0 * boxes[..., 0, 0], torch.is_grad_enabled() and boxes.requires_grad
+        parts, tracked = [], torch.is_grad_enabled() and boxes.requires_grad
         for name, term in terms.items():
-            value = checked(f"force_field.{name}", term(boxes), boxes.shape[:-2])
-            if tracked and not value.requires_grad and value.any():
+            part = checked(f"force_field.{name}", term(boxes), boxes.shape[:-2])
+            constant = tracked and not part.requires_grad
+            if constant and part.any():
                 raise InputError(f"force_field.{name} must be differentiable by torch")
-            total = total + value
-        return total
+            parts.append(0 * boxes[..., 0, 0] if constant else part)
+        return sum(parts[1:], parts[0])
 
     return field.in_chunks(energy, positions) if terms.keys() & {*PAIR_TERMS} else energy(positions)
 

@@ -21,6 +21,7 @@ class ForceFieldTables(NamedTuple):
     sites. The position of each site is a weighted sum of the positions of atoms.
     """
 
+    atoms: int
     bonded: Mapping[str, tuple[Tensor, Tensor]]  # by form: atoms and parameters, each [term, n]
     site_terms: Tensor  # [term, 2]: a site, and an atom that helps to place it
     site_weights: Tensor  # [term]: the weight of that atom

@@ -48,6 +48,7 @@ class BondedTerm(nn.Module):
     PARAMETERS: ClassVar[tuple[str, ...]]
     atoms: Tensor
     kinds: Tensor
+    owners: tuple[Any, ...] = ()  # its force field, in a tuple so that it is not a submodule
 
     def __init__(self, terms: Tensor, entries: Sequence[Mapping[str, Any]]) -> None:
         super().__init__()
@@ -56,6 +57,18 @@ class BondedTerm(nn.Module):
         values = [self.parameters_of(entry) for entry in entries]
         for name in self.PARAMETERS:
             self.register_parameter(name, frozen([each.get(name, 0.0) for each in values]))
+
+    def forward(self, positions: Tensor) -> Tensor:
+        """Computes `energy`, on a kernel if there is one. So a hook on this module costs little."""
+        for field in self.owners:
+            fits = positions.shape[-2] == field.pairs.atoms and positions.dtype == torch.float64
+            if fits and (kernel := field.backend.bonded_kernel(self, field.pairs)):
+                return kernel.energy(positions)
+        return self.energy(positions)
+
+    def energy(self, positions: Tensor) -> Tensor:
+        """Returns the sum over all terms, in plain torch. Each form defines this."""
+        raise NotImplementedError
 
     def parameters_of(self, keys: Mapping[str, Any]) -> Mapping[str, float]:
         """Turns the keys of one entry into parameters. Those that it leaves out are zero."""
@@ -115,7 +128,7 @@ class Bonds(BondedTerm):
     }
     PARAMETERS = "r0", "k2", "k3", "k4", "depth", "alpha"
 
-    def forward(self, positions: Tensor) -> Tensor:
+    def energy(self, positions: Tensor) -> Tensor:
         r0, k2, k3, k4, depth, alpha = self.constants().unbind(1)
         stretch = self.arm(positions, 0, 1).square().sum(-1).sqrt() - r0
         morse = depth * torch.expm1(-alpha * stretch).square()
@@ -154,7 +167,7 @@ class Angles(BondedTerm):
             found |= {"n1": each.n1, "n2": each.n2, "n_r1": each.r1, "n_r2": each.r2}
         return found
 
-    def forward(self, positions: Tensor) -> Tensor:
+    def energy(self, positions: Tensor) -> Tensor:
         theta0, k, k3, k4, m, m_r1, m_r2, n1, n2, n_r1, n_r2 = self.constants().unbind(1)
         arms = self.arm(positions, 0, 1), self.arm(positions, 2, 1)
         a, b = (arm.square().sum(-1).sqrt() for arm in arms)
@@ -194,7 +207,7 @@ class Dihedrals(BondedTerm):
         series = {f"c{n}": -((-1) ** n) * keys[f"k{n}"] / 2 for n in range(1, 5)}
         return series | {"c0": sum(keys.values()) / 2}
 
-    def forward(self, positions: Tensor) -> Tensor:
+    def energy(self, positions: Tensor) -> Tensor:
         first, axis, last = (self.arm(positions, n + 1, n) for n in range(3))
         u, v = torch.linalg.cross(first, axis), torch.linalg.cross(axis, last)
         cosine = (u * v).sum(-1) * (u.square().sum(-1) * v.square().sum(-1) + 1e-100).rsqrt()

@@ -25,4 +25,4 @@ def force_field(tables: ForceFieldTables) -> ForceFieldKernel | None:
         mesh = tables.mesh and (tables.mesh[0], tables.mesh[1].numpy())
         if large := large_tables(arrays, mesh):
             return LargeBoxKernel(large)
-    return None if tables.needs_neighbour_search else SmallBoxKernel(arrays)
+    return None if tables.needs_neighbour_search else SmallBoxKernel(arrays, tables.atoms)

@@ -176,8 +176,8 @@ def _entry(digest: str) -> Callable[..., None]:
 class SmallBoxKernel(ForceFieldKernel):
     """Computes the force field of small boxes by visiting all pairs, with one box in each lane."""
 
-    def __init__(self, tables: Tables) -> None:
-        self.tables, atoms = tables, int(tables.sites.terms[:, 1].max()) + 1
+    def __init__(self, tables: Tables, atoms: int) -> None:
+        self.tables = tables
         self._parts = _PARTS if len(tables.pairs.types) >= _LEAST_SHARED else 1
         starts = _pair_parts(tables, self._parts)
         super().__init__(atoms, _entry, (*tables, starts), tables.pairs.cell.dtype)

@@ -1,0 +1,81 @@
+"""Builds one kernel for any choice of the force field's built-in terms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcav.kernels.autograd import DifferentiableKernel
+from torchcav.kernels.interface import ForceFieldTables, Kernels
+from torchcav.molecules.pairs import PeriodicPairs
+from torchcav.parameters import Slots
+
+PAIR_TERMS = "lennard_jones", "coulomb"
+
+
+def kernel_for(
+    pairs: PeriodicPairs, terms: Mapping[str, Any], kernels: Kernels
+) -> DifferentiableKernel | None:
+    """Returns the kernel for these terms, or None if the device has no method for this box."""
+    with torch.no_grad():
+        kernel = kernels.force_field(_tables(pairs, dict(terms)))
+    slots = Slots(nn.ModuleDict(terms), buffers=False)
+    held = {name: {*map(id, term.parameters())} for name, term in terms.items()}
+
+    def plain(
+        positions: Tensor, pair_weight: float, values: Sequence[Tensor], flags: Sequence[bool]
+    ) -> Tensor:
+        flagged = {id(x) for x, flag in zip(slots.tensors, flags, strict=True) if flag}
+        needed = {name: term for name, term in terms.items() if held[name] & flagged}
+        return slots.call(plain_energy, pairs, needed, positions, pair_weight, values=values)
+
+    return None if kernel is None else DifferentiableKernel(kernel, plain, slots.tensors)
+
+
+def plain_energy(
+    pairs: PeriodicPairs, terms: Mapping[str, Any], positions: Tensor, pair_weight: float = 1.0
+) -> Tensor:
+    """Adds up built-in terms in plain torch. The pair terms share one set of distances."""
+    parts = [term.energy(positions) for name, term in terms.items() if name not in PAIR_TERMS]
+    if pair_weight and (pair_terms := [terms[name] for name in PAIR_TERMS if name in terms]):
+        distances = pairs(positions)
+        parts += [pair_weight * term(positions, distances) for term in pair_terms]
+    # An empty sum is written so that it still has second derivatives.
+    return sum(parts[1:], parts[0]) if parts else (0 * positions[..., 0, 0]).square()
+
+
+def _tables(pairs: PeriodicPairs, terms: dict[str, Any]) -> ForceFieldTables:
+    """An absent pair term gets coefficients of zero. If both are absent, there are no sites."""
+    lennard_jones, coulomb = (terms.pop(name, None) for name in PAIR_TERMS)
+    zeros, either = pairs.cell.new_zeros, coulomb or lennard_jones
+    types = either.types if either else pairs.molecule[:0]
+    kinds = len(coulomb.charges if coulomb else lennard_jones.kinds) if either else 1
+    placed = pairs.sites if either else None
+    atoms = torch.arange(len(types), device=types.device)[:, None].repeat(1, 2)
+    waves = coulomb.waves if coulomb else types.new_zeros(0, 3)
+    signs = 2 ** waves.count_nonzero(1)  # how many wave vectors each wave stands for
+    both = lennard_jones.coefficients() if lennard_jones else zeros(2, kinds, kinds)
+    return ForceFieldTables(
+        atoms=pairs.atoms,
+        bonded={name: (term.atoms, term.constants()) for name, term in terms.items()},
+        site_terms=placed.terms[:, :2] if placed else atoms,
+        site_weights=placed.shares() if placed else 1 + zeros(len(types)),
+        molecule=pairs.molecule[: len(types)],
+        types=types,
+        cell=pairs.cell,
+        cutoff=pairs.cutoff,
+        precision=pairs.precision,
+        shifts=pairs.shifts,
+        pair_shares=pairs.weights,
+        needs_neighbour_search=pairs.large and either is not None,
+        repulsion=both[0],
+        dispersion=both[1],
+        power=lennard_jones.power if lennard_jones else 12,
+        charges=coulomb.charges if coulomb else zeros(kinds),
+        alpha=coulomb.alpha if coulomb else 2 / pairs.cutoff,
+        waves=waves,
+        wave_weights=coulomb.weights(waves) * signs if coulomb else zeros(0),
+        mesh=(coulomb.mesh.order, coulomb.mesh.influence) if coulomb and coulomb.mesh else None,
+        constant=sum(float(term.constant()) for term in (coulomb, lennard_jones) if term),
+    )
