@@ -142,6 +142,17 @@ def test_two_processes_take_the_steps_of_one(mixed, tmp_path):
         assert one == pytest.approx(two, rel=1e-4)
 
 
+def test_energies_that_were_not_trained_on_do_not_choose_the_best_epoch(monomers, tmp_path):
+    """Forces leave the zero of the energy arbitrary, so its error says nothing about the fit."""
+    held_out = written(tmp_path / "held_out.xyz", waters(4, seed=1))
+    losses = []
+    for name, labels in (("forces", FORCES), ("both", FORCES | ENERGY)):
+        data = [{"path": monomers} | FORCES, {"path": held_out, "use": "validation"} | labels]
+        tc.train({"data": data}, tmp_path / name, QUICK | {"training.epochs": 2})
+        losses.append([row["validation_loss"] for row in log(tmp_path / name)])
+    assert losses[0] == losses[1]
+
+
 def test_early_stopping_keeps_the_best_epoch(tmp_path):
     frames = waters(20)
     for atoms, noise in zip(frames, np.random.default_rng(0).normal(0, 0.05, (20, 3)), strict=True):
