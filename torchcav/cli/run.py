@@ -9,8 +9,8 @@ from torchcav.cli import options
 from torchcav.cli.output import say
 from torchcav.cli.progress import resumable_from, run_display
 from torchcav.cli.spectrum import spectrum
+from torchcav.communicator import Communicator
 from torchcav.runs import protocol
-from torchcav.runs.communicator import Communicator
 
 
 def run(
