@@ -91,6 +91,12 @@ def test_overrides_replace_their_alternative_and_take_numpy_values():
     assert read_config("cavity5", {"cavity.positions": [(0.1, 0.2)]}).boxes == 1
 
 
+def test_removing_a_key_leaves_its_alternative_alone():
+    layered = read_config("cavity1", {"cavity.z": {"orders": [1], "boxes": 3}})
+    assert layered.boxes == 3 * 36
+    assert read_config(layered.resolved(), {"cavity.z.heights": None}).boxes == 3 * 36
+
+
 def test_a_resolved_config_is_a_config(tmp_path):
     resolved = read_config("cavity5", {"molecules.cell": ["2 nm", "21 Å", "30 bohr"]}).resolved()
     (tmp_path / "again.toml").write_text(tomli_w.dumps(resolved), encoding="utf-8")

@@ -1,7 +1,7 @@
 """Changes the content of a TOML file by dotted keys."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,41 +10,42 @@ import torch
 from torchcav.errors import InputError
 
 RESONATOR_KEY = "cavity.resonator.file"
-_HEIGHTS = "boxes", "positions", "heights"
-# An override of one of these keys removes the others.
-_ALTERNATIVES = {
-    "molecules.cell": ["molecules.density"],
-    "molecules.density": ["molecules.cell"],
-    "kick.displacement": ["kick.quanta"],
-    "kick.quanta": ["kick.displacement"],
-    RESONATOR_KEY: [
-        *(f"cavity.{name}" for name in ("x", "y", "z", "positions")),
-        *(f"cavity.resonator.{name}" for name in ("boxes", "modes")),
-    ],
-    **{
-        f"cavity.z.{key}": [f"cavity.z.{other}" for other in _HEIGHTS if other != key]
-        for key in _HEIGHTS
-    },
-    "cavity.positions": [f"cavity.{axis}.{key}" for axis in "xy" for key in ("boxes", "positions")],
-    **{f"cavity.{axis}.boxes": [f"cavity.{axis}.positions", "cavity.positions"] for axis in "xy"},
-    **{f"cavity.{axis}.positions": [f"cavity.{axis}.boxes", "cavity.positions"] for axis in "xy"},
-}
+# The keys of a group exclude each other, so an override of one removes the others.
+_ALTERNATIVES = [
+    {"molecules.cell", "molecules.density"},
+    {"kick.displacement", "kick.quanta"},
+    {"cavity.x.boxes", "cavity.x.positions", "cavity.positions"},
+    {"cavity.y.boxes", "cavity.y.positions", "cavity.positions"},
+    {"cavity.z.boxes", "cavity.z.positions", "cavity.z.heights"},
+]
+_REPLACED_BY_RESONATOR = "x", "y", "z", "positions", "resonator.boxes", "resonator.modes"
 
 
-def drop_alternatives(data: dict[str, Any], overrides: Iterable[str]) -> None:
-    """Removes from a config what these keys stand in place of."""
-    for key in overrides:
-        for other in _ALTERNATIVES.get(key, ()):
-            table_of(data, other, create=False).pop(other.rpartition(".")[2], None)
+def drop_alternatives(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Removes from a config the keys that the overrides take the place of.
+
+    For example, setting `molecules.density` removes `molecules.cell`. An override of None takes
+    the place of nothing.
+    """
+    given = {key for key, value in overrides.items() if value is not None}
+    replaced = [key for group in _ALTERNATIVES if group & given for key in group - given]
+    if RESONATOR_KEY in given:
+        replaced += [f"cavity.{key}" for key in _REPLACED_BY_RESONATOR]
+    for key in replaced:
+        table_of(data, key, create=False).pop(key.rpartition(".")[2], None)
 
 
 def override(data: dict[str, Any], values: Mapping[str, Any]) -> None:
+    """Sets values in the nested tables of `data`, by dotted key."""
     for key, value in values.items():
         table_of(data, key, create=True)[key.rpartition(".")[2]] = plain(value)
 
 
 def table_of(data: dict[str, Any], key: str, create: bool) -> dict[str, Any]:
-    """The table that holds a dotted key."""
+    """Returns the table that holds a dotted key.
+
+    A missing table is added to `data` if `create` is true. Otherwise an empty dict stands for it.
+    """
     for part in key.split(".")[:-1]:
         if create and data.get(part) is None:
             data[part] = {}
@@ -57,7 +58,7 @@ def table_of(data: dict[str, Any], key: str, create: bool) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """A copy in the types that TOML has: scripts pass tuples, arrays, tensors and paths."""
+    """Copies a value into TOML's types, since scripts pass tuples, arrays, tensors and paths."""
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return value.tolist()
     if isinstance(value, Mapping):
