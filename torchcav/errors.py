@@ -36,11 +36,9 @@ class BlowUpError(RuntimeError):
 
     Example:
         ```python
-        sim = tc.load("cavity0")
-        state = sim.initial_state()
-        state.momenta.mul_(1000)  # The atoms are now far too hot.
+        sim = tc.load("cavity0", {"dynamics.timestep": "6 fs"})  # too long for the bonds
         try:
-            sim.rollout(state, 200)
+            sim.rollout(sim.initial_state(), 200)
         except tc.BlowUpError as error:
             print(error)
         ```

@@ -1,7 +1,6 @@
 """Builds a simulation from a config."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,9 @@ from torch import nn
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.light_matter import LightMatterCoupling
-from torchcav.config.cavity_modules import build_cavity, build_drive, build_edges
+from torchcav.communicator import join
+from torchcav.config import force_field_modules as modules
+from torchcav.config.cavity_modules import build_cavity, build_drives, build_edges
 from torchcav.config.devices import chosen_device
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
@@ -30,14 +31,14 @@ from torchcav.dynamics.integrators.verlet import VelocityVerlet
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.dynamics.system import System
-from torchcav.errors import AccuracyWarning, InputError
+from torchcav.errors import InputError, Notice, errors_at
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.force_field import ForceField, SumOfTerms
 from torchcav.molecules.packing import Packer
 from torchcav.molecules.topology import Topology
 from torchcav.parameters import doubles, fixed_parameters
-from torchcav.sharding import Shard, join
+from torchcav.sharding import Shard
 from torchcav.simulation import Simulation
 from torchcav.state import State
 from torchcav.storage.start_file import read_start
@@ -45,10 +46,10 @@ from torchcav.structures.calculator import Calculated, Calculator, Evaluations
 from torchcav.units import GRAM_PER_CM3, Quantity
 
 MOST_ATOMS = 500_000  # in one box
-_MOST_IN_BATCH = 10**9  # atoms: their positions alone take 24 GB
+_MOST_IN_BATCH = 10**9  # atoms of all boxes, beads and replicas; their positions alone take 24 GB
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
-_MOST_CUTOFFS = 20.0  # along an edge of the cell: the wave vectors grow as its cube
-_MOST_EDGES = 10.0  # along the cutoff: the images grow as its cube
+_MOST_CUTOFFS = 20.0  # the longest edge over the cutoff; the wave vectors grow as its cube
+_MOST_EDGES = 10.0  # the cutoff over the shortest edge; the periodic images grow as its cube
 
 
 def load(
@@ -60,16 +61,33 @@ def load(
     drives: Mapping[str, Drive] | None = None,
     sharded: bool = False,
 ) -> Simulation:
-    """The simulation that a preset's name, a TOML file or a dict with its content describes.
+    """Builds the simulation that a config describes, to work with in Python.
+
+    Nothing is packed or integrated yet: begin with `Simulation.initial_state`. To carry out a whole
+    config and store its results, use `run` instead. A mistake in the config raises an `InputError`
+    that names the key, and a doubtful setting gives an `AccuracyWarning`.
 
     Args:
-        overrides: values by dotted key, as in `{"dynamics.precision": "double"}`. None removes
-            a key: `{"cavity": None}` gives the bare liquid.
-        calculator: replaces the force field, the dipole or both.
-        cavity: replaces the config's, and sets the numbers of boxes and modes.
-        drives: by name. They add to the config's.
-        sharded: share the boxes out among the ranks of `torch.distributed`. All of them must then
-            make the same calls.
+        config: the name of a preset such as "cavity1", the path of a TOML file, or a dict with the
+            content of such a file.
+        overrides: values by dotted key, as in `{"dynamics.timestep": "0.25 fs"}`. None removes a
+            key, so `{"cavity": None}` gives the bare liquid. Setting a key also removes its
+            alternative, as `molecules.density` removes `molecules.cell`.
+        calculator: a `Calculator` that replaces the force field, the dipole or both.
+        cavity: a `Cavity` module that replaces the table `[cavity]`, and thereby sets the numbers
+            of boxes and modes. The simulation holds this very module, so gradients reach it.
+        drives: a dict of `Drive` by name, in addition to the drives of the config.
+        sharded: whether to divide the boxes among the ranks of `torch.distributed`. All ranks must
+            then make the same calls.
+
+    Returns:
+        The `Simulation`, on the device that `dynamics.device` names.
+
+    Example:
+        ```python
+        sim = tc.load("cavity0", {"dynamics.temperature": "280 K"})
+        state, dipoles = sim.rollout(sim.initial_state(), 100, observe=sim.dipoles, stride=4)
+        ```
     """
     setup = Setup.read(config, overrides, calculator, cavity, drives)
     simulation = build(setup)
@@ -77,40 +95,34 @@ def load(
         simulation.cavity = cavity.to(simulation.masses.device)
     if sharded:
         simulation.shard = Shard.of(setup.config.boxes, *join(simulation.masses.device))
-    for caution in config_warnings(setup.config, setup.models.force_field):
-        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    for text in config_warnings(setup.config, setup.models.force_field):
+        Notice(text).warn()
     return simulation
 
 
 def build(setup: Setup, with_start: bool = True) -> Simulation:
-    """Returns the simulation of a set-up, on its device."""
+    """Builds the simulation of a `Setup`. Unless `with_start`, it ignores `dynamics.start`."""
     config, device = setup.config, chosen_device(setup.config.dynamics.device)
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
-        cavity, drives = build_cavity(config, setup.resonator), {}
-        system = _assemble(config, setup.models, setup.calculator, cavity)
-        for name, table in (config.drives or {}).items():
-            try:
-                drives[name] = build_drive(table)
-            except InputError as error:
-                raise InputError(f"drives.{name}: {error}") from None
-        system = replace(
-            system, edges=build_edges(config, cavity), drives={**drives, **setup.drives}
-        )
+        system = _assemble(setup, build_cavity(config, setup.resonator))
         if with_start and (path := config.dynamics.start):
-            try:
+            with errors_at(f"dynamics.start = {path}"):
                 size = len(system.integrator.masses), config.modes, config.dynamics.beads
                 system = replace(system, start=fitted(system, read_start(Path(path), *size)))
-            except InputError as error:
-                raise InputError(f"dynamics.start = {path}: {error}") from None
         simulation = Simulation(system).to(device)
-        system.drive_tables(0)  # which refuses a drive that does not fit
+        system.drive_tables(0)  # This refuses a drive that does not fit the cavity.
         return simulation
 
 
-def _assemble(
-    config: Config, models: Models, calculator: Calculator | None, cavity: Cavity | None
-) -> System:
+def _assemble(setup: Setup, cavity: Cavity | None) -> System:
+    """Builds all modules of a system around its cavity, and leaves out only the start.
+
+    A learned energy replaces the force field, or is added to it as a correction. One that was
+    learned for single molecules leaves the force field the terms between molecules. Boxes are
+    always packed with the whole force field, without its charges.
+    """
+    config, models = setup.config, setup.models
     molecules, dynamics = config.molecules, config.dynamics
     file = ForceFieldFile.parse(models.force_field, molecules.model)
     counts = file.counts(molecules.count)
@@ -123,7 +135,7 @@ def _assemble(
             f"molecules.count, the boxes, dynamics.beads and dynamics.replicas give {total:.3g} "
             f"atoms at once; the limit is {_MOST_IN_BATCH:.0e}"
         )
-    topology = file.topology(counts)
+    topology = modules.build_topology(file, counts)
     masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
     cell = _cell(molecules, masses, file.cutoff)
 
@@ -140,17 +152,17 @@ def _assemble(
     energy = surfaces.get("energy")
     molecular = energy is not None and energy.network.shape.size == "molecular"
     kept = topology.between_molecules() if molecular else topology
-    pairs = file.periodic_pairs(kept, cell, precision)
-    force_field = file.build(kept, pairs, config.ewald_error, backend)
-    whole = file.periodic_pairs(topology, cell, precision) if molecular else pairs
-    uncharged = file.build(topology, whole, ewald_error=1.0, backend=backend)
+    pairs = modules.build_pairs(file, kept, cell, precision)
+    force_field = modules.build_force_field(file, kept, pairs, config.ewald_error, backend)
+    all_pairs = modules.build_pairs(file, topology, cell, precision) if molecular else pairs
+    uncharged = modules.build_force_field(file, topology, all_pairs, error=1.0, backend=backend)
     uncharged.coulomb.charges.zero_()
     potential: nn.Module = energy or force_field
     if energy and (molecular or models.surfaces["energy"].description.force_field):
         potential = SumOfTerms({"kept": force_field, "learned": energy})
-    dipole: nn.Module = surfaces.get("dipole") or file.dipole(topology, force_field)
-    if calculator is not None:
-        potential, dipole = _calculated(calculator, box, models, potential, dipole)
+    dipole: nn.Module = surfaces.get("dipole") or modules.build_dipole(file, topology, force_field)
+    if setup.calculator is not None:
+        potential, dipole = _calculated(setup.calculator, box, models, potential, dipole)
     if dynamics.slow_every > 1:
         if force_field not in potential.modules():
             raise InputError(
@@ -166,8 +178,8 @@ def _assemble(
         light_matter=LightMatterCoupling(),
         integrator=integrator,
         thermostat=thermostat,
-        edges=None,
-        drives={},
+        edges=build_edges(config, cavity),
+        drives={**build_drives(config), **setup.drives},
         seed=config.seed,
         shard=Shard.of(config.boxes),
         structure=box,
@@ -183,7 +195,7 @@ def _assemble(
 def _highest_at_rest(
     force_field: ForceField, topology: Topology, masses: torch.Tensor, cavity: Cavity | None
 ) -> float:
-    """The fastest vibration of the bare molecules, or mode of the empty cavity."""
+    """Returns the highest frequency of the molecules at rest and of the empty cavity."""
     shard, nothing = Shard.of(1), masses.new_zeros(1, 1, 0, 2)
     shapes = topology.geometry[None, None, None]
     with torch.no_grad(), fixed_parameters():
@@ -198,6 +210,7 @@ def _highest_at_rest(
 def _calculated(
     calculator: Calculator, box: Structure, models: Models, potential: nn.Module, dipole: nn.Module
 ) -> tuple[nn.Module, nn.Module]:
+    """Returns the energy and dipole modules, with those that the calculator gives replaced."""
     if not isinstance(calculator, Calculator):
         raise InputError(
             f"calculator must be a torchcav.Calculator, got {type(calculator).__name__}"
@@ -229,6 +242,7 @@ def _kick(config: Config) -> Kick | None:
 
 
 def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: Quantity) -> tuple[float, ...]:
+    """Returns the three edges of a box in bohr, after checking them against cutoff and density."""
     mass = float(masses.sum())
     cell: tuple[float, ...]
     if molecules.density:

@@ -1,7 +1,27 @@
-"""Units. Inside, everything is in Hartree atomic units; at the edge, every quantity has a unit.
+"""Constants that convert to and from Hartree atomic units, which torchcav uses throughout.
 
-Each constant is the size of that unit in atomic units: `2320 * WAVENUMBER` is an angular
-frequency, and `time / PICOSECOND` is in picoseconds.
+Each constant is the size of its unit in atomic units. Multiply by it to get atomic units, and
+divide by it to leave them. In a config, a quantity is a text with its unit instead, such as "2320
+cm^-1".
+
+Attributes:
+    ANGSTROM: 1 Å, in bohr.
+    DALTON: 1 u, in electron masses.
+    ELECTRONVOLT: 1 eV, in hartree.
+    FEMTOSECOND: 1 fs, in ħ/hartree.
+    GRAM_PER_CM3: 1 g/cm³, in electron masses per bohr³.
+    KELVIN: the thermal energy kT at 1 K, in hartree.
+    MICROMETRE: 1 µm, in bohr.
+    PICOSECOND: 1 ps, in ħ/hartree.
+    SPEED_OF_LIGHT: the speed of light in vacuum, about 137 atomic units.
+    WAVENUMBER: the angular frequency of light of 1 cm⁻¹, in hartree/ħ.
+
+Example:
+    ```python
+    frequency = 2320 * tc.units.WAVENUMBER
+    period = 2 * torch.pi / frequency
+    print(period / tc.units.FEMTOSECOND)  # 14.4
+    ```
 """
 
 import math
@@ -43,7 +63,14 @@ GRAM_PER_CM3: float = 1e3 * constants.value("Bohr radius") ** 3 / constants.m_e
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of quantity: its name, an example, and the units that each equal one atomic unit."""
+    """A kind of quantity, such as a length.
+
+    Attributes:
+        name: what error messages call it.
+        example: a value with its unit, for error messages.
+        atomic_units: one atomic unit, in Pint's notation, for each dimension that a user may give
+            the quantity in. A frequency may be a wavenumber or an energy, for example.
+    """
 
     name: str
     example: str
@@ -51,12 +78,9 @@ class Kind:
 
 
 def energy_per(divisor: str) -> Kind:
-    """The kind of a force constant, such as energy per `bohr^2`."""
-    return Kind(
-        "a force constant",
-        f"0.5 hartree/{divisor}",
-        (f"hartree/{divisor}", f"hartree*N_A/{divisor}"),
-    )
+    """Returns the kind of a force constant, which is an energy per `divisor`, such as "bohr^2"."""
+    atomic_units = f"hartree/{divisor}", f"hartree*N_A/{divisor}"
+    return Kind("a force constant", f"0.5 hartree/{divisor}", atomic_units)
 
 
 LENGTH = Kind("a length", "25 bohr", ("bohr",))
@@ -82,11 +106,12 @@ DIPOLE = Kind("a dipole", "1 e*bohr", ("e*bohr",))
 FORCE = Kind("a force", "1 hartree/bohr", ("hartree/bohr", "hartree*N_A/bohr"))
 ANGLE = Kind("an angle", "107.4 deg", ("radian",))
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"  # a pattern
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"  # a regular expression
 _NUMBER_AND_UNIT = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+\b)")
-# A product of names with small integer powers. Pint would also evaluate arithmetic.
+# A unit is a product of names with small integer powers. Pint alone would also do arithmetic.
 _UNIT = re.compile(r"(?:1?/)?(?:(?:[^\W\d]|°)+(?:\^-?\d{1,2})?[*/ ]*|[()*/ ])++")
+_NAMED_UNITS = re.compile(r"(?i)\b(bohr|hartree|angstrom|kelvin|debye)\b")
 _CAPITALS = {unit.lower(): unit for unit in ("K", "eV", "THz", "kJ", "Å")}
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−", "-1234-")
 
@@ -99,7 +124,7 @@ class Quantity(float):
 
     @classmethod
     def parse(cls, text: object, kind: Kind) -> Self:
-        """Read a number with its unit, such as "2320 cm^-1". A unit is never guessed."""
+        """Reads a number with its unit, such as "2320 cm^-1". A unit is never guessed."""
         if isinstance(text, Quantity):
             text = text.text
         expected = f'expected {kind.name} with its unit, such as "{kind.example}"'
@@ -116,24 +141,25 @@ class Quantity(float):
         return quantity
 
     def in_same_unit(self, value: float, digits: int = 4) -> str:
-        """The text of `value`, which is in atomic units, in the unit that the user wrote here."""
+        """Formats a `value` in atomic units in the unit that the user wrote this quantity in."""
         unit = _NUMBER_AND_UNIT.findall(self.text.replace("−", "-"))[0][1]
         zero = _convert(0.0, unit, self.kind) or 0.0  # it is not 0 for degrees Celsius
         number = float(f"{(value - zero) / (unit_size(unit, self.kind) - zero):.{digits}g}")
         return f"{number:.12g} {unit}"
 
     def times(self, factor: float) -> str:
-        """The text of this quantity times `factor`, in the unit that the user wrote."""
+        """Returns the text of this quantity times `factor`, in the unit that the user wrote."""
         return self.scaled_text(self.text, factor)
 
     @staticmethod
     def scaled_text(text: str, factor: float) -> str:
+        """Multiplies the number in a text such as "2 bohr" by `factor`, and keeps the unit."""
         number, unit = _NUMBER_AND_UNIT.findall(text.strip().replace("−", "-"))[0]
         return f"{float(e_exponents(number)) * factor:.12g} {unit}"
 
 
 def unit_size(unit: object, kind: Kind) -> float:
-    """One `unit`, such as "debye", in atomic units."""
+    """Returns the size of one `unit`, such as "debye", in atomic units."""
     size = _convert(1.0, unit.strip(), kind) if isinstance(unit, str) and unit.strip() else None
     if size is None:
         example = kind.example.partition(" ")[2]
@@ -142,7 +168,7 @@ def unit_size(unit: object, kind: Kind) -> float:
 
 
 def e_exponents(text: str) -> str:
-    """With each exponent of Fortran's, as in 1d-3, written as in 1e-3."""
+    """Rewrites Fortran's exponents, as in 1d-3, into Python's, as in 1e-3."""
     return _FORTRAN_EXPONENT.sub("e", text)
 
 
@@ -154,15 +180,14 @@ def _registry() -> Any:
 
 
 def _convert_exactly(number: float, unit: str, kind: Kind) -> float | None:
+    """Converts to atomic units, or returns None if `unit` as spelled is not of this kind."""
     if unit.casefold() in ("au", "a.u.", "atomic_unit"):  # to Pint, the astronomical unit
         return number
     unit = unicodedata.normalize("NFC", unit).translate(_SUPERSCRIPTS).replace("**", "^")
     unit = re.sub(r"(?i)\bang\b", "angstrom", unit.replace("·", "*"))  # as ASE writes it
     unit = re.sub(r"\bHa\b", "hartree", unit)
     unit = re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", unit)  # cm-1, cm3
-    unit = re.sub(
-        r"(?i)\b(bohr|hartree|angstrom|kelvin|debye)\b", lambda word: word[0].lower(), unit
-    )
+    unit = _NAMED_UNITS.sub(lambda word: word[0].lower(), unit)
     if not _UNIT.fullmatch(unit) or re.search(r"\bau\b", unit):
         return None
     try:
@@ -178,14 +203,21 @@ def _convert_exactly(number: float, unit: str, kind: Kind) -> float | None:
 
 
 def _convert(number: float, unit: str, kind: Kind) -> float | None:
-    """The value in atomic units, or None where `unit` is no unit of this kind, in any case."""
+    """Converts to atomic units as `_convert_exactly` does, but forgives wrong capitals."""
     usual = re.sub(r"[^\W\d]+", lambda word: _CAPITALS.get(word[0], word[0]), unit.lower())
     value = _convert_exactly(number, unit, kind)
     return _convert_exactly(number, usual, kind) if value is None else value
 
 
 def parse_quantity(text: object, kind: Kind, sign: str, most: float = math.inf) -> Quantity:
-    """`sign` is "positive", "zero or positive" or "any", and `most` is in atomic units."""
+    """Reads a number with its unit, and checks its range.
+
+    Args:
+        text: what the user wrote, such as "0.5 fs".
+        kind: the kind of quantity that is expected.
+        sign: "positive", "zero or positive" or "any".
+        most: the upper limit, in atomic units.
+    """
     value = Quantity.parse(text, kind)
     if (value < 0 and sign != "any") or (value == 0 and sign == "positive"):
         raise InputError(f"must be {sign}, got {value.text!r}")
@@ -196,9 +228,11 @@ def parse_quantity(text: object, kind: Kind, sign: str, most: float = math.inf) 
 
 @dataclass(frozen=True)
 class WithUnit:
-    """In `Annotated[Quantity, WithUnit(kind)]`: text with a unit, written back as it was given.
+    """Marks a key that takes a number with a unit, as in `Annotated[Quantity, WithUnit(TIME)]`.
 
-    Give an upper limit as `most`. With `Field(le=...)`, an error would quote it in atomic units.
+    The fields are the arguments of `parse_quantity`. The value is written back as the user gave it.
+    Give an upper limit as `most`, since an error from `Field(le=...)` would quote it in atomic
+    units.
     """
 
     kind: Kind

@@ -1,4 +1,4 @@
-"""The schema of a config's [cavity]."""
+"""The schema of the table `[cavity]` of a config."""
 
 import math
 from typing import Annotated, Any, Self
@@ -8,33 +8,29 @@ from pydantic import Field, model_validator
 from torchcav import units
 from torchcav.cavity.numbering import Numbering
 from torchcav.config.schema import Section
-from torchcav.config.values import (
-    Count,
-    Fraction,
-    Frequency,
-    FrequencyOrZero,
-    Length,
-    OneOrList,
-    Time,
-    key,
-)
+from torchcav.config.values import Count, Frequency, FrequencyOrZero, Length, OneOrList, Time, key
 from torchcav.errors import InputError
 
+Fraction = Annotated[float, Field(ge=0, le=1)]
 Fractions = Annotated[list[Fraction], Field(min_length=1)]
 Point = Annotated[list[Fraction], Field(min_length=2, max_length=2)]
 
 
-def _sites(boxes: int | None, positions: list[float] | None) -> list[float]:
-    return positions or [box / ((boxes or 0) + 1) for box in range(1, (boxes or 0) + 1)]
+def _evenly_spaced(boxes: int) -> list[float]:
+    return [box / (boxes + 1) for box in range(1, boxes + 1)]
 
 
 class Axis(Section):
-    """Give `x` for a 1D cavity, and both for a 2D one, with a box at every pair of x and y."""
+    """The modes and the boxes along one axis in the plane of the mirrors.
 
-    modes: Count = key("the number of modes along the axis")
-    spacing: FrequencyOrZero = key("Δω = πc/(nL), for a mirror of side L")
-    boxes: Count | None = key("N boxes, evenly spaced at g/(N + 1) of the side; or instead:", None)
-    positions: Fractions | None = key("a list of fractions of the side", None)
+    Give `x` for a 1D cavity. Give `x` and `y` for a 2D cavity, which has a box at every pair of x
+    and y. An axis takes either `boxes` or `positions`.
+    """
+
+    modes: Count = key("the number of photon modes along this axis")
+    spacing: FrequencyOrZero = key("the step in in-plane frequency, πc/(nL) for mirrors of side L")
+    boxes: Count | None = key("the number N of boxes; box g lies at g/(N + 1) of the side", None)
+    positions: Fractions | None = key("the place of each box, as a fraction of the side", None)
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
@@ -43,20 +39,23 @@ class Axis(Section):
         return self
 
     def sites(self) -> list[float]:
-        """Box positions along this axis, as fractions of the mirror's side."""
-        return _sites(self.boxes, self.positions)
+        """Returns the positions of the boxes along this axis, as fractions of the mirror's side."""
+        return self.positions or _evenly_spaced(self.boxes or 0)
 
 
 class Depth(Section):
-    """[Longitudinal orders](resonators.md#orders-and-heights). Heights are fractions of the
-    distance between the mirrors. With none of the last three keys, all boxes lie midway."""
+    """The [longitudinal orders](resonators.md#orders-and-heights) and the heights of the boxes.
+
+    A height is a fraction of the distance between the mirrors. Give at most one of `boxes`,
+    `positions` and `heights`. With none of them, all boxes lie midway between the mirrors.
+    """
 
     orders: Annotated[list[Count], Field(min_length=1)] = key(
-        "rising, as in `[1, 2, 3]`; order n lies at n times `cavity.frequency`"
+        "the orders to include, rising, as in `[1, 2, 3]`. Order n has n times `cavity.frequency`."
     )
-    boxes: Count | None = key("N layers of boxes, at the heights g/(N + 1); or instead:", None)
-    positions: Fractions | None = key("the height of each layer; or instead:", None)
-    heights: Fractions | None = key("one layer, with a height for each of its boxes", None)
+    boxes: Count | None = key("the number N of layers; layer g has the height g/(N + 1)", None)
+    positions: Fractions | None = key("the height of each layer of boxes", None)
+    heights: Fractions | None = key("the height of each box, where there is only one layer", None)
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
@@ -68,35 +67,38 @@ class Depth(Section):
 
 
 class Edges(Section):
-    """[Absorbing edges](transport.md#absorbing-edges) all around the mirrors."""
+    """This table puts [absorbing edges](transport.md#absorbing-edges) all around the mirrors."""
 
-    width: Length = key("of each edge")
-    lifetime: Time = key("of a photon at the very rim. The friction falls to zero inward.")
+    width: Length = key("the width of the absorbing strip along each edge")
+    lifetime: Time = key("a photon's lifetime at the very rim. The loss falls to zero inward.")
 
 
 class ResonatorTable(Section):
-    """[Any resonator](resonators.md), in place of `x`, `y` and `z`."""
+    """This table gives the modes of [any resonator](resonators.md), in place of x, y and z."""
 
     file: str | None = key("the path of its `.npz` file, relative to the config", None)
-    boxes: Count | None = key("what the file must hold", None, "the file's")
-    modes: Count | None = key("likewise", None, "the file's")
+    boxes: Count | None = key("the number of boxes, which must match the file", None, "the file's")
+    modes: Count | None = key("the number of modes, which must match the file", None, "the file's")
 
 
 class Cavity(Section):
-    """Leave it out for one box of the bare liquid. With no `x` and `y`, it is uniform in the
-    plane: one box in a single mode."""
+    """The photon modes, and the places of the boxes of molecules among them.
 
-    frequency: Frequency = key("ω_⊥, at normal incidence")
-    coupling: Annotated[float, Field(ge=0)] = key("ε at that frequency, in atomic units")
+    Leave this table out to simulate one box of the bare liquid. With no `x` and `y`, the cavity is
+    uniform in the plane of the mirrors, and has one box in a single mode.
+    """
+
+    frequency: Frequency = key("the frequency ω_⊥ of the cavity at normal incidence")
+    coupling: Annotated[float, Field(ge=0)] = key("the coupling strength ε at ω_⊥, in atomic units")
     x: Axis | None = None
     y: Axis | None = None
     z: Depth | None = None
     positions: Annotated[list[Point], Field(min_length=1)] | None = key(
-        "in 2D, one `[x, y]` for each box, in place of a grid", None
+        "in 2D, in place of a grid: the `[x, y]` of each box, as fractions of the sides", None
     )
     lifetime: Annotated[Any, OneOrList(units.TIME)] | None = key(
-        "the time in which an empty mode's energy falls to 1/e; or a list with one for each "
-        "mode, l_x running fastest",
+        "the time in which an empty mode's energy falls to 1/e. A list gives one time for each "
+        "mode, with l_x running fastest.",
         None,
         "no loss",
     )
@@ -104,7 +106,8 @@ class Cavity(Section):
         "for each box, [how much liquid it stands for](resonators.md#weights)", None, "all 1"
     )
     refractive_index: Annotated[float, Field(gt=0)] = key(
-        "n. It turns spacings into lengths and velocities, and changes no frequency.", 1.0
+        "the index n, which turns spacings into lengths and velocities. It changes no frequency.",
+        1.0,
     )
     edges: Edges | None = None
     resonator: ResonatorTable | None = None
@@ -143,28 +146,32 @@ class Cavity(Section):
         return self
 
     def numbering(self) -> Numbering:
+        """Returns the rule that numbers the modes by l_x, l_y and the order."""
         if self.resonator:
             return Numbering(self.resonator.modes or 0)
-        along = (axis.modes if axis else 1 for axis in (self.x, self.y))
-        return Numbering(next(along), next(along), tuple(self.z.orders) if self.z else (1,))
+        along_x, along_y = (axis.modes if axis else 1 for axis in (self.x, self.y))
+        return Numbering(along_x, along_y, tuple(self.z.orders) if self.z else (1,))
 
-    def _layers(self) -> int:
-        return (self.z.boxes or len(self.z.positions or [0.5])) if self.z else 1
+    def _layers(self) -> list[float]:
+        """Returns the height of each layer of boxes. By default, one layer lies midway."""
+        return (self.z.positions or _evenly_spaced(self.z.boxes or 1)) if self.z else [0.5]
 
     def box_count(self) -> int:
+        """Returns the number of boxes in all layers together."""
         if self.resonator:
             return self.resonator.boxes or 0
         along = (axis.boxes or len(axis.sites()) for axis in (self.x, self.y) if axis)
-        return self._layers() * (len(self.positions) if self.positions else math.prod(along))
+        layers = (self.z and self.z.boxes) or len(self._layers())
+        return layers * (len(self.positions) if self.positions else math.prod(along))
 
     def box_positions(self) -> list[list[float]]:
-        """[box, 2], with x running fastest, then y, then the layer."""
+        """Returns x and y of each box, `[box, 2]`. x runs fastest, then y, then the layer."""
         rows, columns = (axis.sites() if axis else [0.0] for axis in (self.y, self.x))
-        return (self.positions or [[x, y] for y in rows for x in columns]) * self._layers()
+        return (self.positions or [[x, y] for y in rows for x in columns]) * len(self._layers())
 
     def box_heights(self) -> list[float]:
-        """[box]."""
+        """Returns the height of each box, `[box]`, as a fraction of the mirrors' distance."""
         if self.z and self.z.heights:
             return self.z.heights
-        layers = (_sites(self.z.boxes, self.z.positions) if self.z else None) or [0.5]
+        layers = self._layers()
         return [height for height in layers for _ in range(self.box_count() // len(layers))]

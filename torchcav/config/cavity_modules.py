@@ -10,12 +10,16 @@ from torchcav.config.drives import DriveTable
 from torchcav.config.resonator_file import Arrays, resonator_of
 from torchcav.config.simulation import Config
 from torchcav.dynamics.baths.edges import MOST_MODES, AbsorbingEdges
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 
 _MOST_BOXES = 2 * 10**6
 
 
 def build_cavity(config: Config, resonator: Arrays | None) -> Cavity | None:
+    """Builds the module for `[cavity]`, or returns None for a bare liquid.
+
+    `resonator` holds the arrays of `cavity.resonator`, if the config has that table.
+    """
     cavity = config.cavity
     if cavity is None:
         return None
@@ -43,9 +47,9 @@ def build_cavity(config: Config, resonator: Arrays | None) -> Cavity | None:
 
 
 def build_edges(config: Config, cavity: Cavity | None) -> AbsorbingEdges | None:
-    if not (
-        config.cavity and (edges := config.cavity.edges) and isinstance(cavity, FabryPerotCavity)
-    ):
+    """Builds the absorbing edges of `[cavity.edges]`, or returns None if there are none."""
+    edges = config.cavity and config.cavity.edges
+    if not (config.cavity and edges and isinstance(cavity, FabryPerotCavity)):
         return None
     sides, modes = cavity.sides().tolist()[: 2 if config.cavity.y else 1], cavity.numbering()[:2]
     if not 2 * edges.width <= min(sides):
@@ -59,7 +63,17 @@ def build_edges(config: Config, cavity: Cavity | None) -> AbsorbingEdges | None:
     return AbsorbingEdges(modes, [edges.width / x for x in sides], edges.lifetime, temperature)
 
 
-def build_drive(table: DriveTable) -> Drive:
+def build_drives(config: Config) -> dict[str, Drive]:
+    """Builds the drives of the `[drives.NAME]` tables, by name."""
+    drives = {}
+    for name, table in (config.drives or {}).items():
+        with errors_at(f"drives.{name}"):
+            drives[name] = _drive(table)
+    return drives
+
+
+def _drive(table: DriveTable) -> Drive:
+    """Builds the `Drive` of one `[drives.NAME]` table."""
     pulse = Pulse(
         table.force or table.field or 0.0,
         table.frequency,
@@ -75,5 +89,5 @@ def build_drive(table: DriveTable) -> Drive:
     if table.on == "spot":
         spot = table.centre, table.width or 0.0, table.in_plane_frequency or 0.0
         return Drive(pulse, OnSpot(*spot, table.polarization))
-    lit = table.boxes, table.centre, table.width, table.in_plane_frequency
-    return Drive(pulse, OnDipoles(table.polarization, *lit))
+    illuminated = table.boxes, table.centre, table.width, table.in_plane_frequency
+    return Drive(pulse, OnDipoles(table.polarization, *illuminated))

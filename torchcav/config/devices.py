@@ -1,15 +1,18 @@
-"""The device that `dynamics.device` names."""
+"""Finds the torch device that `dynamics.device` names."""
 
 import os
 
 import torch
 
+from torchcav.communicator import launched
 from torchcav.errors import InputError
-from torchcav.sharding import launched
 
 
 def chosen_device(name: str) -> torch.device:
-    """One that works here. Under `torchrun`, each rank of a machine gets a GPU of its own."""
+    """Returns the device of this name, after testing that it works and can hold float64.
+
+    Under `torchrun`, each rank of a machine gets a GPU of its own.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "cuda" and launched() and torch.cuda.is_available():

@@ -1,4 +1,4 @@
-"""The schema of a config's [drives.NAME] and [kick]."""
+"""The schema of the tables `[drives.NAME]` and `[kick]` of a config."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -20,51 +20,54 @@ from torchcav.errors import InputError
 from torchcav.units import Quantity, WithUnit
 
 _SPOT = "centre", "width", "in_plane_frequency"
-# By target: the keys that it needs, and those that it may have.
+# For each value of `on`: the keys that the drive needs, and the further keys that it may have.
 _KEYS = {
     "modes": (("force", "modes"), ()),
-    "spot": (("force", *_SPOT[:2]), _SPOT[2:]),
+    "spot": (("force", "centre", "width"), ("in_plane_frequency",)),
     "dipoles": (("field",), ("boxes", *_SPOT)),
 }
 
+ElectricField = Annotated[Quantity, WithUnit(units.FIELD, "any")]
+Angle = Annotated[Quantity, WithUnit(units.ANGLE, "any")]
+SignedTime = Annotated[Quantity, WithUnit(units.TIME, "any")]
+
 
 class DriveTable(Section):
-    """Each [drive](drives.md) has a table with a name of your choice, as in `[drives.pump]`.
-    Times count from the start of each trajectory."""
+    """A [drive](drives.md) is a laser pulse or a continuous wave.
 
-    on: Literal["modes", "spot", "dipoles"] = key('`"modes"`, `"spot"` or `"dipoles"`')
+    Each drive has a table with a name of your choice, as in `[drives.pump]`. Its times count from
+    the start of each trajectory.
+    """
+
+    on: Literal["modes", "spot", "dipoles"] = key('the target: `"modes"`, `"spot"` or `"dipoles"`')
     force: float | None = key("on modes or a spot: the peak force, in atomic units", None)
-    field: Annotated[Quantity, WithUnit(units.FIELD, "any")] | None = key(
-        "on dipoles: the peak electric field", None
+    field: ElectricField | None = key("on dipoles: the peak electric field", None)
+    frequency: FrequencyOrZero = key("the frequency of the carrier wave at the time `peak`")
+    phase: Angle = key("the phase of the carrier's cosine at the time `peak`", "0 rad")
+    fwhm: Time | None = key(
+        "the full width at half maximum of a Gaussian pulse's intensity", None, "a continuous wave"
     )
-    frequency: FrequencyOrZero = key("of the carrier, at the peak")
-    phase: Annotated[Quantity, WithUnit(units.ANGLE, "any")] = key(
-        "of its cosine, at the peak", "0 rad"
-    )
-    fwhm: Time | None = key("of a Gaussian pulse's intensity", None, "a continuous wave")
-    peak: Annotated[Quantity, WithUnit(units.TIME, "any")] | None = key(
-        "the time of its maximum; needed with `fwhm`", None, "0 fs"
-    )
+    peak: SignedTime | None = key("the time of a pulse's maximum; needed with `fwhm`", None, "0 fs")
     chirp: Annotated[Quantity, WithUnit(units.CHIRP, "any")] | None = key(
         'the rise of the frequency with time, as in `"200 cm^-1/ps"`', None, "none"
     )
     start: TimeOrZero = key("the drive is off before this time", "0 fs")
-    stop: Time | None = key("and from this time on", None, "never")
+    stop: Time | None = key("the drive is off from this time on", None, "never")
     polarization: Literal["x", "y", "z"] = key(
-        'or `"x"`; on dipoles, or on a spot in a resonator, also `"z"`', "y"
+        '`"x"` or `"y"`; on dipoles, or on a spot in a resonator, also `"z"`', "y"
     )
     modes: Annotated[list[ModeIndex], Field(min_length=1)] | None = key(
-        "on modes: which, as in `[12]` or `[[3, 2], [4, 2]]`", None
+        "on modes: the modes that are driven, as in `[12]` or `[[3, 2], [4, 2]]`", None
     )
     centre: Annotated[Any, OneOrList(units.LENGTH, "any")] | None = key(
-        "of a spot, from the mirror's corner: x, or `[x, y]` in 2D", None
+        "the centre of a spot of light, from the mirror's corner: x, or `[x, y]` in 2D", None
     )
-    width: Length | None = key("the standard deviation of its intensity", None)
+    width: Length | None = key("the standard deviation of the spot's intensity", None)
     in_plane_frequency: Annotated[Any, OneOrList(units.FREQUENCY, "any")] | None = key(
-        "its wave vector k as ck/n, with a sign: along x, or `[x, y]`", None, "0"
+        "the spot's wave vector k, as the signed frequency ck/n: along x, or `[x, y]`", None, "0"
     )
     boxes: Annotated[list[Count], Field(min_length=1)] | None = key(
-        "on dipoles: those that feel it, counted from 1", None, "all"
+        "on dipoles: the boxes that feel the field, counted from 1", None, "all"
     )
 
     @model_validator(mode="after")
@@ -83,21 +86,22 @@ class DriveTable(Section):
 
 
 class Kick(Section):
-    """It [moves one photon coordinate](method.md#kicks) at the start of each trajectory."""
+    """A [kick](method.md#kicks) moves one photon coordinate q at the start of each trajectory.
 
-    mode: ModeIndex = key("l_x, `[l_x, l_y]` or `[l_x, l_y, order]`")
-    polarization: Literal["x", "y"] = key('or `"x"`, which does not couple in a 1D cavity', "y")
+    Give its size as either `displacement` or `quanta`.
+    """
+
+    mode: ModeIndex = key("the mode that is kicked: l_x, `[l_x, l_y]` or `[l_x, l_y, order]`")
+    polarization: Literal["x", "y"] = key('`"x"` or `"y"`. In 1D, only y couples to molecules', "y")
     displacement: Annotated[Quantity, WithUnit(units.LENGTH, "any")] | None = key(
-        "the new distance of q from its minimum, as a length for a photon of unit mass; "
-        "or instead:",
-        None,
+        "the new distance of q from its minimum, as a length for a photon of unit mass", None
     )
     quanta: Annotated[float, Field(ge=0)] | None = key(
         "the energy that the kick adds, in units of the empty mode's ħω", None
     )
     bare: bool | None = key(
-        "the paper's kick: set q itself to `displacement`, or ½ω²q² to `quanta`. In a polar "
-        "liquid, its energy is left to chance.",
+        "whether to kick as the paper does, which sets q itself to `displacement`, or ½ω²q² to "
+        "`quanta`. In a polar liquid, the energy of such a kick is left to chance.",
         None,
         "false; on resuming, as stored",
     )

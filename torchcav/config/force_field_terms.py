@@ -13,7 +13,10 @@ from torchcav.units import Quantity, WithUnit
 
 
 class Entry(Section):
-    """Gives the constants of the terms between atoms of its `types`, or that give its `name`."""
+    """The constants of one kind of term, such as an entry of `[[bonds]]`.
+
+    It applies to the terms between atoms of its `types`, or to those that refer to its `name`.
+    """
 
     ATOMS: ClassVar[int]
     STYLES: ClassVar[dict[str, dict[str, Any]]]  # as in `BondedTerm`
@@ -43,7 +46,7 @@ class Entry(Section):
 
 
 def entry_schema(forms: Sequence[type[BondedTerm]]) -> Any:
-    """Returns the `Entry` for a table, which takes the styles of all these forms."""
+    """Returns the subclass of `Entry` for one table, which takes the styles of all its forms."""
     styles = {style: keys for form in forms for style, keys in form.STYLES.items()}
     kinds = {key: kind for keys in styles.values() for key, kind in keys.items()}
     repeated = len(styles) < sum(len(form.STYLES) for form in forms)
@@ -62,6 +65,7 @@ def entry_schema(forms: Sequence[type[BondedTerm]]) -> Any:
 
 
 def _table(kind: Any) -> Any:
+    """Returns the type of a key. A dict of types becomes the schema of a nested table."""
     if not isinstance(kind, Mapping):
         return kind
     fields: Any = {key: (each, ...) for key, each in kind.items()}
@@ -69,6 +73,8 @@ def _table(kind: Any) -> Any:
 
 
 class Pair(Entry):
+    """An entry of `[[pairs]]`: the Lennard-Jones constants for two types."""
+
     ATOMS = 2
     STYLES: ClassVar = {style: dict.fromkeys(("epsilon", "sigma")) for style in ("12-6", "9-6")}
 

@@ -15,13 +15,16 @@ from torchcav.config.schema import table_in
 def with_later_keys(
     stored: Mapping[str, Any], keys: Iterable[str], schema: type[BaseModel]
 ) -> dict[str, Any]:
-    """The stored values by dotted key, and the schema's default for each of `keys` they lack."""
+    """Returns the `stored` values by dotted key, plus the default of each of `keys` they lack."""
     defaults = {key: _default(key, schema, stored) for key in keys if key not in stored}
     return {**stored, **{key: value for key, value in defaults.items() if value is not None}}
 
 
 def _default(key: str, schema: type[BaseModel], stored: Iterable[str], prefix: str = "") -> Any:
-    """None if the key has no default, or is in an optional table that the stored work lacks."""
+    """Returns the schema's default for a dotted key.
+
+    It is None if the key has no default, or lies in an optional table that the stored work lacks.
+    """
     name, _, rest = key.partition(".")
     field = schema.model_fields.get(name)
     if field is None or (field.is_required() and not rest):

@@ -2,44 +2,42 @@
 
 import os
 import tomllib
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
 
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.schema import flat
 from torchcav.config.simulation import Molecules
-from torchcav.config.sources import BUILT_IN, MODELS, SURFACE_SUFFIX, locate, shipped_surfaces
+from torchcav.config.sources import BUILT_IN, MODELS, SURFACE_SUFFIX, locate, shipped
 from torchcav.config.surface_file import read_surface
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.formats.files import read_text
 from torchcav.learned.description import Output
 from torchcav.learned.surface import Trained
 
-Value = TypeVar("Value")
-
 
 @dataclass(frozen=True)
 class Models:
-    """The text of the force field, and the trained surfaces by what each stands for."""
+    """The text of the force-field file, and the trained surfaces under "dipole" and "energy"."""
 
     force_field: str
     surfaces: dict[Output, Trained]
 
     @classmethod
     def read(cls, molecules: Molecules) -> "Models":
+        """Reads the files that the keys `model`, `dipole` and `energy` of `[molecules]` name."""
         surfaces: dict[Output, Trained] = {}
         for output, built_in in BUILT_IN.items():
             if (name := getattr(molecules, output)) != built_in:
-                surfaces[output] = _under(output, _surface, name, output)
+                surfaces[output] = _surface(name, output, f"molecules.{output}")
         name = molecules.model
-        if not (name in shipped_surfaces() or name.endswith(SURFACE_SUFFIX) or _is_folder(name)):
-            text = _under("model", force_field_text, name)
+        if not _names_surface(name):
+            with errors_at("molecules.model"):
+                text = force_field_text(name)
             if "energy" in surfaces:
-                _check_partner(surfaces["energy"], text, name)
+                _check_corrected_force_field(surfaces["energy"], text, name)
             return cls(text, surfaces)
-        energy = _under("model", _surface, name, "energy")
+        energy = _surface(name, "energy", "molecules.model")
         if "energy" in surfaces:
             raise InputError("molecules.model and molecules.energy both name a trained energy")
         if energy.description.force_field is None:
@@ -51,34 +49,33 @@ class Models:
 
 
 def force_field_text(name: str) -> str:
-    return read_text(locate(name, MODELS, "a shipped force field"))
+    """Returns the text of a force-field file, given by its shipped name or its path."""
+    return read_text(locate(name, shipped(MODELS), "a shipped force field"))
 
 
-def _is_folder(name: str) -> bool:
-    """A name that is not shipped is an absolute path by now."""
-    return Path(name).is_absolute() and os.path.isdir(name)  # noqa: PTH112  a long name is no error
+def _names_surface(name: str) -> bool:
+    """Tells whether `molecules.model` names a trained surface, and not a force-field file.
+
+    Any name that is not shipped has been made an absolute path by now.
+    """
+    folder = Path(name).is_absolute() and os.path.isdir(name)  # noqa: PTH112  takes any length
+    return folder or name.endswith(SURFACE_SUFFIX) or name in shipped(MODELS, SURFACE_SUFFIX)
 
 
-def _under(key: str, read: Callable[..., Value], *arguments: Any) -> Value:
-    try:
-        return read(*arguments)
-    except InputError as error:
-        raise InputError(f"molecules.{key}: {error}") from None
-
-
-def _surface(name: str, output: Output) -> Trained:
-    trained = read_surface(name, BUILT_IN[output])
-    trained.require(output)
+def _surface(name: str, output: Output, key: str) -> Trained:
+    with errors_at(key):
+        trained = read_surface(name, BUILT_IN[output])
+        trained.require(output)
     return trained
 
 
-def _check_partner(energy: Trained, force_field: str, name: str) -> None:
-    """A correction holds only for the force field whose errors it has learned. Masses are free."""
-    partner = energy.description.force_field
-    if partner is None or energy.description.architecture.size == "molecular":
+def _check_corrected_force_field(energy: Trained, force_field: str, name: str) -> None:
+    """Refuses a learned correction to another force field than this one. Masses may differ."""
+    corrected = energy.description.force_field
+    if corrected is None or energy.description.architecture.size == "molecular":
         return
     ForceFieldFile.parse(force_field, name)
-    old, new = (flat(tomllib.loads(text)) for text in (partner, force_field))
+    old, new = (flat(tomllib.loads(text)) for text in (corrected, force_field))
     for key in old | new:
         if old.get(key) != new.get(key) and not key.endswith(("description", ".mass")):
             raise InputError(

@@ -15,7 +15,7 @@ _LARGEST_FACTOR = 10**4
 
 
 def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
-    """The keys of `config`, with these factors on the boxes and the modes along each axis."""
+    """Returns the keys of a config with `boxes` and `modes` times as many along each axis."""
     for name, factor in (("boxes", boxes), ("modes", modes)):
         if not isinstance(factor, Integral) or not 1 <= int(factor) <= _LARGEST_FACTOR:
             raise InputError(
@@ -29,7 +29,7 @@ def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
             f"no rule enlarges {(*fixed, 'drives')[0]}. Enlarge the config without it."
         )
     data = config.model_dump(exclude_unset=True, exclude_none=True)
-    molecules = brightness = float(boxes)  # the factors on the molecules and on Σ f²
+    molecules = brightness = float(boxes)  # the factors by which the molecules and Σ f² grow
     if cavity and cavity.x:
         data["cavity"] |= _larger_grid(cavity, boxes, modes)
         larger = validate(Cavity, data["cavity"], "the enlarged cavity")
@@ -42,7 +42,7 @@ def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
     if cavity:
         data["cavity"]["coupling"] /= math.sqrt(brightness)
     if kick := config.kick:
-        # The same in-plane frequency, and the same energy for each molecule.
+        # The kick keeps its in-plane frequency, and its energy per molecule.
         lx, ly = kick.mode[:2]
         data["kick"]["mode"] = [lx * modes, ly * modes if cavity and cavity.y else ly]
         if kick.displacement is None:
@@ -53,6 +53,7 @@ def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
 
 
 def _larger_box(molecules: Molecules, factor: int) -> dict[str, Any]:
+    """Returns the keys of `[molecules]` that put `factor` times the molecules in a box."""
     count = molecules.count
     more = count * factor if isinstance(count, int) else {k: n * factor for k, n in count.items()}
     if molecules.cell is None:
@@ -61,7 +62,11 @@ def _larger_box(molecules: Molecules, factor: int) -> dict[str, Any]:
 
 
 def _larger_grid(cavity: Cavity, boxes: int, modes: int) -> dict[str, Any]:
-    """An even grid gets finer. A listed position gets more boxes, which keeps the profile."""
+    """Returns the keys of `[cavity]` that change.
+
+    An even grid gets finer. Each listed position gets several boxes, which keeps the distribution
+    of the molecules over the mirror.
+    """
     changes: dict[str, Any] = {}
     for name, axis in (("x", cavity.x), ("y", cavity.y)):
         if axis:
@@ -80,7 +85,10 @@ def _larger_grid(cavity: Cavity, boxes: int, modes: int) -> dict[str, Any]:
 
 
 def _brightness(cavity: Cavity) -> float:
-    """Σ f² of the lowest mode over boxes and polarizations, up to a constant factor."""
+    """Sums the lowest mode's squared mode function over boxes and polarizations.
+
+    This Σ f² is right up to a constant factor. The Rabi splitting goes as its square root.
+    """
     x, y = np.pi * np.array(cavity.box_positions()).T
     total = float(np.sum(np.square(np.cos(x) * np.sin(y)) + np.square(np.sin(x) * np.cos(y))))
     if total < 1e-20:

@@ -6,12 +6,7 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from torchcav.errors import InputError, suggestion
 
@@ -19,7 +14,7 @@ Schema = TypeVar("Schema", bound=BaseModel)
 
 
 class Section(BaseModel):
-    """A TOML table: no unknown keys, no NaN, and no number taken from a string or a boolean."""
+    """The base of all TOML tables. It refuses unknown keys, NaN, and a string for a number."""
 
     model_config = ConfigDict(
         extra="forbid", strict=True, allow_inf_nan=False, validate_default=True, frozen=True
@@ -28,28 +23,29 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _tidy(cls, data: Any) -> Any:
-        """An override of None removes a key, and a choice may have any case.
+        """Removes the keys that an override has set to None, and puts choices into lower case.
 
-        An unknown key stays, and is refused.
+        An unknown key stays even if it is None, so that it is refused later.
         """
         if not isinstance(data, dict):
             return data
         kept = {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
         for key, field in cls.model_fields.items():
-            if isinstance(value := kept.get(key), str) and value.lower() in _choices(
-                field.annotation
-            ):
+            value = kept.get(key)
+            if isinstance(value, str) and value.lower() in _choices(field.annotation):
                 kept[key] = value.lower()
         return kept
 
 
 def _choices(annotation: Any) -> list[Any]:
+    """Returns the values of all `Literal` types inside an annotation."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [choice for part in get_args(annotation) for choice in _choices(part)]
 
 
 def parse_toml(text: str, origin: str) -> dict[str, Any]:
+    """Parses the text of a TOML file. An error names the `origin` and shows the wrong line."""
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -60,7 +56,7 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
 
 
 def flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The values of nested tables, by dotted key."""
+    """Flattens nested tables into one dict with dotted keys, such as "cavity.x.modes"."""
     values: dict[str, Any] = {}
     for key, value in table.items():
         values |= (
@@ -70,7 +66,7 @@ def flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """A phrase for each key whose value has changed."""
+    """Returns a phrase for each key whose value differs between two flattened configs."""
     return [
         f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
         for key in {**old, **new}
@@ -79,7 +75,10 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 
 def check_format(version: object, newest: int, origin: str) -> None:
-    """Refuse a file from a later release by its version, before its keys cause confusion."""
+    """Refuses a file whose format is newer than this release can read.
+
+    Call it before `validate`, which would only complain of unknown keys.
+    """
     if isinstance(version, int) and version > newest:
         raise InputError(
             f"{origin} has format {version}, but this torchcav reads up to {newest}. "
@@ -88,7 +87,7 @@ def check_format(version: object, newest: int, origin: str) -> None:
 
 
 def validate(schema: type[Schema], data: dict[str, Any], origin: str) -> Schema:
-    """The checked data, or one error that lists every mistake."""
+    """Checks data against a schema. One `InputError` lists every mistake, after the `origin`."""
     try:
         return schema.model_validate(data)
     except ValidationError as error:
@@ -98,6 +97,7 @@ def validate(schema: type[Schema], data: dict[str, Any], origin: str) -> Schema:
 
 
 def _explain(schema: type[BaseModel], problem: Any) -> str:
+    """Turns one of pydantic's errors into a line that names the key as the user wrote it."""
     place = problem["loc"]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if problem["type"] == "extra_forbidden":
@@ -114,7 +114,7 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
 
 
 def _advice(schema: type[BaseModel], place: tuple[Any, ...]) -> str:
-    """The nearest key of the same table, or the table in which this very key belongs."""
+    """Suggests a similar key of the same table, or the table in which an unknown key belongs."""
     table = schema
     for part in place[:-1]:
         if part in table.model_fields:
@@ -131,7 +131,7 @@ def _advice(schema: type[BaseModel], place: tuple[Any, ...]) -> str:
 
 
 def table_in(annotation: Any) -> type[BaseModel] | None:
-    """The section inside an annotation such as `Axis | None` or `list[Bond]`."""
+    """Returns the class of the table inside an annotation such as `Axis | None`, if it has one."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(table_in, get_args(annotation))), None)

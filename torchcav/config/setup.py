@@ -1,4 +1,4 @@
-"""All that defines a simulation: its config, the files that this names, and what Python adds."""
+"""Collects all that defines a simulation: its config, the files it names, and Python objects."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -18,7 +18,15 @@ from torchcav.structures.calculator import Calculator
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`resonator` holds the modes of `cavity.resonator`. `drives` add to those of the config."""
+    """Everything that `loading.build` needs to make a simulation, read and checked.
+
+    Attributes:
+        config: the config, with its overrides applied.
+        models: the force field and the trained surfaces.
+        resonator: the modes of `cavity.resonator`, or of a cavity module that the user passed.
+        calculator: the user's calculator, which replaces the energy, the dipole or both.
+        drives: the drives that were given in Python, in addition to those of the config.
+    """
 
     config: Config
     models: Models
@@ -35,7 +43,7 @@ class Setup:
         cavity: Cavity | None = None,
         drives: Mapping[str, Drive] | None = None,
     ) -> "Setup":
-        """The arguments are those of `torchcav.load`."""
+        """Reads a config and the files that it names. The arguments are those of `load`."""
         resonator = None
         if cavity is not None:
             resonator, overrides = arrays_of(cavity), _with_cavity(overrides or {}, cavity)
@@ -58,11 +66,12 @@ class Setup:
         return bool(self.config.kick or self.config.drives or self.drives)
 
     def with_replicas(self, replicas: int | None) -> "Setup":
+        """Returns a copy with this value for `dynamics.replicas`."""
         dynamics = self.config.dynamics.model_copy(update={"replicas": replicas})
         return replace(self, config=self.config.model_copy(update={"dynamics": dynamics}))
 
     def with_kick_default(self, bare: bool) -> "Setup":
-        """The setup with this value for `kick.bare`, if it has a kick that leaves the key out."""
+        """Returns a copy with this value for `kick.bare`, if a kick leaves that key out."""
         if self.config.kick is None or self.config.kick.bare is not None:
             return self
         kick = self.config.kick.model_copy(update={"bare": bare})
@@ -70,6 +79,7 @@ class Setup:
 
 
 def _with_cavity(overrides: Mapping[str, Any], cavity: Cavity) -> dict[str, Any]:
+    """Adds the override that makes `[cavity]` describe the user's cavity module."""
     for name in overrides:
         if name.partition(".")[0] == "cavity":
             raise InputError(f"the cavity module replaces [cavity], so '{name}' cannot be set")

@@ -1,6 +1,6 @@
 """The schema of a config. Quantities are in atomic units once they are read.
 
-The docstrings of the tables, and the texts of their keys, make the config reference of the docs.
+The docstrings of the tables and the texts of their keys make up the config reference in the docs.
 """
 
 import re
@@ -14,7 +14,7 @@ from torchcav.config.cavity import Cavity
 from torchcav.config.drives import DriveTable, Kick
 from torchcav.config.schema import Section
 from torchcav.config.values import Count, Time, TimeOrZero, key
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.units import Quantity, WithUnit, parse_quantity
 
 CONFIG_FORMAT = 1
@@ -32,6 +32,8 @@ def _write_cell(edges: tuple[Quantity, ...]) -> str | list[str]:
 
 
 Cell = Annotated[tuple[Any, ...], PlainValidator(_read_cell), PlainSerializer(_write_cell)]
+Density = Annotated[Quantity, WithUnit(units.DENSITY)]
+Temperature = Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
 
 
 def _read_count(value: Any) -> int | dict[str, int]:
@@ -44,7 +46,7 @@ def _read_count(value: Any) -> int | dict[str, int]:
 
 
 def check_drive_name(name: object) -> None:
-    """It becomes that of a torch module, and of a group in the run's file."""
+    """Refuses a name that cannot serve for both a torch module and a group in `run.h5`."""
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][\w-]{0,63}", name, re.ASCII)):
         raise InputError(
             f"a drive's name must be a letter and then letters, digits, _ or -: {name!r}"
@@ -54,24 +56,28 @@ def check_drive_name(name: object) -> None:
 
 
 class Molecules(Section):
+    """The molecules in one periodic box. Give the size of the box as either `cell` or `density`."""
+
     model: str = key(
         '`"co2"`, `"water"`, or the path of a [force field](force-fields.md), relative to this file'
     )
     count: Annotated[Any, PlainValidator(_read_count)] = key(
-        "molecules in each box; for a mixture, a table by species, as in "
-        "`{ water = 200, sodium = 2, chloride = 2 }`"
+        "the number of molecules in each box. A mixture takes a table by species, as in "
+        "`{ water = 200, sodium = 2, chloride = 2 }`."
     )
-    cell: Cell | None = key("one edge, or a list of three; or instead:", None)
-    density: Annotated[Quantity, WithUnit(units.DENSITY)] | None = key("that of a cubic box", None)
+    cell: Cell | None = key("the edge of a cubic box, or a list of three edges", None)
+    density: Density | None = key("the mass density, which gives the edge of a cubic box", None)
     dipole: str = key(
-        'or a [learned surface](surfaces.md): `"co2-dipole"`, `"water-dipole"`, or a path',
+        'fixed charges, or a [learned dipole](surfaces.md): `"co2-dipole"`, `"water-dipole"`, or '
+        "a path",
         "point-charge",
     )
     energy: str = key(
-        'or a [learned energy](surfaces.md#energies): `"co2-energy"`, or a path', "force-field"
+        'the force field, or a [learned energy](surfaces.md#energies): `"co2-energy"`, or a path',
+        "force-field",
     )
     ewald_error: Annotated[float, Field(ge=1e-14, le=1e-3)] | None = key(
-        "the allowed RMS force error, in hartree/bohr. Below 2e-7 it needs double precision.",
+        "the RMS force error of the Ewald sum, in hartree/bohr. Below 2e-7, use double precision.",
         None,
         "5e-6; in double precision 1e-7",
     )
@@ -84,60 +90,62 @@ class Molecules(Section):
 
 
 class Dynamics(Section):
-    temperature: Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")] = key(
-        "of the thermostat, and of the momenta that start each trajectory"
-    )
-    timestep: Time = key("of velocity Verlet")
+    """The equations of motion, and the equilibration and the trajectories of a run."""
+
+    temperature: Temperature = key("the temperature of the thermostat and of newly drawn momenta")
+    timestep: Time = key("the time step of the velocity Verlet integrator")
     slow_every: Annotated[int, Field(ge=1, le=1000)] = key(
-        "Lennard-Jones and Coulomb forces act [only every so many steps](method.md#slow-forces)", 1
+        "for [multiple time stepping](method.md#multiple-time-stepping): the number of steps "
+        "between two evaluations of the Lennard-Jones and Coulomb forces",
+        1,
     )
     equilibrate: TimeOrZero = key(
-        'Langevin dynamics before the first trajectory; may be `"0 ps"`', "20 ps"
+        'the length of the Langevin dynamics before the first trajectory; may be `"0 ps"`', "20 ps"
     )
     decorrelate: TimeOrZero = key(
-        "with a kick or a drive: Langevin dynamics of the unexcited liquid between two "
-        "trajectories of a replica",
+        "with a kick or a drive: the length of the Langevin dynamics of the unexcited liquid "
+        "between two trajectories of a replica",
         "2 ps",
     )
-    damping_time: Time = key("the inverse friction of that thermostat", "100 fs")
-    duration: Time = key("of one trajectory; a multiple of `output.every`", "20 ps")
-    trajectories: Count = key("in all", 40)
+    damping_time: Time = key("the inverse of the Langevin thermostat's friction", "100 fs")
+    duration: Time = key("the length of one trajectory; a multiple of `output.every`", "20 ps")
+    trajectories: Count = key("the number of trajectories, of all replicas together", 40)
     replicas: Count | None = key(
-        "chains that run side by side, each equilibrated on its own. A run "
-        "[chooses](performance.md#replicas) the number from the config alone.",
+        "the number of copies of the system that run side by side, each equilibrated on its own. "
+        "By default, a run [chooses](performance.md#replicas) it from the config alone.",
         None,
         "chosen",
     )
     start: str | None = key(
-        "a run's folder, or [a file of structures](config.md#starting-from-a-state)",
-        None,
-        "a packing",
+        "a run's folder, or a file of structures, [to start from](starts.md)", None, "packed boxes"
     )
     relax: bool = key(
-        "whether a run first removes overlaps from the `start`, as from a packing. Photons and "
-        "momenta are then drawn anew.",
+        "whether a run first moves overlapping atoms of the `start` apart, as it does after "
+        "packing. Photons and momenta are then drawn anew.",
         False,
     )
     fresh_momenta: bool = key("whether each trajectory starts from newly drawn momenta", True)
     thermostat: bool = key(
-        "whether the thermostat stays on in the trajectories. It widens every line.", False
+        "whether the thermostat stays on in the trajectories. It widens every spectral line.", False
     )
-    # The noise has 12 bits for the bead.
+    # The limit comes from the random numbers, whose counter has 12 bits for the bead.
     beads: Annotated[int, Field(ge=1, le=4096)] = key(
-        "above 1: [ring polymers](method.md#path-integrals) for atoms and photons", 1
+        "the number of beads in the [ring polymer](method.md#path-integrals) of each atom and "
+        "photon. One bead gives classical dynamics.",
+        1,
     )
     pile_lambda: Annotated[float, Field(ge=0)] = key(
-        "the damping of their internal modes in a trajectory: 0.5 is TRPMD, and 0 is RPMD", 0.5
+        "the damping of a ring's internal modes in a trajectory: 0.5 is TRPMD, and 0 is RPMD", 0.5
     )
     precision: Literal["mixed", "double"] = key(
-        'float32 pair terms with a float64 state, or `"double"`', "mixed"
+        '`"mixed"` has float32 pair terms and a float64 state; `"double"` has only float64', "mixed"
     )
     device: str = key(
-        "CUDA if there is one, else the CPU; or any torch device with float64", "auto"
+        'any torch device that has float64. `"auto"` is CUDA if there is one, else the CPU.', "auto"
     )
     backend: Literal["auto", "torch", "compile"] = key(
-        'the fused kernels on a CPU, and plain torch elsewhere; `"torch"` for plain torch '
-        'everywhere; `"compile"` for [`torch.compile`](performance.md#gpus-and-torchcompile)',
+        '`"auto"` uses the compiled kernels on a CPU, and plain torch elsewhere; `"torch"` uses '
+        'only torch; `"compile"` uses [`torch.compile`](performance.md#gpus-and-torchcompile)',
         "auto",
     )
 
@@ -149,7 +157,9 @@ class Dynamics(Section):
 
 
 class Output(Section):
-    every: Time = key("the time between frames; a multiple of the time step", "2 fs")
+    """This table says how often a run stores its results."""
+
+    every: Time = key("the time between stored frames; a multiple of the time step", "2 fs")
     atoms_every: Time | None = key(
         "the time between records of all positions and momenta, for "
         "[export](ase.md#torchcav-export); a multiple of `every`",
@@ -164,9 +174,9 @@ class Output(Section):
 
 
 class Config(Section):
-    format: Literal[1] = key("the version of this format", 1)
+    format: Literal[1] = key("the version of the config format", 1)
     seed: Annotated[int, Field(ge=0, lt=2**63)] = key(
-        "selects the packing, the momenta and the noise", 1
+        "the seed of the random packing, the thermal momenta and the thermostat's noise", 1
     )
     molecules: Molecules
     cavity: Cavity | None = None
@@ -178,6 +188,7 @@ class Config(Section):
     @model_validator(mode="before")
     @classmethod
     def _removed_drives(cls, data: Any) -> Any:
+        """Removes the drives that an override has set to None."""
         if isinstance(data, dict) and isinstance(drives := data.get("drives"), dict):
             return data | {"drives": {k: v for k, v in drives.items() if v is not None} or None}
         return data
@@ -186,30 +197,30 @@ class Config(Section):
     def _excitations_fit(self) -> Self:
         for name in self.drives or ():
             check_drive_name(name)
-        if self.kick and not self.cavity:
-            raise InputError("kick needs a cavity")
-        if self.kick and self.cavity:
-            try:
+        if self.kick:
+            if not self.cavity:
+                raise InputError("kick needs a cavity")
+            with errors_at("kick.mode"):
                 self.cavity.numbering().number(self.kick.mode)
-            except InputError as error:
-                raise InputError(f"kick.mode: {error}") from None
         return self
 
     @property
     def ewald_error(self) -> float:
-        """Who pays for double precision does not want it lost in the Ewald sum."""
+        """The Ewald sum's force error in hartree/bohr. Its default follows the precision."""
         return self.molecules.ewald_error or (5e-6 if self.dynamics.precision == "mixed" else 1e-7)
 
     @property
     def boxes(self) -> int:
+        """The number of boxes of molecules."""
         return self.cavity.box_count() if self.cavity else 1
 
     @property
     def modes(self) -> int:
+        """The number of photon modes, each with two polarizations."""
         return self.cavity.numbering().modes if self.cavity else 0
 
     def resolved(self) -> dict[str, Any]:
-        """Every key with its value, defaults included: itself a valid config."""
+        """Returns every key with its value, defaults included. The result is a valid config."""
         data = self.model_dump(exclude_none=True)
         data["molecules"]["ewald_error"] = self.ewald_error
         return data

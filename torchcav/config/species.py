@@ -23,7 +23,7 @@ Terms = Annotated[list[list[int | str]], Field(default_factory=list)]
 
 
 class SiteType(Section):
-    """The type of an atom or, with no element and no mass, of a virtual site."""
+    """An entry of `[types]`: an atom's type or, with no element and mass, a virtual site's."""
 
     element: Annotated[str, Field(pattern=r"^[A-Z][a-z]?$")] | None = None
     mass: Annotated[Quantity, WithUnit(units.MASS)] | None = None
@@ -41,12 +41,14 @@ class SiteType(Section):
 
 
 class Site(Section):
+    """A virtual site, which lies at a weighted mean of the positions of some atoms."""
+
     type: str
     atoms: Annotated[list[int], Field(min_length=2)]
     weights: list[float]
 
     @model_validator(mode="after")
-    def _mean(self) -> Self:
+    def _weights_fit(self) -> Self:
         if len(self.weights) != len(self.atoms):
             raise InputError(f"{len(self.atoms)} atoms, but {len(self.weights)} weights")
         if abs(sum(self.weights) - 1) > WEIGHT_ROUNDING + EXACT:
@@ -54,12 +56,14 @@ class Site(Section):
         return self
 
     def exact_weights(self) -> list[float]:
-        """They add up to 1, or else the site would move with the origin."""
+        """Returns the weights, scaled to add up to 1 so that the origin does not matter."""
         total = sum(self.weights)
         return [w / total for w in self.weights] if abs(total - 1) > EXACT else self.weights
 
 
 class Geometry(Section):
+    """The positions of the atoms of one molecule, from which boxes are packed."""
+
     unit: str
     positions: list[Annotated[list[float], Three]]
 
@@ -70,12 +74,13 @@ class Geometry(Section):
         return self
 
     def in_bohr(self) -> list[list[float]]:
+        """Returns the positions, `[atom, 3]`, in bohr."""
         scale = Quantity.parse(f"1 {self.unit}", units.LENGTH)
         return [[scale * x for x in position] for position in self.positions]
 
 
 class Molecule(Section):
-    """A species. The schema of the file adds a list like `bonds` for every bonded table."""
+    """A `[species.NAME]` table. The file's schema adds a list for each table of bonded terms."""
 
     atoms: Annotated[list[str], Field(min_length=1, max_length=MOST_ATOMS_IN_MOLECULE)]
     geometry: Geometry
@@ -111,12 +116,12 @@ class Molecule(Section):
         return self
 
     def bonds_apart(self) -> np.ndarray:
-        """[atom, atom], the number of bonds between each two."""
+        """Returns the number of bonds on the shortest path between two atoms, `[atom, atom]`."""
         bonded = np.zeros((len(self.atoms), len(self.atoms)))
         for i, j, *_ in self.bonds:
             bonded[int(i) - 1, int(j) - 1] = 1
         return shortest_path(bonded, directed=False, unweighted=True)
 
     def site_types(self) -> list[str]:
-        """Of the atoms, then of the virtual sites."""
+        """Returns the types of the atoms, followed by those of the virtual sites."""
         return [*self.atoms, *(site.type for site in self.sites)]

@@ -1,8 +1,6 @@
-"""A trained surface on disk: safetensors, with its description as JSON in the header."""
+"""Reads and writes trained surfaces, as safetensors files with a JSON description in the header."""
 
 import json
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import safetensors.torch
@@ -10,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcav.config.schema import check_format, validate
-from torchcav.config.sources import SURFACE_SUFFIX, Source, shipped_surfaces
+from torchcav.config.sources import MODELS, SURFACE_SUFFIX, Source, locate, shipped
 from torchcav.dynamics.backend import Backend
-from torchcav.errors import InputError, suggestion
+from torchcav.errors import InputError
 from torchcav.formats.files import read_bytes
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.description import SURFACE_FORMAT, Description
@@ -26,13 +24,16 @@ _PICKLES = b"PK\x03\x04", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"
 
 
 def pack(kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
-    """The content of a file of this kind."""
+    """Returns the bytes of a safetensors file, with `header` stored under its `kind`."""
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     return safetensors.torch.save(tensors, {f"torchcav {kind}": json.dumps(header)})
 
 
 def unpack(kind: str, content: bytes, origin: str, newest: int) -> tuple[dict, dict[str, Tensor]]:
-    """The header and the tensors. Nothing in the file is ever executed."""
+    """Returns the header and the tensors that `pack` stored. Nothing in the file is ever executed.
+
+    Errors name the `origin`. A format above `newest` is refused.
+    """
     try:
         with torch.device("cpu"):
             tensors = safetensors.torch.load(content)
@@ -53,27 +54,21 @@ def unpack(kind: str, content: bytes, origin: str, newest: int) -> tuple[dict, d
 
 
 def read_surface(source: Source, *others: str) -> Trained:
-    """A shipped surface by name, a file, or the folder that `train` wrote.
+    """Reads a surface, given as a shipped name, a file, or the folder that `train` wrote.
 
-    Args:
-        others: further names that the user may have meant.
+    If there is no such surface, the error may also suggest one of the names in `others`.
     """
-    shipped = shipped_surfaces()
-    path = shipped.get(source) if isinstance(source, str) else None
-    path = path or Path(source).expanduser()
-    if not os.path.exists(path):  # noqa: PTH110  Path.exists raises on a name that is too long
-        raise InputError(
-            f"{str(source)!r} is neither a file nor a shipped surface. "
-            + suggestion(path.stem, [*shipped, *others])
-        )
+    path = locate(source, shipped(MODELS, SURFACE_SUFFIX), "a shipped surface", *others)
     return parse_surface(read_bytes(path / SURFACE_FILE if path.is_dir() else path), str(source))
 
 
 def surface_content(description: Description, weights: dict[str, Tensor], seen: Tensor) -> bytes:
+    """Returns the bytes of a surface's file. `seen` records the range of its training data."""
     return pack("surface", description.model_dump(), weights | {"seen": seen})
 
 
 def parse_surface(content: bytes, name: str) -> Trained:
+    """Returns the surface that the bytes of a file hold. Errors call it by `name`."""
     header, weights = unpack("surface", content, name, SURFACE_FORMAT)
     seen = weights.pop("seen", torch.zeros(0))
     return Trained(name, content, validate(Description, header, name), weights, seen)
@@ -82,14 +77,31 @@ def parse_surface(content: bytes, name: str) -> Trained:
 def load_surface(
     model: Source, atoms: "Atoms", quantity: Literal["dipole", "energy"] | None = None
 ) -> LearnedSurface:
-    """A trained surface as a torch module, for the elements, molecules and cell of `atoms`.
+    """Loads a trained dipole or energy as a torch module, for one structure.
 
-    It takes float64 positions [..., atom, 3] in bohr. An energy that corrects a force field
-    gives the correction alone.
+    The module is made for the elements, the molecules and the cell of `atoms`. An `AccuracyWarning`
+    says so if their geometry lies outside the range of the training data. To use a surface in a
+    simulation, set `molecules.dipole` or `molecules.energy` in its config instead.
 
     Args:
-        model: a shipped name, a file, or the folder that `train` wrote.
-        quantity: needed only if the model has learned both.
+        model: a shipped name such as "co2-dipole", a `.safetensors` file, or the folder that
+            `train` wrote.
+        atoms: the structure, as an `ase.Atoms`.
+        quantity: "dipole" or "energy". It is needed only if the model has learned both.
+
+    Returns:
+        A module on the CPU. It maps float64 positions `[..., atom, 3]` in bohr to a dipole `[...,
+            3]` in e·bohr, or to an energy `[...]` in hartree. An energy that was trained to correct
+            a force field gives the correction alone.
+
+    Example:
+        ```python
+        from ase import Atoms
+
+        co2 = Atoms("CO2", [(0, 0, 0), (1.19, 0, 0), (-1.14, 0.05, 0)])
+        dipole = tc.load_surface("co2-dipole", co2)
+        print(dipole(torch.tensor(co2.positions) * tc.units.ANGSTROM))
+        ```
     """
     trained = read_surface(model)
     outputs = trained.description.architecture.outputs

@@ -1,5 +1,6 @@
-"""The kinds of value that the tables of a config share."""
+"""The types of the values that several tables of a config share, and helpers to declare keys."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import Field, PlainSerializer, PlainValidator
@@ -9,7 +10,6 @@ from torchcav.errors import InputError
 from torchcav.units import Kind, Quantity, WithUnit, parse_quantity
 
 Count = Annotated[int, Field(ge=1, le=10**7)]
-Fraction = Annotated[float, Field(ge=0, le=1)]
 Time = Annotated[Quantity, WithUnit(units.TIME)]
 TimeOrZero = Annotated[Quantity, WithUnit(units.TIME, "zero or positive")]
 Length = Annotated[Quantity, WithUnit(units.LENGTH)]
@@ -18,25 +18,33 @@ FrequencyOrZero = Annotated[Quantity, WithUnit(units.FREQUENCY, "zero or positiv
 
 
 def default(text: str) -> Any:
-    """A default as a user would write it. It is parsed on use, so importing does not load Pint."""
+    """Declares a default with a unit, such as "1 ps".
+
+    The text is parsed only when a file is read, so importing torchcav does not load Pint.
+    """
     return Field(text)
 
 
 def key(meaning: str, default: Any = ..., unset: str | None = None) -> Any:
-    """A key with the text of the config reference.
+    """Declares a key of a config, together with its row in the config reference.
 
     Args:
-        default: as for the function of that name.
-        unset: what a default of None stands for.
+        meaning: the text that describes the key, in Markdown.
+        default: the default as a user would write it. Without one, the key is required.
+        unset: what the reference shows in place of a default of None.
     """
     return Field(default, description=meaning, json_schema_extra={"unset": unset})
 
 
+@dataclass(frozen=True)
 class OneOrList:
-    """In `Annotated[Any, OneOrList(kind)]`: one quantity, or a tuple of them."""
+    """Marks a key that takes one quantity or a list, as in `Annotated[Any, OneOrList(TIME)]`.
 
-    def __init__(self, kind: Kind, sign: str = "positive") -> None:
-        self.kind, self.sign = kind, sign
+    A list is read as a tuple. `kind` and `sign` are those of `units.parse_quantity`.
+    """
+
+    kind: Kind
+    sign: str = "positive"
 
     def _read(self, value: Any) -> Quantity | tuple[Quantity, ...]:
         if isinstance(value, list | tuple):

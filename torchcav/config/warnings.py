@@ -1,4 +1,4 @@
-"""What a user should know about a valid config before trusting its results."""
+"""Finds what a user should know about a valid config before trusting its results."""
 
 import math
 
@@ -8,34 +8,36 @@ from torchcav.errors import InputError
 from torchcav.simulation import Simulation, system_of
 from torchcav.units import WAVENUMBER
 
-_FLOAT32_ERROR = 2e-7  # hartree/bohr: below it, rounding in the pair terms takes over
-# Radians in one step. At π the splitting into kicks and free motion turns unstable (Korol,
-# Bou-Rabee and Miller, J. Chem. Phys. 151, 124103, 2019), and it samples badly before.
+_FLOAT32_ERROR = 2e-7  # hartree/bohr: the rounding error of forces from float32 pair terms
+# The phase that a ring's fastest mode may advance by in one step. At π the integrator is unstable
+# (Korol, Bou-Rabee and Miller, J. Chem. Phys. 151, 124103, 2019), and it samples badly before.
 _LARGEST_RING_PHASE = 2.0
-# Radians in the interval of the slow forces. They resonate with a vibration at π, and through
-# its anharmonicity already at 2π/3.
-_LARGEST_SLOW_PHASE = 1.8
-_PULSE_REACH = 1.5  # in fwhm, where the intensity has fallen to 0.2 %
+# The phase that a vibration may advance by in the outer step of multiple time stepping. The two
+# resonate at π, and through the vibration's anharmonicity already at 2π/3.
+_LARGEST_OUTER_PHASE = 1.8
+_PULSE_REACH = 1.5  # This many fwhm from its peak, a pulse's intensity has fallen to 0.2 %.
 
 
 def _fastest_ring_mode(dynamics: Dynamics) -> float:
+    """Returns the highest frequency of a free ring polymer, in atomic units."""
     beads = dynamics.beads
     return 2 * beads * dynamics.temperature * math.sin(math.pi * (beads // 2) / beads)
 
 
 def expect_no_resonance(dynamics: Dynamics, highest: float) -> None:
-    """Refuses a `slow_every` that is too long for this frequency, in atomic units."""
+    """Refuses a `slow_every` that resonates with the `highest` frequency, in atomic units."""
     highest = math.hypot(highest, _fastest_ring_mode(dynamics))
     phase = highest * dynamics.timestep
-    if dynamics.slow_every > 1 and dynamics.slow_every * phase > _LARGEST_SLOW_PHASE:
+    if dynamics.slow_every > 1 and dynamics.slow_every * phase > _LARGEST_OUTER_PHASE:
         raise InputError(
             f"dynamics.slow_every = {dynamics.slow_every} would resonate with the vibration at "
             f"about {highest / WAVENUMBER:.0f} cm^-1, and heat it. With this time step it can be "
-            f"at most {max(1, int(_LARGEST_SLOW_PHASE / phase))}."
+            f"at most {max(1, int(_LARGEST_OUTER_PHASE / phase))}."
         )
 
 
 def config_warnings(config: Config, force_field_source: str) -> list[str]:
+    """Returns warnings about the precision, the time step, rounded charges and free ions."""
     dynamics, found = config.dynamics, []
     if dynamics.precision == "mixed" and config.ewald_error < _FLOAT32_ERROR:
         found.append(
@@ -61,6 +63,7 @@ def config_warnings(config: Config, force_field_source: str) -> list[str]:
 
 
 def cut_off_drives(config: Config) -> list[str]:
+    """Returns a warning for each drive that misses the trajectories, or begins before them."""
     found, end = [], config.dynamics.duration
     for name, drive in (config.drives or {}).items():
         reach = _PULSE_REACH * (drive.fwhm or math.inf)
@@ -76,6 +79,7 @@ def cut_off_drives(config: Config) -> list[str]:
 
 
 def repeated_start(config: Config, simulation: Simulation) -> str | None:
+    """Returns a warning if boxes start as copies of each other and are not equilibrated."""
     dynamics, start = config.dynamics, system_of(simulation).start
     if start and start.repeats(dynamics.replicas or 1, config.boxes) and not dynamics.equilibrate:
         return (

@@ -1,1 +1,1 @@
-"""What a run stores: its frames and checkpoints, and their export as CSV, XYZ or H5MD."""
+"""Writes and reads the frames and checkpoints of a run, and exports them as CSV, XYZ or H5MD."""

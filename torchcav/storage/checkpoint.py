@@ -1,4 +1,4 @@
-"""A state on disk. Noise follows from the seed and the clock, so nothing else is needed."""
+"""Writes and reads checkpoints. They hold no random state, as noise follows from seed and time."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,14 +14,15 @@ CHECKPOINT_FILE = "checkpoint.h5"
 
 
 class Checkpoint(NamedTuple):
-    """Where a run stands.
+    """The point that a run has reached, with all that is needed to resume from it.
 
     Attributes:
-        step: counted from the start of the equilibration.
+        state: the present state of all replicas.
+        step: the number of steps since the start of the equilibration.
         unexcited: the state before the last kick or drive, from which later trajectories descend.
-        finished: the number of trajectories that had ended by then.
-        fork: where all replicas stood when the last round left some out. More trajectories go on
-            from there.
+        finished: the number of trajectories that have ended.
+        fork: the checkpoint of all replicas before the last round of trajectories, if that round
+            needed only some of them. A run that is given more trajectories goes on from there.
     """
 
     state: State
@@ -31,19 +32,20 @@ class Checkpoint(NamedTuple):
     fork: "Checkpoint | None" = None
 
     def map(self, function: Callable[..., State]) -> "Checkpoint":
-        """With `function` applied to each of its states."""
+        """Returns a copy with `function` applied to each of its states."""
         state, unexcited = function(self.state), self.unexcited and function(self.unexcited)
         fork = self.fork and self.fork.map(function)
         return self._replace(state=state, unexcited=unexcited, fork=fork)
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    """Replaces the checkpoint in a run's folder, in one atomic step."""
     with hdf5.create(folder / CHECKPOINT_FILE, "checkpoint") as file:
         _put(file, checkpoint)
 
 
 def load_checkpoint(folder: Path) -> Checkpoint:
-    """On the CPU."""
+    """Reads the checkpoint in a run's folder onto the CPU."""
     with hdf5.existing(folder / CHECKPOINT_FILE, "checkpoint") as file:
         return _get(file)
 
@@ -66,11 +68,13 @@ def _get(group: h5py.Group) -> Checkpoint:
 
 
 def put_state(group: h5py.Group, state: State) -> None:
+    """Writes the time and the tensors of a state into an HDF5 group."""
     hdf5.put(group, "time", state.time, "time")
     for name in TENSOR_FIELDS:
-        hdf5.put(group, name, getattr(state, name).cpu().numpy(), name)
+        hdf5.put(group, name, getattr(state, name), name)
 
 
 def get_state(group: h5py.Group, device: torch.device | str = "cpu") -> State:
+    """Reads the state that `put_state` wrote into an HDF5 group."""
     tensors = (torch.tensor(group[name][()], device=device) for name in TENSOR_FIELDS)
     return State.of(tensors, float(group["time"][()]))

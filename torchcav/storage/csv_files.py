@@ -1,4 +1,4 @@
-"""Spectra, photon energies and maps as CSV files, and the names that analysis gives its files."""
+"""Writes spectra, photon energies and maps as CSV, and knows the names of all analysis files."""
 
 import re
 from pathlib import Path
@@ -19,21 +19,21 @@ ANALYSIS_FILE = re.compile(
 
 
 def write_spectrum(path: Path, spectrum: Spectrum) -> None:
+    """Writes a spectrum, both relative to its maximum and in atomic units."""
     relative = spectrum.intensity / (spectrum.intensity.max() or 1.0)
-    columns = spectrum.frequency_cm, relative, spectrum.intensity
-    write_table(
-        path, ["frequency_cm", "intensity_relative", "intensity_au"], np.column_stack(columns)
-    )
+    rows = np.column_stack((spectrum.frequency_cm, relative, spectrum.intensity))
+    write_table(path, ["frequency_cm", "intensity_relative", "intensity_au"], rows)
 
 
 def write_dispersion(path: Path, dispersion: Dispersion) -> None:
+    """Writes the spectra of a row of modes, with one column for each l_x."""
     names = [f"lx_{lx}_intensity_au" for lx in range(1, len(dispersion.intensity) + 1)]
     rows = np.column_stack((dispersion.frequency_cm, dispersion.intensity.T))
     write_table(path, ["frequency_cm", *names], rows)
 
 
 def write_photon_energy(path: Path, energy: PhotonEnergy, mode_index: np.ndarray) -> None:
-    """In units of ħω_⊥. One trajectory gives no columns of errors."""
+    """Writes photon energies over time, in ħω_⊥, with errors if there are several trajectories."""
     names = ["excited", "others", *("_".join(map(str, ("mode", *index))) for index in mode_index)]
     parts = energy.excited, energy.others, energy.modes
     columns = [energy.time_ps, *(part.mean for part in parts)]
@@ -44,7 +44,11 @@ def write_photon_energy(path: Path, energy: PhotonEnergy, mode_index: np.ndarray
 
 
 def write_transport(path: Path, field: SpaceTime, vibration: SpaceTime) -> None:
-    """In units of ħω_⊥. A centre and a width are NaN where no single packet can be followed."""
+    """Writes the maps of the field and of the vibrational energy, in units of ħω_⊥.
+
+    The first columns give the centre and the width of each map's wave packet. They are NaN at times
+    when no single packet can be followed.
+    """
     maps, names, columns = {"field": field, "vibration": vibration}, ["time_ps"], [field.time_ps]
     for name, found in maps.items():
         track = Track(found)

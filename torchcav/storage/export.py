@@ -1,6 +1,6 @@
 """Writes the atoms of a run for other programs, as extended XYZ or H5MD."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 _FRAMES_AT_ONCE = 200
 
-Block = tuple[slice, np.ndarray, np.ndarray]  # frames, and their positions and momenta
-
 
 def export(
     run: Source | Run,
@@ -34,11 +32,28 @@ def export(
     final: bool = False,
     overwrite: bool = False,
 ) -> int:
-    """Writes one box of one trajectory, both counted from 1, and returns the number of structures.
+    """Writes the atoms of a stored run as extended XYZ or H5MD, for other programs to read.
+
+    By default, the file holds one box of one trajectory over time. That needs a run that was made
+    with `output.atoms_every`. With ring polymers, it shows their centroids. Lengths are in Å.
 
     Args:
-        output: its name ends in .xyz or .extxyz, or in .h5md.
-        final: write the run's last state instead, whole, as XYZ that `dynamics.start` takes.
+        run: the folder of a run, or a `Run`.
+        output: the file to write. A name that ends in `.xyz` or `.extxyz` gives extended XYZ, and
+            one that ends in `.h5md` gives H5MD.
+        trajectory: the number of the trajectory, counted from 1.
+        box: the number of the box, counted from 1.
+        final: whether to write the final state of a finished run instead, with all its replicas,
+            beads and boxes. The file must be XYZ, and can serve as `dynamics.start`.
+        overwrite: whether an existing file may be replaced.
+
+    Returns:
+        The number of structures in the file.
+
+    Example:
+        ```python
+        structures = tc.export("out/demo", "final.xyz", final=True, overwrite=True)
+        ```
     """
     run, path = run if isinstance(run, Run) else Run(run), Path(output).expanduser()
     as_xyz = path.suffix.casefold() in (".xyz", ".extxyz")
@@ -50,7 +65,7 @@ def export(
         if (trajectory, box) != (1, 1):
             raise InputError("the final state has all replicas and boxes, so choose none")
         images = to_atoms(final_start(run), run.masses)
-        _write_xyz(path, iter([images]))
+        _write_xyz(path, images)
         return len(images)
     if run.positions is None:
         raise InputError(
@@ -61,9 +76,9 @@ def export(
     for name, (number, most) in sizes.items():
         if not isinstance(number, int) or not 1 <= number <= most:
             raise InputError(f"the {name} must be from 1 to {most}, got {number!r}")
-    source = _Source(run, trajectory - 1, box - 1)
+    source = _BoxTrajectory(run, trajectory - 1, box - 1)
     if as_xyz:
-        _write_xyz(path, map(source.images, source.blocks()))
+        _write_xyz(path, source.images())
     else:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft, hdf5.opened(draft, "w") as file:
@@ -71,54 +86,59 @@ def export(
     return len(run.atom_time)
 
 
-class _Source:
+class _BoxTrajectory:
+    """One box of one trajectory, both counted from 0, at the times when its atoms were stored.
+
+    Attributes:
+        frames: the indices of those times in `run.time`.
+        dipole: the dipole of the box at those times, `[frame, 3]`, in e·Å.
+    """
+
     def __init__(self, run: Run, trajectory: int, box: int) -> None:
         self.run, self._index = run, (trajectory, box)
         self.frames = np.searchsorted(run.time, run.atom_time * (1 - 1e-9))
         self.dipole = run.dipole[trajectory, :, box][self.frames].astype(np.float64) / ANGSTROM
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Yields a range of frames at a time, with its positions and momenta in atomic units."""
         trajectory, box = self._index
+        arrays = [x for x in (self.run.positions, self.run.momenta) if x is not None]
         for first in range(0, len(self.frames), _FRAMES_AT_ONCE):
-            span, arrays = (
-                slice(first, first + _FRAMES_AT_ONCE),
-                (self.run.positions, self.run.momenta),
-            )
-            positions, momenta = (x[trajectory, span, box] for x in arrays if x is not None)
-            yield span, positions.astype(np.float64), momenta.astype(np.float64)
+            span = slice(first, first + _FRAMES_AT_ONCE)
+            positions, momenta = (x[trajectory, span, box].astype(np.float64) for x in arrays)
+            yield span, positions, momenta
 
-    def images(self, block: Block) -> list["Atoms"]:
+    def images(self) -> Iterator["Atoms"]:
+        """Yields each frame as ASE's `Atoms`, with its time and its dipole."""
         from ase import Atoms
         from ase.calculators.singlepoint import SinglePointCalculator
 
-        run, (span, positions, momenta), images = self.run, block, []
-        for time, dipole, x, p in zip(
-            run.atom_time[span], self.dipole[span], positions, momenta, strict=True
-        ):
-            atoms = Atoms(run.elements, x / ANGSTROM, cell=run.cell / ANGSTROM, pbc=True)
-            atoms.set_masses(run.masses / DALTON)
-            atoms.set_momenta(p / MOMENTUM)
-            atoms.info["time_fs"] = round(time / FEMTOSECOND, 9)
-            atoms.info["torchcav_format"] = STATE_FORMAT
-            atoms.calc = SinglePointCalculator(atoms, dipole=dipole)
-            images.append(atoms)
-        return images
+        run = self.run
+        for span, positions, momenta in self.blocks():
+            for frame, (x, p) in enumerate(zip(positions, momenta, strict=True), span.start):
+                atoms = Atoms(run.elements, x / ANGSTROM, cell=run.cell / ANGSTROM, pbc=True)
+                atoms.set_masses(run.masses / DALTON)
+                atoms.set_momenta(p / MOMENTUM)
+                atoms.info["time_fs"] = round(run.atom_time[frame] / FEMTOSECOND, 9)
+                atoms.info["torchcav_format"] = STATE_FORMAT
+                atoms.calc = SinglePointCalculator(atoms, dipole=self.dipole[frame])
+                yield atoms
 
 
-def _write_xyz(path: Path, blocks: Iterator[list["Atoms"]]) -> None:
+def _write_xyz(path: Path, images: Iterable["Atoms"]) -> None:
     import ase.io
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
-        for images in blocks:
-            ase.io.write(file, images, "extxyz")
+        for atoms in images:
+            ase.io.write(file, atoms, "extxyz")
 
 
-def _write_h5md(file: h5py.File, source: _Source) -> None:
-    """H5MD 1.1, with its module of units.
+def _write_h5md(file: h5py.File, source: _BoxTrajectory) -> None:
+    """Writes the format H5MD 1.1, with its module of units.
 
-    Its strings are of fixed length. The exceptions are the units of time, position and velocity,
-    since MDAnalysis refuses a file in which they are.
+    That format has strings of fixed length. The exceptions here are the units of time, position and
+    velocity, since MDAnalysis refuses a file in which those have a fixed length.
     """
     from ase.data import atomic_numbers
 

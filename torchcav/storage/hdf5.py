@@ -1,4 +1,4 @@
-"""What all of our HDF5 files share: a kind, a version, units, and atomic creation."""
+"""Opens and creates torchcav's HDF5 files, which each record their kind, version and units."""
 
 import io
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+from torch import Tensor
 
 from torchcav.config.schema import check_format
 from torchcav.errors import InputError
@@ -36,15 +37,17 @@ UNITS = {
 
 
 def put(group: h5py.Group, name: str, data: Any, quantity: str) -> None:
+    """Stores a number, an array or a tensor, labelled with the unit of `quantity` in `UNITS`."""
+    data = data.cpu().numpy() if isinstance(data, Tensor) else data
     group.create_dataset(name, data=data).attrs["units"] = UNITS[quantity]
 
 
 @contextmanager
 def opened(path: Path, mode: str) -> Iterator[h5py.File]:
-    """An HDF5 file in mode "r", "r+" or "w", with no lock, and whoever else has it open.
+    """Opens an HDF5 file in mode "r", "r+" or "w", with no lock, even if others have it open.
 
-    Within a process, HDF5 merges all openings of a file that use the same driver, and refuses
-    one whose mode or locking differs. So the default driver is left to the user's own h5py.
+    Within a process, HDF5 merges all openings of a file that use the same driver, and refuses one
+    whose mode or locking differs. So the default driver is left to the user's own h5py.
     """
     with ExitStack() as stack:
         file = None
@@ -60,9 +63,9 @@ def opened(path: Path, mode: str) -> Iterator[h5py.File]:
 
 @contextmanager
 def create(path: Path, kind: str, large: bool = False) -> Iterator[h5py.File]:
-    """A new file that replaces `path` whole, or not at all.
+    """Creates a file of this kind, which replaces `path` only if the block ends without an error.
 
-    Unless it is `large`, it is built in memory: HDF5 does not recover from a full disk.
+    Unless the file is `large`, it is built in memory, because HDF5 cannot recover from a full disk.
     """
     with replacing(path) as draft:
         memory = io.BytesIO()
@@ -79,7 +82,7 @@ def create(path: Path, kind: str, large: bool = False) -> Iterator[h5py.File]:
 
 @contextmanager
 def existing(path: Path, kind: str, mode: str = "r") -> Iterator[h5py.File]:
-    """An existing file of this kind. No lock is taken, so a run can be read while it goes on."""
+    """Opens a file and checks its kind and version. It takes no lock, so a run may be going on."""
     with ExitStack() as stack:
         try:
             file = stack.enter_context(opened(path, mode))

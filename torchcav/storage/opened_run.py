@@ -12,14 +12,17 @@ from torchcav.storage import hdf5
 
 
 def run_id(file: h5py.File) -> str:
-    """It is drawn when a run begins. An older run has none, and is known by its inputs."""
+    """Returns the random name that a run was given when it began.
+
+    A run from an older release has none, and is identified by a hash of its inputs.
+    """
     if "run_id" in file.attrs:
         return str(file.attrs["run_id"])
     return hashlib.sha256(file["config"][()] + file["force_field"][()]).hexdigest()
 
 
 class OpenedRun:
-    """A run's file, of which the first `frames` of the first `trajectories` are shown.
+    """The file of a `Run`, which shows the first `frames` of the first `trajectories`.
 
     The file is closed between reads, so another run may take its place at any time.
     """
@@ -30,7 +33,7 @@ class OpenedRun:
 
     @contextmanager
     def file(self) -> Iterator[h5py.File]:
-        """The file, if all that is shown is still in it. It may have grown."""
+        """Opens the file, and checks that it still holds the frames shown. It may have grown."""
         with hdf5.existing(self.path, "run") as file:
             if run_id(file) != self.run_id:
                 raise InputError(
@@ -45,12 +48,15 @@ class OpenedRun:
             yield file
 
     def expect_unchanged(self) -> None:
-        """To be called after reading any other file of the run's folder."""
+        """Checks that the run is still the same. Call it after reading another of its files."""
         with self.file():
             pass
 
     def _last_frame(self, file: h5py.File) -> bytes | None:
-        """Some values of the last frame shown, which depend on every step before it."""
+        """Returns a fingerprint of the last frame shown, or None if that frame is gone.
+
+        The values of a frame depend on every step before it, so one frame stands for all.
+        """
         if not self._trajectories:
             return b""
         counts = file["frames"][: self._trajectories]

@@ -1,4 +1,4 @@
-"""A stored run, read lazily, with its spectra and photon energies."""
+"""A stored run, which is read only as far as it is used, with its spectra and photon energies."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
@@ -34,32 +34,61 @@ _MODES_AT_ONCE = 64
 
 
 class Run:
-    """A run on disk, in atomic units. Get one with `torchcav.open`.
+    """The results of a run, stored on disk. `torchcav.run` and `torchcav.open` return one.
 
-    An unfinished run shows its finished trajectories or, if it has none, what there is of the
-    first ones. With `partial`, it shows all that were begun, cut to the shortest.
+    All values are in Hartree atomic units, unless their name or their description gives another.
+    With ring polymers, they are means over the beads.
 
-    Arrays are read from the disk when they are used. If the run has been replaced by then, that
-    raises an `InputError`.
+    Arrays over trajectories stay on the disk. Index one as in NumPy to read that part, or with
+    `[:]` to read all of it. If another run has taken the folder by then, this raises an
+    `InputError`.
+
+    Args:
+        folder: the folder of the run, or the path of its `run.h5`.
+        partial: whether to show unfinished trajectories too, as for `torchcav.open`.
 
     Attributes:
-        config: the resolved config.
+        folder: the folder of the run.
+        config: the config as a dict, with all defaults filled in.
         complete: whether the run has reached its end.
-        time: [time], from the start of each trajectory.
-        photon_q, photon_p: [trajectory, time, mode, 2].
-        dipole: [trajectory, time, box, 3].
-        energies: the parts that `Simulation.energies` names, each [trajectory, time].
-        heat, work: [trajectory, time], what the baths, and the drives, gave since the frame before.
-        box_energy: [trajectory, time, box], potential and kinetic.
-        drives: by name, the complex signal at each step of a trajectory, and the pattern.
-        quantum_kinetic: with beads, the centroid-virial kinetic energy of the `atoms` and of the
-            `photons`, each [trajectory, time]. Everything else is a mean over the beads.
-        positions, momenta: [trajectory, atom_time, box, atom, 3]; None unless they were stored.
-        atom_time: the times of those.
-        timestep: that of the dynamics.
-        elements, masses, cell: of one box; [atom], [atom] and its three edges.
-        mode_index: [mode, 2 or 3], l_x, l_y and, with `cavity.z`, the order.
-        mode_frequency: [mode], in the empty cavity.
+        time: the time of each frame since the start of its trajectory, `[time]`.
+        timestep: the time step of the dynamics.
+        thermal_energy: kT at the temperature of the config, in hartree.
+        photon_q: the photon coordinates, `[trajectory, time, mode, 2]`. The last axis is the
+            polarization, x or y.
+        photon_p: the photon momenta, `[trajectory, time, mode, 2]`.
+        dipole: the dipole of each box, `[trajectory, time, box, 3]`, in e·bohr.
+        energies: a dict of the parts of the energy that `Simulation.energies` names, each
+            `[trajectory, time]`.
+        heat: the energy that thermostats and losses have added since the frame before,
+            `[trajectory, time]`.
+        work: the energy that the drives have added since the frame before, `[trajectory, time]`.
+        box_energy: the potential plus kinetic energy of the molecules in each box, `[trajectory,
+            time, box]`.
+        drives: a dict that holds a pair for each drive: its complex signal at each step of a
+            trajectory, and its pattern over the modes or the boxes.
+        quantum_kinetic: a dict of the centroid-virial kinetic energies of the `atoms` and of the
+            `photons`, each `[trajectory, time]`. It is empty for classical dynamics.
+        positions: the positions of the atoms, `[trajectory, atom_time, box, atom, 3]`, in bohr. It
+            is None unless the config set `output.atoms_every`.
+        momenta: the momenta of the atoms, in the same shape as `positions`, or None.
+        atom_time: the times at which `positions` and `momenta` were stored, `[atom_time]`.
+        elements: the chemical symbols of the atoms of one box.
+        masses: the masses of the atoms of one box, `[atom]`, in electron masses.
+        cell: the lengths of the three edges of a box, `[3]`, in bohr.
+        mode_index: l_x and l_y of each mode, `[mode, 2]`. With `cavity.z`, a third column holds the
+            longitudinal order.
+        mode_frequency: the angular frequency of each mode of the empty cavity, `[mode]`.
+        in_plane_frequency: the wave vector k of each mode along x and y, as the angular frequency
+            ck/n, `[mode, 2]`.
+
+    Example:
+        ```python
+        run = tc.open("out/demo")
+        q = run.photon_q[0, :, 11, 1]  # the first trajectory, mode 12, polarization y
+        spectrum = run.photon_spectrum(mode=12)
+        print(run.temperature(), spectrum.peaks())
+        ```
     """
 
     def __init__(self, folder: Source, partial: bool = False) -> None:
@@ -109,7 +138,11 @@ class Run:
         return f"<run in {self.folder}: {trajectories} trajectories of {frames} frames>"
 
     def final_state(self) -> State:
-        """On the CPU, with the replicas of the last round of trajectories."""
+        """Reads the state in which a finished run ended.
+
+        Returns:
+            A `State` on the CPU, with the replicas that ran the last round of trajectories.
+        """
         planned = self.config["dynamics"]["trajectories"]
         last = load_checkpoint(self.folder)
         self._opened.expect_unchanged()
@@ -126,36 +159,58 @@ class Run:
         return last.state
 
     def stored_file(self) -> AbstractContextManager[h5py.File]:
-        """For the package's own use: the open HDF5 file, if it still holds this run."""
+        """Opens the HDF5 file, if it still holds this run. This is for the package's own use."""
         return self._opened.file()
 
     def stored_setup(self) -> Setup:
-        """For the package's own use: what the run was made from."""
+        """Reads the `Setup` that the run was made from. This is for the package's own use."""
         with self._opened.file() as file:
             return setup_in(file, self._opened.path)
 
     def temperature(self) -> NDArray[np.float64]:
-        """The atoms' mean kinetic temperature in kelvin, [trajectory]."""
+        """Computes the kinetic temperature of the atoms, averaged over time.
+
+        Returns:
+            The temperature of each trajectory, `[trajectory]`, in kelvin.
+        """
         return np.array([curve.mean() for curve in self.temperature_curves()])
 
     def energy_drift(self) -> NDArray[np.float64]:
-        """The fitted change of the energy less heat and work, in hartree per atom, [trajectory]."""
+        """Measures how well the integrator has conserved the energy.
+
+        A straight line is fitted to the total energy, less the heat and the work that were added.
+
+        Returns:
+            The rise of that line over each trajectory, `[trajectory]`, in hartree per atom.
+        """
         return np.array([drift(curve) for curve in self.conserved_curves()])
 
     def temperature_curves(self) -> Iterator[NDArray[np.float64]]:
-        """For the package's own use: by trajectory, kelvin [time]."""
+        """Yields each trajectory's temperature `[time]` in kelvin, for the package's own use."""
         per_kelvin = 1.5 * self._atoms * self.config["dynamics"]["beads"] * KELVIN
         return (kinetic / per_kelvin for kinetic in self.energies["kinetic_atoms"])
 
     def conserved_curves(self) -> Iterator[NDArray[np.float64]]:
-        """For the package's own use: by trajectory, the energy less heat and work, per atom."""
+        """Yields each trajectory's conserved energy `[time]`, for the package's own use.
+
+        That is the total energy less the heat and the work, in hartree per atom.
+        """
         for heat, work, *parts in zip(self.heat, self.work, *self.energies.values(), strict=True):
             yield (np.sum(parts, axis=0) - (heat + work).cumsum()) / self._atoms
 
     def dipole_spectrum(
         self, axes: str = "xyz", *, resolution_cm: float = RESOLUTION_CM
     ) -> Spectrum:
-        """The infrared spectrum of the total dipole, summed over `axes`. A cavity acts on "xy"."""
+        """Computes the infrared spectrum from the autocorrelation function of the total dipole.
+
+        Args:
+            axes: the components of the dipole whose spectra are added. The cavity acts on "xy".
+            resolution_cm: the full width, in cm⁻¹, of the Gaussian that smooths the spectrum. It is
+                never less than the inverse of a trajectory's length.
+
+        Returns:
+            The spectrum, averaged over the trajectories.
+        """
         components = [number for number, axis in enumerate("xyz") if axis in axes]
         if not 0 < len(components) == len(axes):
             raise InputError(f'the axes must be some of x, y and z, as in "xy", got {axes!r}')
@@ -170,9 +225,17 @@ class Run:
         return Spectrum.of(map(total, range(len(self.dipole))), self._interval(), resolution_cm)
 
     def photon_spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
-        """The spectrum of mode l_x, (l_x, l_y) or (l_x, l_y, order), counted from 1.
+        """Computes the spectrum of one mode's photon coordinate, whose peaks are the polaritons.
 
-        A polarization that couples to no box in any mode, as x in a 1D cavity, is left out.
+        The spectra of the two polarizations are added. One that couples to no box in any mode, such
+        as x in a 1D cavity, is left out.
+
+        Args:
+            mode: the mode as l_x, `(l_x, l_y)` or `(l_x, l_y, order)`, each counted from 1.
+            resolution_cm: the full width, in cm⁻¹, of the Gaussian that smooths the spectrum.
+
+        Returns:
+            The spectrum, averaged over the trajectories.
         """
         number = self.numbering.number(mode)
         return Spectrum.of(self._photon_signals(number), self._interval(), resolution_cm)
@@ -180,31 +243,42 @@ class Run:
     def dispersion(
         self, ly: int = 1, order: int | None = None, *, resolution_cm: float = RESOLUTION_CM
     ) -> Dispersion:
-        """The spectra of all modes with this l_y and this order, by default the first."""
+        """Computes the photon spectra of all modes along x, which show the polariton branches.
+
+        Args:
+            ly: the index l_y that the modes share, counted from 1.
+            order: the longitudinal order that the modes share. By default it is the lowest.
+            resolution_cm: the full width, in cm⁻¹, of the Gaussian that smooths the spectra.
+
+        Returns:
+            A `Dispersion`, whose `intensity` is `[mode, bin]`. Its axes, all in cm⁻¹, are
+                `frequency_cm` for the bins, and `in_plane_cm` or `mode_frequency_cm` for the modes.
+        """
         row = self.numbering.row((1, ly) if order is None else (1, ly, order))
-        first, stop = row.start, row.stop
-        groups = (
-            slice(n, min(n + _MODES_AT_ONCE, stop)) for n in range(first, stop, _MODES_AT_ONCE)
-        )
-        blocks = [
-            power_spectra(self._photon_signals(modes), self._interval(), resolution_cm)
-            for modes in groups
-        ]
+        groups = (row[n : n + _MODES_AT_ONCE] for n in range(0, len(row), _MODES_AT_ONCE))
+        signals = (self._photon_signals(slice(modes.start, modes.stop)) for modes in groups)
+        blocks = [power_spectra(each, self._interval(), resolution_cm) for each in signals]
         return Dispersion(
-            self.in_plane_frequency[first:stop, 0] / WAVENUMBER,
-            self.mode_frequency[first:stop] / WAVENUMBER,
+            self.in_plane_frequency[row, 0] / WAVENUMBER,
+            self.mode_frequency[row] / WAVENUMBER,
             blocks[0][0],
             np.concatenate([intensity for _, intensity in blocks]),
         )
 
     def photon_energy(self, mode: Mode | None = None, *, bare: bool = False) -> PhotonEnergy:
-        """The energy of each mode over time, summed over the coupled or excited polarizations.
+        """Computes the energy of each mode over time, less its thermal energy.
+
+        The energy of a polarization is ½p² + ½ω²(q − q₀)² − kT, where q₀ is the minimum to which
+        the dipoles shift q. The polarizations that are coupled, kicked or driven are added up.
 
         Args:
-            mode: the one to set apart as `excited`; by default the kicked or the most strongly
-                driven one, or else the first.
-            bare: measure q from 0, as the paper does, and not from the minimum that the dipoles
-                give it. A polar liquid at rest then shows several quanta.
+            mode: the mode that the result sets apart as `excited`. By default it is the kicked
+                mode, or else the most strongly driven one, or else the first.
+            bare: whether to take q₀ = 0, as the paper does. A polar liquid in equilibrium then
+                shows several quanta.
+
+        Returns:
+            A `PhotonEnergy`, with means and standard errors over the trajectories, in ħω_⊥.
         """
         kick = self.config.get("kick", {})
         excited = self.numbering.number(kick.get("mode", 1) if mode is None else mode)
@@ -230,25 +304,37 @@ class Run:
     def field_intensity(
         self, axis: str = "x", *, coherent: bool = False, bare: bool = False
     ) -> SpaceTime:
-        """`Simulation.field_intensity` along "x" or "y", in units of ħω_⊥.
+        """Maps `Simulation.field_intensity` over position and time, averaged over trajectories.
 
         Args:
-            coherent: that of the mean field of all trajectories, in which thermal light cancels.
-            bare: as for `photon_energy`.
+            axis: the direction along the mirrors, "x" or "y".
+            coherent: whether to take the intensity of the mean field of all trajectories, in which
+                thermal light cancels, and not the mean of their intensities.
+            bare: whether to measure the photon coordinates from 0, as for `photon_energy`.
+
+        Returns:
+            A `SpaceTime` map, in units of ħω_⊥.
         """
         cavity = self.cavity()
         values = field_intensities(cavity, self._photon_coordinates(bare), self.photon_p, coherent)
         return self._space_time(cavity, values, axis)
 
     def _photon_coordinates(self, bare: bool) -> Iterator[NDArray[Any]]:
-        """By trajectory, q [time, mode, 2], measured from its minimum unless it is `bare`."""
+        """Yields each trajectory's q `[time, mode, 2]`, measured from its minimum unless `bare`."""
         if bare:
             return iter(self.photon_q)
         cavity, trajectories = self.cavity(), range(len(self.photon_q))
         return (from_minimum(cavity, self.photon_q, self.dipole, n) for n in trajectories)
 
     def vibrational_energy(self, axis: str = "x") -> SpaceTime:
-        """What a box's molecules have gained since the first frame, in units of ħω_⊥."""
+        """Maps the energy that the molecules of a box have gained since the first frame.
+
+        Args:
+            axis: the direction along the mirrors, "x" or "y".
+
+        Returns:
+            A `SpaceTime` map in units of ħω_⊥, averaged over the trajectories.
+        """
         gains = (energy - energy[0] for energy in self.box_energy)
         return self._space_time(self.cavity(), sum(gains) / max(1, len(self.box_energy)), axis)
 
@@ -257,7 +343,11 @@ class Run:
         return SpaceTime.of(cavity, self.time, values / self._cavity["frequency"], axis)
 
     def cavity(self) -> Cavity:
-        """That of the run, as a module on the CPU."""
+        """Builds the cavity of the run again.
+
+        Returns:
+            The `Cavity`, as a module on the CPU.
+        """
         setup = self.stored_setup()
         with torch.device("cpu"), torch.inference_mode(False):
             cavity = build_cavity(setup.config, setup.resonator)
@@ -267,6 +357,7 @@ class Run:
 
     @property
     def numbering(self) -> Numbering:
+        """The rule that turns l_x, l_y and the order of a mode into its index in the arrays."""
         if not len(self.mode_index):
             raise InputError("this run has no cavity, so it has only a dipole spectrum")
         orders = np.unique(self.mode_index[:, 2:]).tolist() or [1]
@@ -274,6 +365,7 @@ class Run:
         return Numbering(along_x, along_y, tuple(orders))
 
     def _coupled(self) -> NDArray[np.bool_]:
+        """Tells which of x and y couple to a box, `[2]`. If neither does, both count."""
         coupled = self._cavity["coupled_polarizations"]
         return coupled | ~coupled.any()
 
@@ -286,11 +378,29 @@ class Run:
         return (self.photon_q[n, :, modes][..., coupled] for n in range(len(self.photon_q)))
 
     def _interval(self) -> float:
-        """The time between frames."""
+        """Returns the time between frames."""
         self._expect_frames()
         return self.time[1]
 
 
 def open_run(folder: Source, *, partial: bool = False) -> Run:
-    """The run that `torchcav run` stored in this folder. It may still be going on."""
+    """Opens a stored run for reading. The run may still be going on.
+
+    An unfinished run shows its finished trajectories or, if it has none yet, what there is of the
+    first ones. Open it again to see the frames that were written since.
+
+    Args:
+        folder: the folder that `run` or `torchcav run` wrote, or the path of its `run.h5`.
+        partial: whether to show all trajectories that were begun, cut to the length of the
+            shortest.
+
+    Returns:
+        The `Run`. Its large arrays are read from the disk only when they are used.
+
+    Example:
+        ```python
+        run = tc.open("out/demo")
+        print(run.complete, run.dipole.shape, run.time[-1] / tc.units.PICOSECOND)
+        ```
+    """
     return Run(folder, partial)

@@ -1,8 +1,8 @@
-"""Writes a run.
+"""Creates the file `run.h5`, and writes the frames of a run into it.
 
-Every array has its full size from the start, so recording changes no HDF5 metadata, and a
-killed job cannot corrupt the file. `frames` counts what each trajectory holds. It is written
-after the data that it counts.
+Every array has its full size from the start, so recording changes no HDF5 metadata, and a killed
+job cannot corrupt the file. The dataset `frames` counts the frames that each trajectory holds. It
+is written after the data that it counts.
 """
 
 import math
@@ -14,7 +14,6 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 import tomli_w
-import torch
 from torch import Tensor
 
 from torchcav.cavity.energy import Cavity
@@ -33,12 +32,17 @@ RUN_FILE = "run.h5"
 _ATOMS = "atoms/positions", "atoms/momenta"
 _BYTES_COPIED_AT_ONCE = 2**26
 
-# Positions and momenta, by their number among all frames and among those of the atoms.
+# Positions and momenta. A key is the frame's number among all frames, and among those with atoms.
 AtomFrames = dict[tuple[int, int], tuple[Tensor, Tensor]]
 
 
 class Frames(NamedTuple):
-    """Consecutive frames: each dataset as [time, replica, bead, ...], and the atoms of some."""
+    """Consecutive frames that wait to be stored.
+
+    Attributes:
+        values: each dataset by its name, as `[time, replica, bead, ...]`.
+        atoms: the positions and momenta of those frames for which they are stored.
+    """
 
     values: dict[str, Tensor]
     atoms: AtomFrames
@@ -49,7 +53,10 @@ def _units(name: str) -> str:
 
 
 def stored_type(name: str, config: Config) -> np.dtype:
-    """Energies are always double, since their small changes are what matters."""
+    """Returns the type in which a dataset is stored.
+
+    Energies are always float64, since their small changes are what matters.
+    """
     double = config.dynamics.precision == "double" or _units(name) == hdf5.UNITS["energy"]
     return np.dtype(np.float64 if double else np.float32)
 
@@ -57,7 +64,7 @@ def stored_type(name: str, config: Config) -> np.dtype:
 def _layout(
     config: Config, example: Mapping[str, Tensor], atoms: int, frames: int
 ) -> dict[str, tuple[int, ...]]:
-    """The shape of each recorded array, but for the trajectory."""
+    """Returns the shape of each recorded dataset, without its first axis, the trajectory."""
     shapes = {name: (frames, *value.shape[2:]) for name, value in example.items()}
     if every := config.output.atoms_every:
         count = (frames - 1) // round(every / config.output.every) + 1
@@ -66,12 +73,14 @@ def _layout(
 
 
 def stored_bytes(config: Config, example: Mapping[str, Tensor], state: State, frames: int) -> int:
+    """Returns the size of a run's arrays, with `frames` frames like `example` per trajectory."""
     shapes = _layout(config, example, state.positions.shape[-2], frames)
     each = sum(math.prod(x) * stored_type(name, config).itemsize for name, x in shapes.items())
     return config.dynamics.trajectories * each
 
 
 def _allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: np.dtype) -> h5py.Dataset:
+    """Creates a dataset whose place in the file is fixed at once, and leaves it unfilled."""
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     dataset = file.create_dataset(name, shape, dtype, dcpl=layout, fill_time="never")
@@ -86,32 +95,31 @@ def create_run(
     example: Mapping[str, Tensor],
     frames: int,
 ) -> None:
-    """An empty run, with room for `frames` frames like `example` in every trajectory."""
+    """Creates an empty run, with room for `frames` frames like `example` in every trajectory."""
     config, models = setup.config, setup.models
     with hdf5.create(folder / RUN_FILE, "run", large=True) as file:
         file.attrs["run_id"] = uuid.uuid4().hex
         file["config"] = tomli_w.dumps(config.resolved())
         file["force_field"] = models.force_field
-        for role, surface in models.surfaces.items():
-            hdf5.put(file, f"surfaces/{role}", np.frombuffer(surface.content, np.uint8), "number")
+        files = {f"surfaces/{role}": surface.content for role, surface in models.surfaces.items()}
         if setup.resonator:
-            hdf5.put(
-                file, "resonator", np.frombuffer(content_of(setup.resonator), np.uint8), "number"
-            )
+            files["resonator"] = content_of(setup.resonator)
+        for name, content in files.items():
+            hdf5.put(file, name, np.frombuffer(content, np.uint8), "number")
         steps = round(config.dynamics.duration / config.dynamics.timestep)
         for name, (signal, pattern) in system_of(simulation).drive_tables(steps).items():
             quantity = "field" if pattern.shape[1] == 3 else "photon_force"
-            hdf5.put(file, f"drives/{name}/signal", signal.cpu().numpy(), quantity)
-            hdf5.put(file, f"drives/{name}/pattern", pattern.cpu().numpy(), "number")
+            hdf5.put(file, f"drives/{name}/signal", signal, quantity)
+            hdf5.put(file, f"drives/{name}/pattern", pattern, "number")
         if description := system_of(simulation).calculator_description():
             file["calculator"] = description
         file["elements"] = " ".join(simulation.elements)
-        hdf5.put(file, "cell", simulation.cell.cpu().numpy(), "positions")
+        hdf5.put(file, "cell", simulation.cell, "positions")
         hdf5.put(file, "kept", 0, "number")
         hdf5.put(file, "timestep", simulation.timestep, "time")
         hdf5.put(file, "time", np.arange(frames) * config.output.every, "time")
         hdf5.put(file, "frames", np.zeros(config.dynamics.trajectories, np.int64), "number")
-        hdf5.put(file, "masses", simulation.masses.cpu().numpy(), "mass")
+        hdf5.put(file, "masses", simulation.masses, "mass")
         hdf5.put(file, "thermal_energy", float(config.dynamics.temperature), "energy")
         if isinstance(simulation.cavity, Cavity):
             _describe_cavity(file.create_group("cavity"), simulation.cavity)
@@ -122,10 +130,9 @@ def create_run(
 
 
 def extend_run(folder: Path, config: Config, finished: int) -> None:
-    """Copies the run into one with room for the trajectories of `config`.
+    """Copies a run into a file with room for all the trajectories of `config`.
 
-    Args:
-        finished: these first trajectories will never be written again.
+    The first `finished` trajectories are marked as kept, so that they are never written again.
     """
     path, count = folder / RUN_FILE, config.dynamics.trajectories
     with hdf5.create(path, "run", large=True) as new, hdf5.existing(path, "run") as old:
@@ -149,20 +156,23 @@ def extend_run(folder: Path, config: Config, finished: int) -> None:
 
 
 def _describe_cavity(group: h5py.Group, cavity: Cavity) -> None:
-    index = torch.tensor(cavity.numbering().indices())
-    in_plane = torch.zeros(len(index), 2, dtype=torch.float64)
+    index = np.array(cavity.numbering().indices(), np.int64)
+    in_plane: np.ndarray | Tensor = np.zeros((len(index), 2))
     if isinstance(cavity, FabryPerotCavity):
         in_plane = cavity.mode_index * cavity.spacing
-        hdf5.put(group, "box_positions", cavity.positions.cpu().numpy(), "number")
+        hdf5.put(group, "box_positions", cavity.positions, "number")
     hdf5.put(group, "frequency", cavity.frequency.item(), "frequency")
-    hdf5.put(group, "mode_index", index.cpu().numpy(), "number")
-    hdf5.put(group, "in_plane_frequency", in_plane.cpu().numpy(), "frequency")
-    hdf5.put(group, "mode_frequency", cavity.mode_frequencies().cpu().numpy(), "frequency")
-    hdf5.put(group, "coupled_polarizations", cavity.coupled_polarizations().cpu().numpy(), "number")
+    hdf5.put(group, "mode_index", index, "number")
+    hdf5.put(group, "in_plane_frequency", in_plane, "frequency")
+    hdf5.put(group, "mode_frequency", cavity.mode_frequencies(), "frequency")
+    hdf5.put(group, "coupled_polarizations", cavity.coupled_polarizations(), "number")
 
 
 def append_frames(folder: Path, trajectory: int, first: int, frames: Frames) -> None:
-    """Stores them from frame `first` of consecutive trajectories."""
+    """Stores frames as means over the beads, from the frame number `first` on.
+
+    The first replica goes into the row `trajectory`, and the others into the rows after it.
+    """
     block, atoms = frames
     if not block:
         return
@@ -176,9 +186,8 @@ def append_frames(folder: Path, trajectory: int, first: int, frames: Frames) -> 
             def write(name: str, start: int, values: Tensor) -> None:
                 centroid = values[:, skipped:].mean(2).transpose(0, 1).cpu().numpy()
                 if centroid.size:
-                    file[name][rows, start : start + len(values)] = centroid.astype(
-                        file[name].dtype
-                    )
+                    dataset = file[name]
+                    dataset[rows, start : start + len(values)] = centroid.astype(dataset.dtype)
 
             for name, values in block.items():
                 write(name, first, values)

@@ -16,7 +16,7 @@ from torchcav.structures.start import Start
 
 
 def read_start(path: Path, atoms: int, modes: int, beads: int) -> Start:
-    """For boxes of this many atoms."""
+    """Reads a start for a system with these numbers of atoms in a box, of modes and of beads."""
     if path.is_dir() or path.name in (RUN_FILE, CHECKPOINT_FILE):
         return final_start(Run(path if path.is_dir() else path.parent))
     if is_ipi_file(path):
@@ -40,7 +40,11 @@ def read_start(path: Path, atoms: int, modes: int, beads: int) -> Start:
 
 
 def final_start(run: Run) -> Start:
-    """The final state, with the masses, the temperature and the cavity that it belongs to."""
+    """Returns the final state of a run as a start for another run.
+
+    The start also records the masses, the temperature, and the frequency and the minimum of each
+    photon coordinate. A new run can thus tell whether the state fits its own settings.
+    """
     state = run.final_state()
     start = Start.of(state, run.elements, run.cell.tolist())
     start = replace(start, masses=torch.from_numpy(run.masses), temperature=run.thermal_energy)
@@ -56,6 +60,6 @@ def final_start(run: Run) -> Start:
         frequency, rest = parabolas_of(energy, torch.zeros_like(photon_q))
     # Extending a run can repeat its last trajectories without recording them again. If rounding
     # then took one elsewhere, its last frame does not show the final state.
-    shown = photon_q.isclose(state.photon_q.mean(1, keepdim=True), atol=1e-4).flatten(1).all(1)
-    rest[~shown] = torch.nan
+    matches = photon_q.isclose(state.photon_q.mean(1, keepdim=True), atol=1e-4).flatten(1).all(1)
+    rest[~matches] = torch.nan
     return replace(start, photon_frequency=frequency, photon_rest=rest)

@@ -11,10 +11,14 @@ from torchcav.storage.opened_run import OpenedRun
 
 
 class StoredArray(NDArrayOperatorsMixin):
-    """Indexes as a NumPy array [trajectory, time, ...] does, and returns one.
+    """An array `[trajectory, time, ...]` on disk. Index it as in NumPy, to get a NumPy array.
 
-    `np.asarray`, arithmetic and NumPy's functions read all of it. Frames that were never
-    written cannot be reached.
+    Only the indexed part is read. `np.asarray`, arithmetic and NumPy's functions read all of it.
+    Frames that were never written cannot be reached.
+
+    Attributes:
+        shape: the sizes of its axes.
+        units: the unit of its values, as a text.
     """
 
     def __init__(self, run: OpenedRun, dataset: Any, trajectories: int, frames: int) -> None:
@@ -63,7 +67,10 @@ class StoredArray(NDArrayOperatorsMixin):
 
 
 def _by_axis(parts: tuple[Any, ...], axes: int) -> Iterator[tuple[int, Any]]:
-    """The integers and slices at either end of an index, whose axes are therefore known."""
+    """Yields the integers and slices at either end of an index, each with its axis.
+
+    The axes of the parts between them are not known without NumPy's rules for advanced indexing.
+    """
 
     def basic(part: Any) -> bool:
         return isinstance(part, slice | Integral) and not isinstance(part, bool)

@@ -1,4 +1,4 @@
-"""Reads what a stored run was made from."""
+"""Reads the config, the models and the drives that a stored run was made from."""
 
 import tomllib
 from pathlib import Path
@@ -16,29 +16,27 @@ from torchcav.config.surface_file import parse_surface
 from torchcav.storage import hdf5
 from torchcav.storage.run_file import RUN_FILE
 
-DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # as `Simulation.drive_tables` gives them
+DriveTables = dict[str, tuple[np.ndarray, np.ndarray]]  # each drive's signal and pattern
 
 
 def stored_setup(folder: Path) -> Setup:
-    """What a run was made from, but for any calculator, and drives that were given in Python."""
+    """Reads the `Setup` of the run in a folder. It lacks any calculator or drives from Python."""
     with hdf5.existing(folder / RUN_FILE, "run") as file:
         return setup_in(file, folder / RUN_FILE)
 
 
 def setup_in(file: h5py.File, path: Path) -> Setup:
-    """The same, from an open run file. Errors name its `path`."""
-    data, force_field = stored_config(file), file["force_field"][()]
+    """Reads the `Setup` from an open run file. Errors name its `path`."""
+    data, force_field = stored_config(file), file["force_field"][()].decode()
     contents = {role: x[()].tobytes() for role, x in file.get("surfaces", {}).items()}
     modes = file["resonator"][()].tobytes() if "resonator" in file else None
     surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
     resonator = parse_arrays(modes, str(path)) if modes else None
-    return Setup(
-        validate(Config, data, str(path)), Models(force_field.decode(), surfaces), resonator
-    )
+    return Setup(validate(Config, data, str(path)), Models(force_field, surfaces), resonator)
 
 
 def stored_config(file: h5py.File) -> dict[str, Any]:
-    """The resolved config of a run. A kick that was stored without the key `bare` was bare."""
+    """Reads a run's resolved config. Runs from before the key `kick.bare` had bare kicks."""
     config = tomllib.loads(file["config"][()].decode())
     if "kick" in config:
         config["kick"].setdefault("bare", True)
@@ -46,4 +44,5 @@ def stored_config(file: h5py.File) -> dict[str, Any]:
 
 
 def stored_drives(file: h5py.File) -> DriveTables:
+    """Reads the signal and the pattern of each drive of a run, by name."""
     return {k: (x["signal"][()], x["pattern"][()]) for k, x in file.get("drives", {}).items()}

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.force_field_modules import build_force_field, build_pairs, build_topology
 from torchcav.dynamics.backend import Backend
 from torchcav.errors import InputError, errors_at
 from torchcav.learned.structure import Structure
@@ -34,11 +35,13 @@ def _evaluate(frame: Frame, file: ForceFieldFile) -> dict[str, torch.Tensor]:
     if not (structure.periodic.all() and torch.allclose(structure.cell, edges.abs().diag())):
         raise InputError("to correct a force field, a frame must be periodic with right angles")
     found = _molecules(structure, file)
-    topology = file.topology(file.counts({name: len(atoms) for name, atoms in found.items()}))
+    topology = build_topology(
+        file, file.counts({name: len(atoms) for name, atoms in found.items()})
+    )
     order = [atom for molecules in found.values() for atoms in molecules for atom in atoms]
-    pairs = file.periodic_pairs(topology, tuple(edges.tolist()), torch.float64)
+    pairs = build_pairs(file, topology, tuple(edges.tolist()), torch.float64)
     # For one box, the tables of a kernel would cost more than they save.
-    potential = file.build(topology, pairs, _EWALD_ERROR, Backend("torch"))
+    potential = build_force_field(file, topology, pairs, _EWALD_ERROR, Backend("torch"))
     with torch.enable_grad():
         positions = frame.positions.clone().requires_grad_()
         energy = potential(positions[order])
