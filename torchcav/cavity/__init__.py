@@ -1,1 +1,1 @@
-"""Photon modes and their coupling to the boxes' dipoles."""
+"""Photon modes, their coupling to the dipoles of the boxes, and the drives that excite them."""

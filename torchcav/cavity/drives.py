@@ -1,6 +1,7 @@
-"""External drives: a complex signal s(t) times a complex pattern P gives the force Re(s P).
+"""External drives, such as laser pulses.
 
-All is in atomic units, and every physical quantity is a parameter.
+A drive has a complex signal s(t) and a complex pattern P over the modes or the boxes. It exerts the
+force Re(s P). Everything is in atomic units.
 """
 
 import math
@@ -10,25 +11,44 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.modes import FabryPerotCavity
 from torchcav.cavity.numbering import Mode, Numbering
 from torchcav.errors import InputError
-from torchcav.parameters import frozen
+from torchcav.parameters import doubles, frozen
 from torchcav.units import MICROMETRE, SPEED_OF_LIGHT
 
-_LARGEST_EXPONENT = 40.0  # beyond it a Gaussian is zero, and costs nothing
-_LEAST_SHARE = 0.5  # of a spot that the modes must be able to form
+_LARGEST_EXPONENT = 40.0  # Beyond this exponent, a Gaussian envelope counts as zero.
+_LEAST_SHARE = 0.5  # The modes must be able to form this fraction of a spot.
 
 
 class Pulse(nn.Module):
-    """Times [...] → A g(τ) exp(−i (ω τ + ½ b τ² + φ)), with τ = t − `peak`.
+    """A Gaussian laser pulse or a continuous wave, as the signal of a `Drive`.
+
+    The signal is A g(τ) exp(−i (ω τ + ½ b τ² + φ)), where τ = t − `peak` and g is the envelope.
+    Everything is in atomic units. All arguments except `start` and `stop` become parameters of the
+    same names, so gradients can be taken with respect to them.
 
     Args:
-        fwhm: of the intensity g², which is a Gaussian. None for a continuous wave.
-        chirp: b, the rate at which the frequency rises.
-        start, stop: it is zero before the first, and from the second on.
+        amplitude: the peak value A. It is a force on the photons or, with `OnDipoles`, an electric
+            field.
+        frequency: the angular frequency ω at the peak, in hartree.
+        peak: the time at which the envelope is largest.
+        fwhm: the full width at half maximum of the intensity g², as a time. None gives a continuous
+            wave, with g = 1.
+        chirp: the rate b at which the frequency rises with time.
+        phase: the phase φ at the peak, in radians.
+        start: the time before which the signal is zero.
+        stop: the time from which the signal is zero again.
+
+    Example:
+        ```python
+        cm, fs = tc.units.WAVENUMBER, tc.units.FEMTOSECOND
+        pulse = tc.Pulse(1e-4, 2420 * cm, peak=60 * fs, fwhm=30 * fs)
+        signal = pulse(torch.linspace(0, 120 * fs, 241, dtype=torch.float64))
+        ```
     """
 
     fwhm: nn.Parameter | None
@@ -54,20 +74,36 @@ class Pulse(nn.Module):
         self.start, self.stop = start, stop
 
     def forward(self, time: Tensor) -> Tensor:
+        """Returns the complex signal, with the shape of `time`.
+
+        Args:
+            time: the times, in atomic units.
+        """
         delay = time - self.peak
-        size = self.amplitude * ((time >= self.start) & (time < self.stop))
+        envelope = self.amplitude * ((time >= self.start) & (time < self.stop))
         if self.fwhm is not None:
             exponent = 2 * math.log(2) * (delay / self.fwhm).square()
-            size = size * torch.exp(-exponent) * (exponent < _LARGEST_EXPONENT)
+            envelope = envelope * torch.exp(-exponent) * (exponent < _LARGEST_EXPONENT)
         angle = delay * (self.frequency + self.chirp / 2 * delay) + self.phase
-        return torch.complex(size * angle.cos(), -size * angle.sin())
+        return torch.complex(envelope * angle.cos(), -envelope * angle.sin())
 
 
 class OnModes(nn.Module):
-    """The signal is a force on each of these photon modes, times its complex weight.
+    """The target of a `Drive` whose signal is a force on chosen photon modes.
+
+    Args:
+        modes: a list of modes. Each is l_x, (l_x, l_y) or (l_x, l_y, order), counted from 1.
+        polarization: the polarization that is driven, "x" or "y".
+        weights: a complex factor on the signal for each of the modes. By default all are 1.
 
     Attributes:
-        weights: [mode, 2], their real and imaginary parts.
+        weights: a parameter with the real and imaginary parts of the weights, `[mode, 2]`.
+
+    Example:
+        ```python
+        pulse = tc.Pulse(1e-4, 2420 * tc.units.WAVENUMBER)
+        drive = tc.Drive(pulse, tc.OnModes([11, 12], weights=[1, 1j]))
+        ```
     """
 
     def __init__(
@@ -86,7 +122,13 @@ class OnModes(nn.Module):
         self.weights = frozen([[factor.real, factor.imag] for factor in factors])
 
     def forward(self, cavity: nn.Module | None, boxes: int, modes: int) -> Tensor:
-        """[mode, 2]."""
+        """Returns the complex factor on the signal for each photon coordinate, `[mode, 2]`.
+
+        Args:
+            cavity: the simulation's cavity.
+            boxes: the number of boxes.
+            modes: the number of modes.
+        """
         if cavity is None:
             raise InputError("there is no cavity, so a drive can only act on the dipoles")
         numbering = cavity.numbering() if isinstance(cavity, Cavity) else Numbering(modes)
@@ -97,13 +139,26 @@ class OnModes(nn.Module):
 
 
 class OnSpot(nn.Module):
-    """The signal is a force on the photons' wave packet exp(−|r − r₀|²/4σ² + i k·(r − r₀)).
+    """The target of a `Drive` that launches a Gaussian wave packet of light in the cavity.
+
+    The packet is exp(−|r − r₀|²/4σ² + i k·(r − r₀)), where r is a place in the plane of the
+    mirrors. Each mode is driven in proportion to its overlap with the packet. The first three
+    arguments become parameters of the same names.
 
     Args:
-        centre: r₀, as x or (x, y).
-        width: σ, the standard deviation of the intensity.
-        in_plane_frequency: c k / n, as x or (x, y). Its sign gives the direction.
-        polarization: that of the field: x, y or, in a `Resonator`, z.
+        centre: the centre r₀ in bohr, as x or (x, y).
+        width: the standard deviation σ of the intensity, in bohr.
+        in_plane_frequency: the wave vector k, given as the frequency c k / n in hartree, where n is
+            the refractive index. It is one value for x, or a pair for x and y. Its sign gives the
+            direction of travel.
+        polarization: the direction of the field: "x", "y" or, in a `Resonator`, "z".
+
+    Example:
+        ```python
+        cm, um = tc.units.WAVENUMBER, tc.units.MICROMETRE
+        spot = tc.OnSpot(centre=30 * um, width=5 * um, in_plane_frequency=600 * cm)
+        sim = tc.load("cavity1", drives={"pump": tc.Drive(tc.Pulse(1e-4, 2420 * cm), spot)})
+        ```
     """
 
     def __init__(
@@ -112,22 +167,23 @@ class OnSpot(nn.Module):
         super().__init__()
         if not width > 0:
             raise InputError(f"a spot's width must be positive, got {width}")
-        self.centre, self.width = (
-            frozen(torch.as_tensor(centre, dtype=torch.float64).reshape(-1)),
-            frozen(width),
-        )
-        waves = torch.as_tensor(in_plane_frequency, dtype=torch.float64).reshape(-1)
+        self.centre, self.width = frozen(doubles(centre).flatten()), frozen(width)
+        waves = doubles(in_plane_frequency).flatten()
         if not 1 <= len(waves) <= len(self.centre) <= 2:
             raise InputError("give a spot's centre and in-plane frequency as x, or as x and y")
-        self.in_plane_frequency = frozen(
-            nn.functional.pad(waves, (0, len(self.centre) - len(waves)))
-        )
+        self.in_plane_frequency = frozen(pad(waves, (0, len(self.centre) - len(waves))))
         self.axis = _axis(polarization, "xyz")
 
     def forward(self, cavity: nn.Module | None, boxes: int, modes: int) -> Tensor:
-        """[mode, 2], of unit length."""
+        """Returns the packet's complex overlap with each photon, `[mode, 2]`, normalized to 1.
+
+        Args:
+            cavity: the simulation's cavity.
+            boxes: the number of boxes.
+            modes: the number of modes.
+        """
         if isinstance(cavity, FabryPerotCavity) and not cavity.redefined():
-            pattern, share = self._between_mirrors(cavity)
+            pattern, share = self._analytic_overlaps(cavity)
         else:
             profile = self.at_boxes(cavity)
             assert isinstance(cavity, Cavity)
@@ -142,15 +198,20 @@ class OnSpot(nn.Module):
         return pattern / torch.view_as_real(pattern).square().sum().sqrt()
 
     def at_boxes(self, cavity: nn.Module | None) -> Tensor:
-        """The wave packet, [box], with a peak of 1."""
-        places = self._places(cavity)[:, : len(self.centre)] - self.centre
+        """Returns the complex value of the packet at each box, `[box]`. It is 1 at the centre.
+
+        Args:
+            cavity: the cavity, which gives the places of the boxes.
+        """
+        places = self._checked_places(cavity)[:, : len(self.centre)] - self.centre
         exponent = -places.square().sum(-1) / (4 * self.width.square())
         return torch.complex(exponent, places @ self._wave_vector(cavity)).exp()
 
     def _wave_vector(self, cavity: Any) -> Tensor:
         return self.in_plane_frequency * (cavity.refractive_index / SPEED_OF_LIGHT)
 
-    def _places(self, cavity: nn.Module | None) -> Tensor:
+    def _checked_places(self, cavity: nn.Module | None) -> Tensor:
+        """Returns the places of the boxes, `[box, 2]`, if the cavity can hold this spot."""
         places = cavity.box_places() if isinstance(cavity, Cavity) else None
         if places is None or places.dim() > 2:
             raise InputError(
@@ -163,9 +224,12 @@ class OnSpot(nn.Module):
             )
         return places
 
-    def _between_mirrors(self, cavity: FabryPerotCavity) -> tuple[Tensor, Tensor]:
-        """The overlaps with the modes, which need no boxes, and the share of the spot in them."""
-        self._places(cavity)
+    def _analytic_overlaps(self, cavity: FabryPerotCavity) -> tuple[Tensor, Tensor]:
+        """Returns the overlaps with the modes, and the fraction of the spot that they can form.
+
+        The overlap of a Gaussian with a sine has a closed form, so no sum over boxes is needed.
+        """
+        self._checked_places(cavity)
         count = len(self.centre)
         sides, k = cavity.sides()[:count], self._wave_vector(cavity)
         kappa = math.pi * cavity.mode_index[:, :count] / sides
@@ -184,11 +248,23 @@ class OnSpot(nn.Module):
 
 
 class OnDipoles(nn.Module):
-    """The signal is an electric field on the molecules' dipoles, with the energy −E·μ.
+    """The target of a `Drive` whose signal is an electric field E on the molecules.
+
+    A box with the dipole μ gains the energy −E·μ. This target needs no cavity, unless it is limited
+    to a spot by `centre` and `width`.
 
     Args:
-        boxes: those that feel it, counted from 1; by default all.
-        centre, width, in_plane_frequency: as for `OnSpot`, to light only a spot.
+        polarization: the direction of the field: "x", "y" or "z".
+        boxes: the numbers of the boxes that feel the field, counted from 1. By default all do.
+        centre: the centre of a Gaussian spot in bohr, as for `OnSpot`.
+        width: the standard deviation of the spot's intensity, in bohr.
+        in_plane_frequency: the spot's wave vector, as for `OnSpot`. By default it is zero.
+
+    Example:
+        ```python
+        wave = tc.Pulse(1e-3, 667 * tc.units.WAVENUMBER)
+        sim = tc.load("cavity0", drives={"bend": tc.Drive(wave, tc.OnDipoles("z"))})
+        ```
     """
 
     def __init__(
@@ -204,17 +280,22 @@ class OnDipoles(nn.Module):
         if any(each is not None for each in (centre, width, in_plane_frequency)):
             if centre is None or width is None:
                 raise InputError("a spot needs both its centre and its width")
-            self.spot = OnSpot(
-                centre, width, 0.0 if in_plane_frequency is None else in_plane_frequency
-            )
+            frequency = 0.0 if in_plane_frequency is None else in_plane_frequency
+            self.spot = OnSpot(centre, width, frequency)
 
     def forward(self, cavity: nn.Module | None, boxes: int, modes: int) -> Tensor:
-        """[box, 3]."""
-        lit = range(1, boxes + 1) if self.boxes is None else self.boxes
-        if not (lit and all(isinstance(box, int) and 1 <= box <= boxes for box in lit)):
+        """Returns the complex factor on the signal for the field at each box, `[box, 3]`.
+
+        Args:
+            cavity: the simulation's cavity, or None.
+            boxes: the number of boxes.
+            modes: the number of modes.
+        """
+        chosen = range(1, boxes + 1) if self.boxes is None else self.boxes
+        if not (chosen and all(isinstance(box, int) and 1 <= box <= boxes for box in chosen)):
             raise InputError(f"a drive's boxes must be some of 1 to {boxes}, got {self.boxes}")
         pattern = torch.zeros(boxes, 3, dtype=torch.complex128, device="cpu")
-        pattern[torch.tensor(lit, device="cpu") - 1, self.axis] = 1
+        pattern[torch.tensor(chosen, device="cpu") - 1, self.axis] = 1
         if self.spot is None:
             return pattern
         profile = self.spot.at_boxes(cavity)
@@ -225,12 +306,21 @@ class OnDipoles(nn.Module):
 
 
 class Drive(nn.Module):
-    """A signal and where it acts.
+    """An external force, made of a signal in time and the target on which it acts.
 
     Args:
-        signal: a `Pulse`, or any callable from one time, as a float64 tensor, to a real or complex
-            number. A travelling wave needs a complex one, with the time dependence exp(−iωt).
-        target: an `OnModes`, `OnSpot` or `OnDipoles`.
+        signal: a `Pulse`, or any function from one time to one real or complex number. The time is
+            a float64 tensor, in atomic units. A travelling wave needs a complex signal, with the
+            time dependence exp(−iωt).
+        target: an `OnModes`, an `OnSpot` or an `OnDipoles`.
+
+    Example:
+        ```python
+        cm, fs = tc.units.WAVENUMBER, tc.units.FEMTOSECOND
+        pulse = tc.Pulse(1e-4, 2420 * cm, peak=10 * fs, fwhm=5 * fs)
+        sim = tc.load("cavity0", drives={"pump": tc.Drive(pulse, tc.OnModes([1]))})
+        state, _ = sim.rollout(sim.initial_state(), 40)
+        ```
     """
 
     def __init__(self, signal: Callable[[Tensor], Any], target: nn.Module) -> None:
@@ -240,7 +330,11 @@ class Drive(nn.Module):
         self.signal, self.target = signal, target
 
     def forward(self, times: Tensor) -> Tensor:
-        """The complex signal at times [time]."""
+        """Returns the complex signal, `[time]`.
+
+        Args:
+            times: the times in atomic units, `[time]`.
+        """
         if isinstance(self.signal, Pulse):
             if any(parameter.dim() for parameter in self.signal.parameters()):
                 raise InputError("each parameter of a pulse must be one number")
@@ -255,6 +349,7 @@ def _number(value: Any, device: torch.device) -> Tensor:
 
 
 def _axis(polarization: str, choices: str) -> int:
+    """Returns 0, 1 or 2 for the polarization "x", "y" or "z", if it is one of the `choices`."""
     if polarization not in list(choices):
         raise InputError(f"polarization must be one of {', '.join(choices)}, got {polarization!r}")
     return choices.index(polarization)

@@ -1,4 +1,4 @@
-"""The light-matter energy that all cavities with modes share."""
+"""The base class of cavities, whose energy is that of the Pauli-Fierz Hamiltonian."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeGuard
@@ -13,11 +13,12 @@ from torchcav.parameters import all_true, derived, frozen, is_hooked
 
 
 class Block(NamedTuple):
-    """Photon coordinates that couple to some dipole components, and to no others.
+    """A set of photon coordinates that couple to some dipole components, and to no others.
 
     Attributes:
-        functions: [component, coordinate], with the boxes' weights.
-        coordinates: [coordinate], indices into the flattened `photon_q` [mode, 2].
+        functions: the mode functions times the roots of the boxes' weights,
+            `[component, coordinate]`.
+        coordinates: the indices of these coordinates in the flattened `photon_q`, `[coordinate]`.
     """
 
     functions: Tensor
@@ -25,28 +26,52 @@ class Block(NamedTuple):
 
 
 class _Tables(NamedTuple):
+    """What a cavity derives from its parameters once for a whole rollout."""
+
     replicas: int | None
     frequencies: Tensor
     projection: Projection
-    roots: Tensor | None  # of the weights
+    root_weights: Tensor | None
 
 
 class Cavity(nn.Module, ABC):
-    """Box dipoles [..., box, 3] and photon coordinates [..., mode, 2] → energy [...].
+    """The base class of cavities: harmonic photon modes that couple to the dipoles of the boxes.
+
+    A subclass defines `mode_frequencies` and `mode_functions`. Called on the dipoles μ and the
+    photon coordinates q, a cavity returns the potential energy of the Pauli-Fierz Hamiltonian,
 
         Σ_kλ ½ ω_k² (q_kλ + ε_k d_kλ / ω_k²)²,   d_kλ = Σ_g √w_g f_kλ(g)·μ(g),   ε_k = ε ω_k / ω_⊥
 
-    The square holds the dipole self-energy. Everything is in atomic units. A subclass gives
-    `mode_frequencies` and `mode_functions`. In a built-in cavity, any parameter may have a first
-    axis for the replica; the inputs are then [replica, bead, ...].
+    where k is the mode, λ its polarization and g the box. The square includes the dipole
+    self-energy. Everything is in atomic units. The arguments become parameters of the same names.
+
+    In a built-in cavity, any parameter may have a further first axis for the replica. The inputs
+    must then have the shape `[replica, bead, ...]`.
+
+    Args:
+        frequency: the reference frequency ω_⊥, in hartree. Between planar mirrors, it is the
+            frequency at normal incidence.
+        coupling: the coupling strength ε of a mode with that frequency.
+        lifetime: the time in which the energy of a mode of the empty cavity falls to 1/e. Its shape
+            is `[]`, `[mode]` or `[replica, 1 or mode]`. None means no loss.
+        weights: how much liquid each box stands for, w, as `[box]`. None means 1 for all.
 
     Attributes:
-        frequency: ω_⊥, the frequency at normal incidence, or any other of reference.
-        coupling: ε, at that frequency.
-        lifetime: the time in which an empty mode's energy falls to 1/e: [], [mode], or
-            [replica, 1 or mode]. None for no loss.
-        weights: w [box], how much liquid each box stands for. None for 1.
-        refractive_index: it only turns in-plane frequencies into lengths and wave vectors.
+        refractive_index: converts in-plane frequencies to lengths and wave vectors. It has no
+            effect on the energy.
+
+    Example:
+        ```python
+        class OneMode(tc.Cavity):  # One mode along z, which is weaker at the second box.
+            def mode_frequencies(self):
+                return self.frequency[None]
+
+            def mode_functions(self):
+                return self.frequency.new_tensor([[[0, 0, 1.0], [0, 0, 0.5]]])
+
+
+        sim = tc.load("cavity0", cavity=OneMode(2320 * tc.units.WAVENUMBER, coupling=3e-4))
+        ```
     """
 
     refractive_index: float = 1.0
@@ -63,25 +88,33 @@ class Cavity(nn.Module, ABC):
 
     @abstractmethod
     def mode_frequencies(self) -> Tensor:
-        """ω_k, [mode]; in a built-in cavity, perhaps [replica, mode]."""
+        """Returns the frequencies ω_k in hartree, as a float64 tensor `[mode]`.
+
+        A built-in cavity with parameters for each replica may return `[replica, mode]`.
+        """
 
     @abstractmethod
     def mode_functions(self) -> Tensor:
-        """f: [mode, 2, box, 3], or [mode, box, 3] for the second polarization alone."""
+        """Returns the dimensionless mode functions f at the boxes, as a float64 tensor.
+
+        The shape is `[mode, 2, box, 3]` for two polarizations. With `[mode, box, 3]`, the functions
+        belong to the second polarization, and the first does not couple.
+        """
 
     def box_places(self) -> Tensor | None:
-        """x and y of the boxes, [box, 2] in bohr, if the cavity has an extent."""
+        """Returns x and y of each box in bohr, `[box, 2]`, or None if the cavity has no extent."""
         return None
 
     def numbering(self) -> Numbering:
+        """Returns the map from the numbers by which users name modes to the mode axis."""
         return Numbering(self.mode_frequencies().shape[-1])
 
     def sizes(self) -> tuple[int, int]:
-        """The boxes and the modes. It checks what the cavity returns."""
+        """Returns the numbers of boxes and of modes, after checking the cavity's definition."""
         return self._tables().projection.sizes
 
     def table(self) -> Tensor:
-        """The checked mode functions, as [mode, 2, box, 3]."""
+        """Checks the modes, and returns their functions as `[mode, 2, box, 3]`."""
         frequencies, functions = self.mode_frequencies(), self.mode_functions()
         for name, values in (("frequencies", frequencies), ("functions", functions)):
             if not isinstance(values, Tensor) or values.dtype != torch.float64:
@@ -100,39 +133,51 @@ class Cavity(nn.Module, ABC):
         return functions
 
     def projection(self, scale: Tensor) -> Projection:
-        """That of the mode functions times `scale`, which is [] or [replica]."""
+        """Returns the maps between boxes and modes, for the mode functions times `scale`.
+
+        Args:
+            scale: a factor of shape `[]` or `[replica]`.
+        """
         return Vectorial(self.table(), scale)
 
     def blocks(self) -> list[Block]:
-        """All photon coordinates."""
+        """Divides all photon coordinates into blocks that linear response can solve separately."""
         table = self._weighted(self.table().permute(2, 3, 0, 1))
         coordinates = torch.arange(2 * table.shape[2], device=table.device)
         return [Block(table.flatten(2).flatten(0, 1), coordinates)]
 
     def _weighted(self, by_box: Tensor) -> Tensor:
+        """Multiplies values `[box, ...]` by the square roots of the boxes' weights."""
         if self.weights is None:
             return by_box
         return self.weights.sqrt().view(-1, *[1] * (by_box.dim() - 1)) * by_box
 
     def total_dipole(self, dipoles: Tensor) -> Tensor:
-        """[..., box, 3] → Σ √w μ, [..., 3]."""
-        roots = self._tables().roots
+        """Returns the weighted sum Σ √w μ over the boxes in e·bohr, `[..., 3]`.
+
+        Args:
+            dipoles: the dipole of each box in e·bohr, `[..., box, 3]`.
+        """
+        roots = self._tables().root_weights
         return (dipoles if roots is None else roots * dipoles).sum(-2)
 
     def coupled_polarizations(self) -> Tensor:
-        """[2]: whether any box couples to any mode's first, and second, polarization."""
+        """Says for each of the two polarizations whether it couples to any box, as `[2]`."""
         return self.table().abs().amax((0, 2, 3)) > 0
 
     def resolves_its_modes(self) -> bool:
-        """Whether the boxes lie on an even grid, with at least one for each mode of an axis."""
+        """Whether the boxes lie on an even grid, with at least one for each mode of an axis.
+
+        Only a Fabry-Pérot cavity can say yes. Its modes are then orthogonal over the boxes.
+        """
         return False
 
     def own_axes(self) -> dict[str, int]:
-        """The number of axes that each parameter has when all replicas share it."""
+        """Returns the number of axes that each parameter has when all replicas share it."""
         return {"frequency": 0, "coupling": 0} | ({} if self.weights is None else {"weights": 1})
 
     def replicas(self) -> int | None:
-        """For how many replicas there are parameters, or None if all are shared."""
+        """Returns for how many replicas there are parameters, or None if all are shared."""
         counts = {}
         for name, axes in self.own_axes().items():
             value = getattr(self, name)
@@ -164,8 +209,8 @@ class Cavity(nn.Module, ABC):
             roots = _for_beads(self.weights.sqrt())
         return _Tables(replicas, frequencies, projection, roots)
 
-    def _strain(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
-        """ω_k q + ε_k d / ω_k, [..., mode, 2]."""
+    def _displacement(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
+        """Returns ω_k q + ε_k d / ω_k, `[..., mode, 2]`. Half its square is the energy."""
         replicas, frequencies, projection, _ = self._tables()
         boxes, modes = projection.sizes
         fits = replicas is None or (dipoles.dim() == 4 and len(dipoles) == replicas)
@@ -178,34 +223,58 @@ class Cavity(nn.Module, ABC):
         return torch.addcmul(self._shift(dipoles), frequencies, photon_q)
 
     def _shift(self, dipoles: Tensor) -> Tensor:
-        """ε_k d / ω_k, [..., mode, 2]."""
+        """Returns ε_k d / ω_k, `[..., mode, 2]`.
+
+        The result is contiguous, because its memory layout passes on to the state, and the rounding
+        of later sums depends on that layout.
+        """
         _, _, projection, roots = self._tables()
-        # Its layout would pass to the state, and the rounding of later sums depends on layout.
         return projection.onto_modes(dipoles if roots is None else roots * dipoles).contiguous()
 
     def photon_minimum(self, dipoles: Tensor) -> Tensor:
-        """The photon coordinates −ε_k d / ω_k² of least energy: [..., box, 3] → [..., mode, 2]."""
+        """Returns the photon coordinates of least energy, −ε_k d / ω_k², as `[..., mode, 2]`.
+
+        Args:
+            dipoles: the dipole of each box in e·bohr, `[..., box, 3]`.
+        """
         return -self._shift(dipoles) / self._tables().frequencies
 
     def forward(self, dipoles: Tensor, photon_q: Tensor) -> Tensor:
-        return self._strain(dipoles, photon_q).square().sum((-2, -1)) / 2
+        """Returns the potential energy of the photons and of their coupling in hartree, `[...]`.
+
+        Args:
+            dipoles: the dipole of each box in e·bohr, `[..., box, 3]`.
+            photon_q: the photon coordinates, `[..., mode, 2]`.
+        """
+        return self._displacement(dipoles, photon_q).square().sum((-2, -1)) / 2
 
     def forces(self, dipoles: Tensor, photon_q: Tensor) -> tuple[Tensor, Tensor]:
-        """Minus the energy's gradient by the dipoles and by photon_q, without autograd."""
+        """Computes minus the gradient of the energy from its formula, without autograd.
+
+        Args:
+            dipoles: the dipole of each box in e·bohr, `[..., box, 3]`.
+            photon_q: the photon coordinates, `[..., mode, 2]`.
+
+        Returns:
+            The electric field at each box and the force on each photon, shaped as the arguments.
+        """
         _, frequencies, projection, roots = self._tables()
-        pull = -self._strain(dipoles, photon_q)
-        field = projection.onto_boxes(pull)
-        return field if roots is None else roots * field, frequencies * pull
+        restoring = -self._displacement(dipoles, photon_q)
+        field = projection.onto_boxes(restoring)
+        return field if roots is None else roots * field, frequencies * restoring
 
     def as_matrix(self) -> tuple[Tensor, Tensor]:
-        """ω [2 mode] and M [3 box, 2 mode], with which the energy is ½ |ω q + μ M|²."""
-        _, frequencies, projection, roots = self._tables()
+        """Returns ω `[2 mode]` and M `[3 box, 2 mode]`, with which the energy is ½ |ω q + μ M|²."""
+        _, frequencies, projection, _ = self._tables()
         units = torch.eye(3 * projection.sizes[0]).to(frequencies).unflatten(1, (-1, 3))[:, None]
-        matrix = projection.onto_modes(units if roots is None else roots * units)
-        return frequencies.repeat(1, 2).flatten(), matrix.flatten(1)
+        return frequencies.repeat(1, 2).flatten(), self._shift(units).flatten(1)
 
     def as_sines(self) -> tuple[Tensor, Tensor] | None:
-        """ω [2 mode] and c [box], if M couples only y, by c_g sin(π g k / (boxes + 1))."""
+        """Returns ω `[2 mode]` and c `[box]` if the matrix of `as_matrix` is a sine transform.
+
+        That is so if only the y components couple, by c_g sin(π g k / (boxes + 1)) for box g and
+        mode k. Otherwise the result is None.
+        """
         _, frequencies, projection, roots = self._tables()
         factor = projection.sine_factor() if isinstance(projection, Separable) else None
         if factor is None:
@@ -214,26 +283,32 @@ class Cavity(nn.Module, ABC):
         return frequencies.repeat(1, 2).flatten(), factors
 
     def amplitudes(self, photon_q: Tensor, photon_p: Tensor) -> Tensor:
-        """Σ f (ω q + i p) / √2 at the boxes, complex [..., box, 3]: its square is an energy.
+        """Returns the complex amplitude Σ f (ω q + i p) / √2 of the field, `[..., box, 3]`.
 
-        For the field that the molecules feel, measure `photon_q` from `photon_minimum`.
+        Its squared modulus is an energy, in hartree.
+
+        Args:
+            photon_q: the photon coordinates q, `[..., mode, 2]`. For the field that the molecules
+                feel, subtract `photon_minimum` first.
+            photon_p: the photon momenta p, `[..., mode, 2]`.
         """
         parts = self._tables().frequencies * photon_q, photon_p
         return torch.complex(*map(self._bare_projection().onto_boxes, parts))
 
     @derived
     def _bare_projection(self) -> Projection:
+        """Returns the projection by f / √2, which leaves out the coupling strength."""
         return self.projection(torch.full_like(self.coupling / self.frequency, 0.5**0.5))
 
 
 def has_modes(module: nn.Module | None) -> TypeGuard[Cavity]:
-    """Whether its energy is that of `Cavity`, whatever its modes are."""
+    """Whether the module is a `Cavity` whose energy no subclass or hook has changed."""
     kind: Any = type(module)
     return isinstance(module, Cavity) and kind.forward is Cavity.forward and not is_hooked(module)
 
 
 def _for_beads(values: Tensor) -> Tensor:
-    """[mode or box], perhaps by replica, as a factor on [replica, bead, mode or box, axis]."""
+    """Reshapes `[n]` or `[replica, n]` to broadcast against `[replica, bead, n, axis]`."""
     return values[:, None, :, None] if values.dim() == 2 else values[:, None]
 
 
@@ -243,7 +318,7 @@ def _expect(holds: Tensor, message: str) -> None:
 
 
 def lifetimes(cavity: nn.Module | None, replicas: int, modes: int) -> Tensor | None:
-    """The checked `lifetime` of any cavity module, or None if it has no loss."""
+    """Checks and returns the `lifetime` of any cavity module. It is None if there is no loss."""
     lifetime = getattr(cavity, "lifetime", None)
     if lifetime is None:
         return None

@@ -1,4 +1,4 @@
-"""How the molecules and the photons act on each other."""
+"""The light-matter coupling, which users may replace with their own."""
 
 from torch import Tensor, nn
 
@@ -27,29 +27,29 @@ class LightMatterCoupling(nn.Module):
     """
 
     def box_properties(self, positions: Tensor) -> Tensor:
-        """Returns what `forward` needs to know of each box besides its dipole.
+        """Computes what `forward` needs to know of each box besides its dipole.
 
         Args:
-            positions: [..., atom, 3], in bohr.
+            positions: the positions of the atoms in bohr, `[..., atom, 3]`.
 
         Returns:
-            Any number of values for each box, [..., property]. By default there are none.
+            Any number of values for each box, `[..., property]`. By default there are none.
         """
         return positions.new_zeros(*positions.shape[:-2], 0)
 
     def forward(
         self, cavity: nn.Module, dipoles: Tensor, properties: Tensor, photon_q: Tensor
     ) -> Tensor:
-        """Returns the potential energy of the photons and of their coupling, in hartree.
+        """Computes the potential energy of the photons and of their coupling.
 
         Args:
             cavity: the simulation's cavity.
-            dipoles: [replica, bead, box, 3], in e·bohr.
-            properties: [replica, bead, box, property], from `box_properties`.
-            photon_q: the photon coordinates, [replica, bead, mode, 2].
+            dipoles: the dipole of each box in e·bohr, `[replica, bead, box, 3]`.
+            properties: the values from `box_properties`, `[replica, bead, box, property]`.
+            photon_q: the photon coordinates, `[replica, bead, mode, 2]`.
 
         Returns:
-            The energy, [replica, bead].
+            The energy in hartree, `[replica, bead]`.
         """
         return cavity(dipoles, photon_q)
 

@@ -15,9 +15,9 @@ from torchcav.errors import InputError
 from torchcav.parameters import frozen
 from torchcav.units import SPEED_OF_LIGHT
 
-MOST_COUPLINGS = 10**8  # boxes times modes, in a dense table
-_LARGEST_DENSE = 2**16  # up to here, the one product with that table is the fastest
-_LARGEST_VECTORIAL = 2**11  # up to here, multiplying zeros costs less than leaving them out
+MOST_COUPLINGS = 10**8  # the most boxes times modes that a dense table may have
+_LARGEST_DENSE = 2**16  # Up to this size, one product with the dense table is fastest.
+_LARGEST_VECTORIAL = 2**11  # Up to this size, multiplying zeros costs less than skipping them.
 
 
 class Layers(NamedTuple):
@@ -28,14 +28,15 @@ class Layers(NamedTuple):
 
 
 class PlanarCavity(Cavity):
-    """Polarization x couples to μ_x alone, and y to μ_y.
+    """A cavity between planar mirrors, where polarization x couples only to μ_x, and y to μ_y.
 
-    Order n has the frequency n ω_⊥ at normal incidence, and the factor sin(π n z) on its functions.
+    The longitudinal order n has the frequency n ω_⊥ at normal incidence. Its mode functions have
+    the factor sin(π n z), where z is the height of a box as a fraction of the mirrors' distance.
 
     Attributes:
-        heights: z [box]. None where all boxes lie midway, in order 1 alone.
-        mode_index: [mode, 2], l_x and l_y from 1.
-        mode_order: [mode].
+        heights: z of each box, `[box]`. It is None if all lie midway and there is only order 1.
+        mode_index: the in-plane numbers l_x and l_y of each mode, counted from 1, `[mode, 2]`.
+        mode_order: the longitudinal order of each mode, `[mode]`.
     """
 
     heights: nn.Parameter | None
@@ -46,11 +47,11 @@ class PlanarCavity(Cavity):
         self,
         frequency: float,
         coupling: float,
-        modes: tuple[int, int],
-        layers: Layers | None,
-        **more: Any,
+        layers: Layers | None = None,
+        modes: tuple[int, int] = (1, 1),
+        **options: Any,
     ) -> None:
-        super().__init__(frequency, coupling, **more)
+        super().__init__(frequency, coupling, **options)
         self._numbering = Numbering(*modes, tuple(layers.orders) if layers else (1,))
         along = (torch.arange(1, count + 1) for count in modes[::-1])
         index = torch.cartesian_prod(torch.tensor(self._numbering.orders), *along)
@@ -66,10 +67,14 @@ class PlanarCavity(Cavity):
 
     @abstractmethod
     def _in_plane(self, modes: Tensor | slice) -> Tensor:
-        """[..., polarization, box, mode]."""
+        """Returns the in-plane factor of the functions, `[..., polarization, box, mode]`."""
 
     def planar_table(self, modes: Tensor | slice = slice(None)) -> Tensor:
-        """f_kλ(g) of these modes, [polarization, box, mode], or that for each replica."""
+        """Returns the functions of these modes, `[polarization, box, mode]`.
+
+        Each value is the component along its own polarization. If the replicas differ in their
+        functions, there is a further first axis for the replica.
+        """
         if self.heights is None:
             return self._in_plane(modes)
         phases = math.pi * self.heights[..., None, :, None] * self.mode_order[modes]
@@ -80,7 +85,7 @@ class PlanarCavity(Cavity):
         return self.planar_table().movedim(-1, -3)[..., None] * axes[:, None]
 
     def redefined(self) -> bool:
-        """Whether other mode functions have been put in place of these."""
+        """Whether the user has replaced `mode_functions`, so that planar formulas fail."""
         return getattr(self.mode_functions, "__func__", None) is not PlanarCavity.mode_functions
 
     def projection(self, scale: Tensor) -> Projection:
@@ -98,19 +103,15 @@ class PlanarCavity(Cavity):
         return [Block(self._weighted(f), first + n) for n, f in enumerate(self.planar_table())]
 
     def coupled_polarizations(self) -> Tensor:
+        """Looks only at the modes with l ≤ 2, since their functions vanish only if all do."""
         if self.redefined():
             return super().coupled_polarizations()
-        lowest = self.planar_table(self.mode_index.amax(1) <= 2)  # these vanish only if all do
+        lowest = self.planar_table(self.mode_index.amax(1) <= 2)
         return lowest.abs().transpose(0, -3).flatten(1).amax(1) > 1e-9
 
 
 class UniformCavity(PlanarCavity):
-    """One mode for each order, whose function is 1 in the plane for both polarizations."""
-
-    def __init__(
-        self, frequency: float, coupling: float, layers: Layers | None = None, **more: Any
-    ) -> None:
-        super().__init__(frequency, coupling, (1, 1), layers, **more)
+    """A cavity with one mode for each order, whose function is 1 all over the plane."""
 
     def mode_frequencies(self) -> Tensor:
         return self.frequency[..., None] * self.mode_order
@@ -120,17 +121,17 @@ class UniformCavity(PlanarCavity):
 
 
 class FabryPerotCavity(PlanarCavity):
-    """Modes (l_x, l_y) between planar mirrors, at boxes anywhere.
+    """A Fabry-Pérot cavity, whose modes (l_x, l_y) are standing waves in the mirrors' plane.
 
         ω² = (n ω_⊥)² + (l_x Δω_x)² + (l_y Δω_y)²
         f_x = 2 cos(π l_x x) sin(π l_y y),   f_y = 2 sin(π l_x x) cos(π l_y y)
 
-    A 1D cavity has one mode along y, Δω_y = 0 and y = 0. Only y couples then, and the mean of
-    f² is 2: the functions are not normalized again.
+    A 1D cavity has one mode along y, Δω_y = 0 and y = 0. Only the polarization y couples then. Its
+    functions are not normalized again, so the mean of f² is 2.
 
     Attributes:
-        spacing: [2], Δω_x and Δω_y.
-        positions: [box, 2], x and y as fractions of the mirror's sides.
+        spacing: the steps Δω_x and Δω_y of the in-plane frequency in hartree, `[2]`.
+        positions: x and y of each box as fractions of the mirror's sides, `[box, 2]`.
     """
 
     def __init__(
@@ -142,9 +143,9 @@ class FabryPerotCavity(PlanarCavity):
         positions: Sequence[Sequence[float]],
         layers: Layers | None = None,
         refractive_index: float = 1.0,
-        **more: Any,
+        **options: Any,
     ) -> None:
-        super().__init__(frequency, coupling, modes, layers, **more)
+        super().__init__(frequency, coupling, layers, modes, **options)
         self.spacing, self.positions = frozen(spacing), frozen(positions)
         self.refractive_index = refractive_index
 
@@ -156,7 +157,10 @@ class FabryPerotCavity(PlanarCavity):
         return ((self.frequency[..., None] * self.mode_order).square() + in_plane).sqrt()
 
     def sides(self) -> Tensor:
-        """[2] in bohr: π c / (n Δω), or 0 along an axis with no spacing."""
+        """Returns the mirror's two sides π c / (n Δω) in bohr, where n is the refractive index.
+
+        Along an axis with no spacing, the side is 0.
+        """
         extended = self.spacing > 0
         speed = SPEED_OF_LIGHT / self.refractive_index
         return extended * (math.pi * speed / self.spacing.where(extended, 1.0))
@@ -175,7 +179,11 @@ class FabryPerotCavity(PlanarCavity):
         return planar_functions(self.positions, index)
 
     def axes(self) -> tuple[Axis, Axis] | None:
-        """If all replicas have one box at every pair of some x and y, with x running fastest."""
+        """Returns the axes x and y of the boxes' grid, or None if the sums do not separate by axis.
+
+        They separate if all replicas share one rectangular grid, on which x runs fastest, and if
+        the boxes have no heights.
+        """
         positions = self.positions.detach()
         if positions.dim() > 2 or positions.is_meta or self.redefined() or self.heights is not None:
             return None
@@ -199,6 +207,11 @@ class FabryPerotCavity(PlanarCavity):
 
 
 def planar_functions(positions: Tensor, mode_index: Tensor) -> Tensor:
-    """Positions [..., box, 2] and l_x and l_y as [mode, 2] → [..., polarization, box, mode]."""
+    """Returns the in-plane Fabry-Pérot mode functions, `[..., polarization, box, mode]`.
+
+    Args:
+        positions: x and y of each box as fractions of the mirror's sides, `[..., box, 2]`.
+        mode_index: l_x and l_y of each mode, `[mode, 2]`.
+    """
     x, y = (math.pi * positions[..., None, i] * mode_index[:, i] for i in range(2))
     return 2 * torch.stack((x.cos() * y.sin(), x.sin() * y.cos()), -3)

@@ -1,7 +1,8 @@
-"""Sums over boxes for each mode, and over modes for each box, of values times mode functions.
+"""Projects the dipoles of the boxes onto the modes, and the photons back onto the boxes.
 
-Values are [..., box, 3] or [..., mode, 2]. A dense table defines the sums. On a
-grid, planar functions separate by axis, and on an even one each axis is a Fourier transform.
+Both are sums of values times mode functions. A dense table of those functions defines the sums. On
+a rectangular grid, the planar functions allow one sum for each axis in turn. If the grid is also
+evenly spaced, each of these is a discrete Fourier transform.
 """
 
 import math
@@ -12,12 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_LARGEST_MATRIX = 2**17  # boxes times modes along an even axis, up to which a product is faster
+_LARGEST_MATRIX = 2**17  # Beyond this many boxes times modes on an even axis, an FFT is faster.
 
-Waves = Callable[[Tensor, bool], Tensor]  # sums the last axis with cosines or, if true, sines
+AxisSum = Callable[[Tensor, bool], Tensor]  # sums the last axis against cosines or, if True, sines
 
 
 class Projection(Protocol):
+    """A linear map from boxes to modes, and its transpose."""
+
     sizes: tuple[int, int]  # boxes and modes
 
     def onto_modes(self, values: Tensor) -> Tensor: ...
@@ -26,12 +29,17 @@ class Projection(Protocol):
 
 
 class Vectorial:
-    """By a table [mode, 2, box, 3], and a scale as for `Separable`."""
+    """The projection for any mode functions, as one matrix product.
+
+    Args:
+        table: the mode functions, `[mode, 2, box, 3]`.
+        scale: a factor on the functions: `[]`, or `[replica]` for values `[replica, bead, ...]`.
+    """
 
     def __init__(self, table: Tensor, scale: Tensor) -> None:
-        self._matrix, self.sizes = table.flatten(2).flatten(0, 1), (table.shape[2], len(table))
+        matrix, self.sizes = table.flatten(2).flatten(0, 1), (table.shape[2], len(table))
         self._by_replica = scale[:, None, None, None] if scale.dim() else None
-        self._matrix = self._matrix if scale.dim() else scale * self._matrix
+        self._matrix = matrix if scale.dim() else scale * matrix
         self._transpose = self._matrix.T
 
     def onto_modes(self, values: Tensor) -> Tensor:
@@ -46,7 +54,12 @@ class Vectorial:
 
 
 class Dense:
-    """By a planar table [2, box, mode], or one for each replica of values [replica, bead, ...]."""
+    """The projection for a planar cavity, as one matrix product for each polarization.
+
+    Args:
+        table: the scaled mode functions, `[2, box, mode]`, or `[replica, 2, box, mode]` for values
+            `[replica, bead, ...]`.
+    """
 
     def __init__(self, table: Tensor) -> None:
         self._table, self.sizes = table, (table.shape[-2], table.shape[-1])
@@ -59,6 +72,7 @@ class Dense:
 
 
 def _product(values: Tensor, matrices: Tensor) -> Tensor:
+    """Multiplies each polarization of the values `[..., n, 2]` by its own matrix."""
     if matrices.dim() == 4:
         return (values.permute(0, 3, 1, 2) @ matrices).permute(0, 2, 3, 1)
     rows = values.reshape(-1, *values.shape[-2:]).permute(2, 0, 1)
@@ -66,29 +80,35 @@ def _product(values: Tensor, matrices: Tensor) -> Tensor:
 
 
 class Axis(NamedTuple):
-    """The places [box] along one side of the mirror, and the number of modes along it."""
+    """One axis of a rectangular grid of boxes.
+
+    Attributes:
+        places: the coordinates of the boxes as fractions of the mirror's side, `[box]`.
+        modes: the number of modes along this axis.
+    """
 
     places: Tensor
     modes: int
 
     def is_even(self) -> bool:
+        """Whether the N boxes lie at g / (N + 1), for g from 1 to N."""
         count = len(self.places)
         even = torch.arange(1, count + 1).to(self.places) / (count + 1)
         return bool((self.places - even).abs().max() < 1e-14)
 
-    def waves(self) -> tuple[Waves, Waves]:
-        """From boxes to modes, and from modes to boxes."""
+    def sums(self) -> tuple[AxisSum, AxisSum]:
+        """Returns the sums along this axis from boxes to modes, and from modes to boxes."""
         boxes, orders = len(self.places), torch.arange(1, self.modes + 1).to(self.places)
         if boxes * self.modes > _LARGEST_MATRIX and self.is_even():
             period = 2 * (boxes + 1)
-            return _transform(period, self.modes), _transform(period, boxes)
+            return _fourier_sum(period, self.modes), _fourier_sum(period, boxes)
         phases = math.pi * self.places[:, None] * orders
         tables = phases.cos(), phases.sin()
         return (lambda x, sine: x @ tables[sine]), (lambda x, sine: x @ tables[sine].T)
 
 
-def _transform(period: int, count: int) -> Waves:
-    """Σ_n x_n cos or sin(2π n k / period), for n from 1, and k from 1 to `count`."""
+def _fourier_sum(period: int, count: int) -> AxisSum:
+    """Returns an FFT for Σ_n x_n cos or sin(2π n k / period), with n ≥ 1 and 1 ≤ k ≤ `count`."""
 
     def transform(values: Tensor, sine: bool) -> Tensor:
         padded = pad(values, (1, -(values.shape[-1] + 1) % period))
@@ -104,33 +124,37 @@ def _transform(period: int, count: int) -> Waves:
 
 
 class Separable:
-    """For a box at every pair of places, with x running fastest.
+    """The projection for a rectangular grid of boxes, as a sum along x and then one along y.
+
+    In a 1D cavity the polarization x does not couple, and only one sine sum is left.
 
     Args:
-        scale: a factor on the functions: [], or [replica] for values [replica, bead, ...].
+        x: the axis along which the boxes and the modes run fastest.
+        y: the other axis.
+        scale: a factor on the functions: `[]`, or `[replica]` for values `[replica, bead, ...]`.
     """
 
     def __init__(self, x: Axis, y: Axis, scale: Tensor) -> None:
         self.sizes = len(x.places) * len(y.places), x.modes * y.modes
-        self._forth, self._back = zip(x.waves(), y.waves(), strict=True)
+        self._to_modes, self._to_boxes = zip(x.sums(), y.sums(), strict=True)
         self._rows = len(y.places), y.modes
         self._scale = 2 * (scale[:, None, None, None] if scale.dim() else scale)
-        self._line = self._rows == (1, 1) and not y.places.any()  # 1D, where x does not couple
+        self._is_1d = self._rows == (1, 1) and not y.places.any()
         self._x = x
 
     def sine_factor(self) -> Tensor | None:
-        """That on the functions, if they are the first rows of a sine transform of type I."""
-        fits = self._line and self._x.modes <= len(self._x.places) and self._x.is_even()
+        """Returns c if the projection is c times a truncated sine transform, or else None."""
+        fits = self._is_1d and self._x.modes <= len(self._x.places) and self._x.is_even()
         return self._scale if fits else None
 
     def onto_modes(self, values: Tensor) -> Tensor:
-        return self._apply(values, self._rows[0], *self._forth)
+        return self._apply(values, self._rows[0], *self._to_modes)
 
     def onto_boxes(self, values: Tensor) -> Tensor:
-        return pad(self._apply(values, self._rows[1], *self._back), (0, 1))
+        return pad(self._apply(values, self._rows[1], *self._to_boxes), (0, 1))
 
-    def _apply(self, values: Tensor, rows: int, along_x: Waves, along_y: Waves) -> Tensor:
-        if self._line:
+    def _apply(self, values: Tensor, rows: int, along_x: AxisSum, along_y: AxisSum) -> Tensor:
+        if self._is_1d:
             return pad(self._scale * along_x(values[..., 1], True)[..., None], (1, 0))
 
         def polarized(in_y: bool) -> Tensor:

@@ -12,14 +12,29 @@ from torchcav.parameters import frozen
 
 
 class Resonator(Cavity):
-    """Modes from arrays, in atomic units. All but the last two become parameters.
+    """A cavity of any shape, whose modes are given as arrays, for example by a Maxwell solver.
+
+    The energy is that of `Cavity`. Everything is in atomic units. All arguments except `places` and
+    `refractive_index` become parameters of the same names.
 
     Args:
-        frequency, coupling, lifetime, weights: as for `Cavity`.
-        frequencies: [mode].
-        functions: real, as `Cavity.mode_functions` returns them.
-        places: [box, 2], x and y of the boxes. Only spots and transport need them.
-        refractive_index: for the wave vector of a spot.
+        frequency: the reference frequency in hartree, at which `coupling` holds.
+        coupling: the coupling strength ε of a mode with the reference frequency.
+        frequencies: the frequency of each mode in hartree, `[mode]`.
+        functions: the real, dimensionless mode functions at the boxes, `[mode, box, 3]`, or
+            `[mode, 2, box, 3]` for two polarizations.
+        lifetime: the time in which the energy of a mode of the empty cavity falls to 1/e, as one
+            number or `[mode]`. None means no loss.
+        weights: how much liquid each box stands for, `[box]`. None means 1 for all.
+        places: x and y of each box in bohr, `[box, 2]`. Only spots and transport need them.
+        refractive_index: converts the in-plane frequency of a spot to its wave vector.
+
+    Example:
+        ```python
+        frequency = 2320 * tc.units.WAVENUMBER
+        functions = [[[0, 0, 1.0], [0, 0, 0.5]]]  # one mode along z, at two boxes
+        sim = tc.load("cavity0", cavity=tc.Resonator(frequency, 3e-4, [frequency], functions))
+        ```
     """
 
     places: Tensor | None
@@ -58,6 +73,7 @@ class Resonator(Cavity):
 
 
 def _real(name: str, values: Any) -> Tensor:
+    """Returns the values as a float64 tensor, if they are real and finite."""
     try:
         array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
     except (ValueError, RuntimeError):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -15,11 +14,14 @@ _LARGEST_OVERLAP = 0.05
 
 @dataclass(frozen=True)
 class SymmetryError:
-    """Err(k) = (1/N) Σ_boxes Σ_{k' ≠ k} sin(k' x) sin(k x), from Li, JCTC 20, 7016.
+    """How strongly a grid of boxes mixes the modes along one axis.
+
+    For N boxes, the measure is Err(k) = (1/N) Σ_boxes Σ_{k' ≠ k} sin(k' x) sin(k x), from Li, JCTC
+    20, 7016. It is zero for a uniform liquid.
 
     Attributes:
-        mean_abs: the mean of |Err(k)| over the modes of one axis.
-        nonzero_fraction: the fraction of them with |Err(k)| above 0.001.
+        mean_abs: the mean of |Err(k)| over the modes of the axis.
+        nonzero_fraction: the fraction of these modes whose |Err(k)| is above 0.001.
     """
 
     mean_abs: float
@@ -27,9 +29,14 @@ class SymmetryError:
 
 
 def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
-    """For "x" and, in 2D, for "y". Empty unless this is a Fabry-Pérot cavity."""
-    if _even(cavity):
-        # Its sines are exactly orthogonal, and their table may be far too large.
+    """Returns the errors of a Fabry-Pérot cavity for "x" and, in 2D, for "y". Others have none.
+
+    On an even grid the sines are exactly orthogonal, so their table, which may be huge, is not
+    made.
+    """
+    if not isinstance(cavity, FabryPerotCavity):
+        return {}
+    if cavity.resolves_its_modes():
         return dict.fromkeys("xy" if cavity.positions[:, 1].any() else "x", SymmetryError(0.0, 0.0))
     errors = {}
     for axis, waves in zip("xy", _standing_waves(cavity), strict=False):
@@ -39,8 +46,8 @@ def symmetry_errors(cavity: nn.Module | None) -> dict[str, SymmetryError]:
 
 
 def asymmetry(cavity: nn.Module | None) -> str | None:
-    """Why the grid cannot stand for a planar cavity, or None."""
-    if _even(cavity):
+    """Returns a warning if the grid of boxes cannot stand for a planar cavity, or else None."""
+    if not isinstance(cavity, FabryPerotCavity) or cavity.resolves_its_modes():
         return None
     reasons = [
         f"Err(k) along {axis} is not zero for {error.nonzero_fraction:.0%} of the modes "
@@ -48,11 +55,10 @@ def asymmetry(cavity: nn.Module | None) -> str | None:
         for axis, error in symmetry_errors(cavity).items()
         if error.nonzero_fraction
     ]
-    waves = _standing_waves(cavity)
-    if waves and not reasons and not _resolved(waves):
-        reasons = ["Err(k) vanishes, but the boxes do not sample all modes evenly and apart"]
     if not reasons:
-        return None
+        if _are_orthogonal(_standing_waves(cavity)):
+            return None
+        reasons = ["Err(k) vanishes, but the boxes do not sample all modes evenly and apart"]
     return (
         f"this grid cannot stand for a planar cavity: {', and '.join(reasons)}. Modes of different "
         "in-plane frequency then mix, or miss the molecules, as they do not in a uniform liquid. "
@@ -60,24 +66,18 @@ def asymmetry(cavity: nn.Module | None) -> str | None:
     )
 
 
-def _even(cavity: nn.Module | None) -> TypeGuard[FabryPerotCavity]:
-    return isinstance(cavity, FabryPerotCavity) and cavity.resolves_its_modes()
-
-
-def _standing_waves(cavity: nn.Module | None) -> list[Tensor]:
-    """sin(π l x) as [box, l], for each axis along which the cavity extends."""
-    if not isinstance(cavity, FabryPerotCavity):
-        return []
+def _standing_waves(cavity: FabryPerotCavity) -> list[Tensor]:
+    """Returns sin(π l x) as `[box, l]`, for each axis along which the cavity extends."""
     positions, counts = cavity.positions.detach().cpu(), cavity.numbering()[:2]
     axes = 2 if counts[1] > 1 or positions[:, 1].any() else 1
     orders = (torch.arange(1, count + 1, device="cpu") for count in counts[:axes])
     return [(math.pi * positions[:, n, None] * order).sin() for n, order in enumerate(orders)]
 
 
-def _resolved(waves: list[Tensor]) -> bool:
-    """Whether the modes are orthogonal over the boxes, and of one norm.
+def _are_orthogonal(waves: list[Tensor]) -> bool:
+    """Whether the modes are orthogonal over the boxes, and all have the same norm.
 
-    Err(k) cannot see a mode with a node at every box, or 2D boxes that all lie on a diagonal.
+    Err(k) alone misses a mode with a node at every box, and 2D boxes that all lie on a diagonal.
     """
     if math.prod(each.shape[1] for each in waves) > len(waves[0]):
         return False

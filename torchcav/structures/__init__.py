@@ -1,1 +1,1 @@
-"""Boxes as ASE sees them: start states, conversions and calculators. ASE loads on use."""
+"""Stored start states, and the bridge to ASE's atoms and calculators. ASE is imported on use."""

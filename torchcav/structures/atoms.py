@@ -1,4 +1,4 @@
-"""States to and from lists of `ase.Atoms`, with one for each replica, bead and box."""
+"""Converts between a `Start` and a list with one `ase.Atoms` for each replica, bead and box."""
 
 import math
 from collections.abc import Sequence
@@ -16,19 +16,23 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 STATE_FORMAT = 1
-MOMENTUM = math.sqrt(DALTON * ELECTRONVOLT)  # ASE's unit of it
+MOMENTUM = math.sqrt(DALTON * ELECTRONVOLT)  # ASE's unit of momentum
 _INDICES = "replica", "bead", "box"
 _PHOTONS = "photon_q", "photon_p", "photon_frequency", "photon_rest"
 STATE_KEYS = *_INDICES, *_PHOTONS, "time_fs", "thermostat_K", "position_checksum", "torchcav_format"
-_CHECKSUM_TOLERANCE = 1e-4  # files round the positions
+_CHECKSUM_TOLERANCE = 1e-4  # Files round the positions.
 
 
 def to_atoms(start: Start, masses: Tensor | np.ndarray) -> list["Atoms"]:
-    """In ASE's units. The photons of a bead are in the `info` of its first box, in atomic units."""
-    from ase import Atoms
+    """Returns one `ase.Atoms` for each replica, bead and box, in ASE's units.
 
-    def array(tensor: Tensor) -> np.ndarray:
-        return tensor.detach().cpu().numpy()
+    The photons of a bead go into the `info` of its first box, in atomic units.
+
+    Args:
+        start: the atoms and the photons.
+        masses: the masses of the atoms of one box in electron masses, `[atom]`.
+    """
+    from ase import Atoms
 
     images, cell = [], np.array(start.cell) / ANGSTROM
     for index in np.ndindex(*start.positions.shape[:3]):
@@ -39,11 +43,14 @@ def to_atoms(start: Start, masses: Tensor | np.ndarray) -> list["Atoms"]:
         for name in _PHOTONS:
             values = getattr(start, name)
             if index[2] == 0 and values is not None and values.numel():
-                info[name] = array(values[index[0], index[1] % values.shape[1]]).flatten()
-        atoms = Atoms(start.labels, array(start.positions[index]) / ANGSTROM, cell=cell, pbc=True)
-        atoms.set_masses(array(torch.as_tensor(masses)) / DALTON)
+                info[name] = (
+                    values[index[0], index[1] % values.shape[1]].numpy(force=True).flatten()
+                )
+        positions = start.positions[index].numpy(force=True) / ANGSTROM
+        atoms = Atoms(start.labels, positions, cell=cell, pbc=True)
+        atoms.set_masses(torch.as_tensor(masses).numpy(force=True) / DALTON)
         if start.momenta is not None:
-            atoms.set_momenta(array(start.momenta[index]) / MOMENTUM)
+            atoms.set_momenta(start.momenta[index].numpy(force=True) / MOMENTUM)
         if start.photon_rest is not None:
             info["position_checksum"] = _checksum(atoms)
         atoms.info = info
@@ -52,19 +59,27 @@ def to_atoms(start: Start, masses: Tensor | np.ndarray) -> list["Atoms"]:
 
 
 def _checksum(atoms: "Atoms") -> float:
-    """It changes when atoms are moved, but not when they are wrapped or all shifted together."""
+    """Returns a number that changes when atoms move, but not if they are wrapped or all shifted."""
     steps = np.diff(atoms.get_scaled_positions(wrap=False), axis=0).flatten()
     return float(np.cos(2 * np.pi * steps + np.arange(len(steps))).sum())
 
 
 def _is_unmoved(atoms: "Atoms") -> bool:
+    """Whether the atoms are still where `to_atoms` put them.
+
+    Moving atoms changes the dipoles, and then the stored `photon_rest` no longer belongs to them.
+    """
     stored = float(atoms.info.get("position_checksum", math.nan))
-    sound = math.isfinite(stored + atoms.positions.sum()) and atoms.cell.volume > 0
-    return sound and abs(stored - _checksum(atoms)) < _CHECKSUM_TOLERANCE
+    usable = math.isfinite(stored + atoms.positions.sum()) and atoms.cell.volume > 0
+    return usable and abs(stored - _checksum(atoms)) < _CHECKSUM_TOLERANCE
 
 
 def from_atoms(images: Sequence["Atoms"]) -> Start:
-    """Structures that `to_atoms` did not number are the boxes of one replica."""
+    """Returns the `Start` that these structures hold. Of several times, it takes the last.
+
+    Structures that `to_atoms` did not number count as the boxes of one replica. Momenta with no
+    masses refer to ASE's standard masses.
+    """
     if not images:
         raise InputError("there is no structure")
     try:
@@ -76,7 +91,6 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
         if all(key in atoms.info for atoms in images for key in _INDICES):
             places = [tuple(int(atoms.info[key]) for key in _INDICES) for atoms in images]  # type: ignore[misc]
         kelvin = {float(atoms.info.get("thermostat_K", math.nan)) for atoms in images}
-        # Whoever moves atoms by hand changes the dipoles, which then say nothing about the cavity.
         unmoved = all(map(_is_unmoved, images))
     except InputError:
         raise
@@ -109,19 +123,18 @@ def from_atoms(images: Sequence["Atoms"]) -> Start:
         except ValueError:
             raise InputError(f"{name} must hold two numbers for each mode") from None
 
-    moving = all(atoms.has("momenta") for atoms in images)
+    has_momenta = all(atoms.has("momenta") for atoms in images)
     q, p, frequency, rest = map(photons, _PHOTONS)
-    # ASE's momenta refer to its standard masses, unless the structure has its own.
-    weighed = moving or all(atoms.has("masses") for atoms in images)
+    has_masses = has_momenta or all(atoms.has("masses") for atoms in images)
     return Start(
         first.get_chemical_symbols(),
         (edges * ANGSTROM).tolist() if edges.any() else None,
         stacked([atoms.positions for atoms in images], ANGSTROM),
-        stacked([atoms.get_momenta() for atoms in images], MOMENTUM) if moving else None,
+        stacked([atoms.get_momenta() for atoms in images], MOMENTUM) if has_momenta else None,
         q,
         p,
         time * FEMTOSECOND,
-        stacked([atoms.get_masses() for atoms in images], DALTON) if weighed else None,
+        stacked([atoms.get_masses() for atoms in images], DALTON) if has_masses else None,
         KELVIN * max(kelvin) if len(kelvin) == 1 and 0 <= max(kelvin) < math.inf else None,
         None if frequency is None else frequency[:, :1],
         rest[:, :1] if rest is not None and unmoved else None,

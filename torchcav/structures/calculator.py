@@ -1,9 +1,9 @@
-"""An ASE calculator as the potential and the dipole of a simulation."""
+"""Uses an ASE calculator as the potential energy and the dipole of a simulation."""
 
 import json
 import multiprocessing
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cached_property, partial
 from typing import Any, Self
@@ -16,10 +16,10 @@ from torchcav.errors import BlowUpError, InputError
 from torchcav.learned.structure import Structure
 from torchcav.parameters import is_transformed
 from torchcav.state import check_positions
-from torchcav.structures import workers
-from torchcav.structures.workers import BORN, Task
+from torchcav.structures.workers import BORN, evaluate, evaluate_in_worker, start_worker
 from torchcav.units import ANGSTROM
 
+Results = dict[str, np.ndarray]  # properties in atomic units, by ASE's names
 _BORN_TOLERANCE = 0.02
 _NO_GRADIENT = (
     "an ASE calculator gives no second derivatives, so there is no gradient through a run with "
@@ -28,17 +28,33 @@ _NO_GRADIENT = (
 
 
 class Calculator:
-    """An ASE calculator for `torchcav.load` and `torchcav.run`.
+    """Wraps an ASE calculator, so that `load` and `run` take energies and dipoles from it.
+
+    The forces of the cavity need the Born charges, which are the derivatives of the dipole with
+    respect to the positions. A calculator gives no second derivatives, so there is no gradient
+    through its dynamics, and no linear response.
 
     Args:
-        make: returns a new calculator. With several processes, it must be a class, a function at
-            the top of a module, or a `functools.partial` of one.
-        periodic: whether the calculator sees the cell, or each box as a cluster in vacuum.
-        energy, dipole: whether it replaces the force field, and the config's dipole.
-        processes: that share the boxes, and the displacements for Born charges. They stop on
-            `close`, or at the end of a `with` block.
-        born_charges: use those of the calculator, if it has any.
-        step_bohr: of the central differences that give them otherwise.
+        make: a function or class that returns a new ASE calculator. With several processes, it must
+            be a class, a function at the top of a module, or a `functools.partial` of one.
+        periodic: whether the calculator sees the periodic cell. If not, it sees each box as a
+            cluster in vacuum.
+        energy: whether the calculator replaces the config's force field.
+        dipole: whether the calculator replaces the config's dipole.
+        processes: the number of processes that share the evaluations. They stop on `close`, or at
+            the end of a `with` block.
+        born_charges: whether to use the calculator's own Born charges, if it has any. Otherwise
+            they come from central differences of the dipole.
+        step_bohr: the step of those differences, in bohr.
+
+    Example:
+        ```python
+        from ase.calculators.emt import EMT
+
+        with tc.Calculator(EMT, periodic=False, dipole=False) as emt:
+            sim = tc.load("cavity0", {"molecules.count": 2}, calculator=emt)
+            energy = sim.potential(sim.initial_state())
+        ```
     """
 
     def __init__(
@@ -76,6 +92,7 @@ class Calculator:
         self.close()
 
     def close(self) -> None:
+        """Stops the worker processes. They start again if the calculator is used once more."""
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
         self._pool = None
@@ -85,7 +102,7 @@ class Calculator:
         return self._make()
 
     def _properties(self) -> list[str]:
-        """Those that every evaluation asks for."""
+        """Returns the names of the properties that every evaluation asks the calculator for."""
         offered = getattr(self._local, "implemented_properties", ())
         wanted = ["forces", "energy"] * self.energy + ["dipole"] * self.dipole
         if missing := [name for name in wanted if name not in offered]:
@@ -96,7 +113,7 @@ class Calculator:
         return wanted + [BORN] * (self.dipole and self.born_charges and BORN in offered)
 
     def _description(self) -> str:
-        """What a run compares on resuming: the class, and those settings that JSON holds."""
+        """Returns the class and the settings as JSON, which must be the same when a run resumes."""
         keys = "periodic", "energy", "dipole", "born_charges", "step_bohr"
         own = {key: getattr(self, key) for key in keys}
         settings = dict(getattr(self._local, "parameters", None) or {})
@@ -106,15 +123,20 @@ class Calculator:
             skipkeys=True,
         )
 
-    def _run(self, tasks: Sequence[Task], per_box: int) -> list[dict[str, np.ndarray]]:
+    def _run(self, properties: list[str], images: list[Any], per_box: int) -> Results:
+        """Evaluates a list of `ase.Atoms`, and stacks the results of each property.
+
+        Each box has `per_box` consecutive images, so that an error can name the box.
+        """
+        results: Iterator[Results]
         if self._processes == 1:
-            results = map(partial(workers.evaluate, self._local), tasks)
+            results = map(partial(evaluate, self._local, properties), images)
         else:
             self._pool = self._pool or ProcessPoolExecutor(
-                self._processes, multiprocessing.get_context("spawn"), workers.begin, (self._make,)
+                self._processes, multiprocessing.get_context("spawn"), start_worker, (self._make,)
             )
-            results = self._pool.map(workers.work, tasks)  # type: ignore[assignment]
-        found: list[dict[str, np.ndarray]] = []
+            results = self._pool.map(partial(evaluate_in_worker, properties), images)
+        found: list[Results] = []
         try:
             for result in results:
                 if broken := [name for name, x in result.items() if not np.isfinite(x).all()]:
@@ -126,45 +148,48 @@ class Calculator:
                 f"the calculator failed on box {len(found) // per_box} of the batch (counted from "
                 f"0): {type(error).__name__}: {error}"
             ) from error
-        return found
+        return {name: np.array([result[name] for result in found]) for name in properties}
 
 
 class Evaluations:
-    """A calculator on one kind of box. It keeps its last results, which two modules share."""
+    """Evaluates a calculator on boxes of one structure.
+
+    It keeps its last results, so that the energy, the dipole and their gradients share one call.
+    """
 
     def __init__(self, calculator: Calculator, structure: Structure) -> None:
         self.calculator, self.symbols = calculator, structure.symbols
         self.properties, self.description = calculator._properties(), calculator._description()
         self._cell = structure.cell.numpy() / ANGSTROM * calculator.periodic
-        self._last: tuple[np.ndarray, dict[str, np.ndarray]] = np.empty(0), {}
+        self._last: tuple[np.ndarray, Results] = np.empty(0), {}
         self._unchecked = BORN in self.properties
 
     def get(self, positions: Tensor, name: str) -> Tensor:
-        """A property at positions [..., atom, 3], with their leading axes."""
+        """Returns a property at the positions `[..., atom, 3]`, with their leading axes."""
         boxes = positions.detach().cpu().numpy().reshape(-1, len(self.symbols), 3)
         if not np.array_equal(boxes, self._last[0]):
             self._last = boxes.copy(), self._compute(boxes, self.properties, 1)
         found = self._last[1]
         if name == BORN and self._unchecked:
-            self._check(boxes[0], found[BORN][0])
+            self._check_born_charges(boxes[0], found[BORN][0])
         if name not in found:
-            found[BORN] = self._differences(boxes)
+            found[BORN] = self._born_by_differences(boxes)
         return positions.new_tensor(found[name]).view(positions.shape[:-2] + found[name].shape[1:])
 
-    def _compute(
-        self, boxes: np.ndarray, properties: list[str], per_box: int
-    ) -> dict[str, np.ndarray]:
+    def _compute(self, boxes: np.ndarray, properties: list[str], per_box: int) -> Results:
         from ase import Atoms
 
         if not np.isfinite(boxes).all():
             raise BlowUpError("a position is not finite, so the calculator cannot be asked")
         make = partial(Atoms, self.symbols, cell=self._cell, pbc=self.calculator.periodic)
-        tasks = [Task(make(positions=box / ANGSTROM), properties) for box in boxes]
-        results = self.calculator._run(tasks, per_box)
-        return {name: np.array([result[name] for result in results]) for name in properties}
+        images = [make(positions=box / ANGSTROM) for box in boxes]
+        return self.calculator._run(properties, images, per_box)
 
-    def _check(self, box: np.ndarray, charges: np.ndarray) -> None:
-        """ASE does not fix the order of their axes, so one difference of dipoles must agree."""
+    def _check_born_charges(self, box: np.ndarray, charges: np.ndarray) -> None:
+        """Checks the calculator's Born charges against one finite difference of its dipole.
+
+        This is needed because ASE does not fix the order of their axes.
+        """
         move = self.calculator.step_bohr * np.random.default_rng(0).uniform(-1, 1, box.shape)
         ahead, behind = self._compute(np.array([box + move, box - move]), ["dipole"], 2)["dipole"]
         change, terms = (ahead - behind) / 2, charges * move[:, None]
@@ -175,19 +200,19 @@ class Evaluations:
             )
         self._unchecked = False
 
-    def _differences(self, boxes: np.ndarray) -> np.ndarray:
-        """[box, atom, a, b] = ∂μ_a/∂r_b."""
+    def _born_by_differences(self, boxes: np.ndarray) -> np.ndarray:
+        """Returns the Born charges ∂μ_a/∂r_b from central differences, as `[box, atom, a, b]`."""
         step, count = self.calculator.step_bohr, boxes[0].size
         moves = step * np.eye(count).reshape(count, -1, 3)
-        moved = boxes[:, None, None] + np.array([moves, -moves])
-        dipoles = self._compute(moved.reshape(-1, *boxes.shape[1:]), ["dipole"], 2 * count)[
-            "dipole"
-        ]
+        moved = (boxes[:, None, None] + np.array([moves, -moves])).reshape(-1, *boxes.shape[1:])
+        dipoles = self._compute(moved, ["dipole"], 2 * count)["dipole"]
         ahead, behind = dipoles.reshape(len(boxes), 2, -1, 3, 3).swapaxes(0, 1)
         return (ahead - behind).swapaxes(-1, -2) / (2 * step)
 
 
 class _Property(torch.autograd.Function):
+    """The energy or the dipole for autograd, with the forces or the Born charges as gradient."""
+
     @staticmethod
     def forward(ctx: Any, evaluations: Evaluations, name: str, positions: Tensor) -> Tensor:
         ctx.evaluations, ctx.property = evaluations, name
@@ -205,7 +230,7 @@ class _Property(torch.autograd.Function):
 
 
 class Calculated(nn.Module):
-    """Positions [..., atom, 3] → the "energy" [...] or the "dipole" [..., 3]."""
+    """Maps positions `[..., atom, 3]` to a calculator's "energy" `[...]` or "dipole" `[..., 3]`."""
 
     def __init__(self, evaluations: Evaluations, name: str) -> None:
         super().__init__()

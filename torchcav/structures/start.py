@@ -13,12 +13,12 @@ from torchcav.sharding import Shard
 from torchcav.state import State
 from torchcav.units import ANGSTROM
 
-_BOND_RATIOS = 0.6, 1.7  # a bond over its length in the force field's geometry
-_CELL_TOLERANCE = 1e-4  # files round it
+_BOND_RATIOS = 0.6, 1.7  # the allowed lengths of a bond, over that in the force field's geometry
+_CELL_TOLERANCE = 1e-4  # Files round the cell.
 
 
 def element_of(label: str) -> str:
-    """The element of a label such as "O", "o18" or "D"."""
+    """Returns the chemical element of an atom's label, such as "O", "o18" or "D"."""
     letters = re.sub(r"[^A-Za-z].*", "", label).capitalize()
     return "H" if letters in ("D", "T") else letters
 
@@ -30,16 +30,21 @@ def _shown(cell: Sequence[float]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """As a `State`, but any part except the positions may be missing. In atomic units.
+    """A stored state, of which any part except the positions may be missing.
+
+    The fields that a `State` has too have the same shapes. Everything is in atomic units.
 
     Attributes:
-        labels: of the atoms of one box.
-        cell: its three edges, if known.
-        masses: [atom] or [replica, bead, box, atom], those of the system that it comes from.
-        temperature: kT of that system.
-        photon_frequency, photon_rest: [replica, 1, mode, 2], the frequency of each photon there,
-            and the coordinate at which it felt no force from these boxes. NaN stands for unknown.
-        notes: what has been dropped since it was read.
+        labels: the labels of the atoms of one box.
+        cell: the lengths of the three edges of a box.
+        masses: the masses in the system that the state comes from, `[atom]` or
+            `[replica, bead, box, atom]`.
+        temperature: kT in that system.
+        photon_frequency: the frequency of each photon in that system, `[replica, 1, mode, 2]`. NaN
+            stands for an unknown value.
+        photon_rest: the coordinate at which each photon felt no force from these boxes, in the same
+            form.
+        notes: sentences for the user on what has been dropped since the state was read.
     """
 
     labels: Sequence[str]
@@ -57,14 +62,21 @@ class Start:
 
     @classmethod
     def of(cls, state: State, labels: Sequence[str], cell: Sequence[float]) -> "Start":
+        """Returns the start that holds all of a `State`."""
         q, p = state.photon_q, state.photon_p
         return cls(labels, cell, state.positions, state.momenta, q, p, state.time)
 
     def fitted(self, structure: Structure, geometry: Tensor, beads: int) -> "Start":
-        """With whole molecules, whole rings and this many beads, if it holds boxes of `structure`.
+        """Checks that the boxes match `structure`, and returns them unwrapped, with `beads` beads.
+
+        Molecules that cross the cell's boundary are made whole, and each bead goes to the periodic
+        image nearest to the bead before it. If the number of beads differs, all begin at the
+        centroid, and the momenta are dropped.
 
         Args:
-            geometry: [atom, 3], the molecules' rough shapes.
+            structure: the atoms, bonds and cell that a box must have.
+            geometry: the rough shapes of the molecules, `[atom, 3]`, which give the bond lengths.
+            beads: the number of beads in each ring polymer.
         """
         self._check_atoms(structure)
         parts = self.positions, self.momenta, self.photon_q, self.photon_p
@@ -81,9 +93,8 @@ class Start:
         whole = structure.whole(self.positions.flatten(0, 2).to(structure.cell.device)).cpu()
         if structure.bonds:
             i, j = torch.tensor(structure.bonds).T
-            ratios = (whole[:, i] - whole[:, j]).norm(dim=-1) / (geometry[i] - geometry[j]).norm(
-                dim=1
-            )
+            lengths = (whole[:, i] - whole[:, j]).norm(dim=-1)
+            ratios = lengths / (geometry[i] - geometry[j]).norm(dim=1)
             if len(odd := ((ratios < _BOND_RATIOS[0]) | (ratios > _BOND_RATIOS[1])).nonzero()):
                 box, bond = odd[0].tolist()
                 raise InputError(
@@ -91,14 +102,13 @@ class Start:
                     f"{ratios[box, bond]:.2f} times its usual length. Check the unit, the cell and "
                     "the order of the atoms."
                 )
-        # Each bead goes to the periodic image that is nearest to the bead before it.
         whole = whole.view_as(self.positions)
         jumps = (whole.diff(dim=1, prepend=whole[:, :1]) / edges).round()
         fitted = replace(self, positions=whole - jumps.cumsum(1) * edges)
         if (stored := self.positions.shape[1]) == beads:
             return fitted
 
-        def spread(x: Tensor) -> Tensor:
+        def centroids(x: Tensor) -> Tensor:
             return x.mean(1, keepdim=True).repeat_interleave(beads, 1)
 
         note = (
@@ -108,9 +118,9 @@ class Start:
         )
         return replace(
             self,
-            positions=spread(fitted.positions),
+            positions=centroids(fitted.positions),
             momenta=None,
-            photon_q=None if self.photon_q is None else spread(self.photon_q),
+            photon_q=None if self.photon_q is None else centroids(self.photon_q),
             photon_p=None,
             masses=None,
             notes=(*self.notes, note) if stored > 1 or self.momenta is not None else self.notes,
@@ -130,39 +140,34 @@ class Start:
                 )
 
     def repeats(self, replicas: int, boxes: int) -> bool:
-        """Whether a stored box would be used more than once."""
+        """Whether a system with this many replicas and boxes would use a stored box twice."""
         return replicas * boxes > self.positions.shape[0] * self.positions.shape[2]
 
     def filling(self, replicas: int, shard: Shard, modes: int) -> "Start":
-        """The stored boxes, in turn, for the shard of a system with this many replicas and modes.
+        """Fills this rank's replicas and boxes with the stored boxes, repeating them if needed.
 
-        Photons are kept only among as many boxes and modes as their own. Momenta are kept only if
-        no box repeats, since copies with the same momenta would never part.
+        The photons are kept only if the system has as many boxes and modes as the stored one. The
+        momenta are kept only if no box repeats, since copies with equal momenta would never part.
         """
-        stored, _, own_boxes = self.positions.shape[:3]
+        stored, _, stored_boxes = self.positions.shape[:3]
         boxes, numbers = shard.boxes, shard.first_replica + torch.arange(replicas)
-        chosen = (numbers[:, None] * boxes + torch.tensor(shard.own)).flatten() % (
-            stored * own_boxes
-        )
+        wanted = (numbers[:, None] * boxes + torch.tensor(shard.own)).flatten()
 
         def atoms(x: Tensor) -> Tensor:
-            return (
-                x.transpose(1, 2).flatten(0, 1)[chosen].unflatten(0, (replicas, -1)).transpose(1, 2)
-            )
+            chosen = x.transpose(1, 2).flatten(0, 1)[wanted % (stored * stored_boxes)]
+            return chosen.unflatten(0, (replicas, -1)).transpose(1, 2).contiguous()
 
         def photons(x: Tensor | None) -> Tensor | None:
-            fits = x is not None and (own_boxes, x.shape[2]) == (boxes, modes)
+            fits = x is not None and (stored_boxes, x.shape[2]) == (boxes, modes)
             return x[numbers % stored] if fits and x is not None else None
 
-        moving = self.momenta is not None and not self.repeats(shard.replicas or replicas, boxes)
+        momenta = None if self.repeats(shard.replicas or replicas, boxes) else self.momenta
         return replace(
             self,
-            positions=atoms(self.positions).contiguous(),
-            momenta=atoms(self.momenta).contiguous()
-            if moving and self.momenta is not None
-            else None,
+            positions=atoms(self.positions),
+            momenta=None if momenta is None else atoms(momenta),
             photon_q=photons(self.photon_q),
-            photon_p=photons(self.photon_p) if moving else None,
+            photon_p=None if momenta is None else photons(self.photon_p),
             masses=None,
             photon_frequency=photons(self.photon_frequency),
             photon_rest=photons(self.photon_rest),

@@ -1,11 +1,12 @@
-"""Evaluates ASE calculators, in this process or in others. All results are in atomic units."""
+"""Evaluates ASE calculators, in this process or in worker processes."""
 
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,29 +17,33 @@ if TYPE_CHECKING:
 
 BORN = "born_effective_charges"
 UNITS = {"energy": ELECTRONVOLT, "forces": ELECTRONVOLT / ANGSTROM, "dipole": ANGSTROM, BORN: 1.0}
-# Preferred to `get_property`, since a calculator that wraps others may override them.
 _GETTERS = {"energy": "get_potential_energy", "forces": "get_forces", "dipole": "get_dipole_moment"}
 
 
-class Task(NamedTuple):
-    atoms: "Atoms"
-    properties: Sequence[str]
+def evaluate(calculator: Any, properties: Sequence[str], atoms: "Atoms") -> dict[str, np.ndarray]:
+    """Returns these properties of one structure, in atomic units.
 
-
-def evaluate(calculator: Any, task: Task) -> dict[str, np.ndarray]:
+    It prefers getters such as `get_forces` to `get_property`, since a calculator that wraps others
+    may override only those.
+    """
     found = {}
-    for name in task.properties:
+    for name in properties:
         getter = getattr(calculator, _GETTERS.get(name, ""), None)
-        value = getter(task.atoms) if getter else calculator.get_property(name, task.atoms)
+        value = getter(atoms) if getter else calculator.get_property(name, atoms)
         found[name] = np.array(value, np.float64) * UNITS[name]
     return found
 
 
-_own: list[Any] = []  # the calculator of a worker process
+_calculator: Callable[[], Any]  # In a worker, this makes the calculator once and then returns it.
 
 
-def begin(make: Callable[[], Any]) -> None:
-    """A worker leaves signals to its parent, which must finish its step, and never outlives it."""
+def start_worker(make: Callable[[], Any]) -> None:
+    """Sets up a worker process, which ends when its parent does.
+
+    The worker ignores Ctrl-C and SIGTERM, because the parent must still finish its step. The
+    calculator is made on first use, so that a failure reaches the parent with its message.
+    """
+    global _calculator
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
 
@@ -48,10 +53,9 @@ def begin(make: Callable[[], Any]) -> None:
             os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
-    _own.append(make)
+    _calculator = cache(make)
 
 
-def work(task: Task) -> dict[str, np.ndarray]:
-    if len(_own) == 1:  # made here, so that a failure reaches the parent with its message
-        _own.append(_own[0]())
-    return evaluate(_own[1], task)
+def evaluate_in_worker(properties: Sequence[str], atoms: "Atoms") -> dict[str, np.ndarray]:
+    """Calls `evaluate` with the calculator of this worker process."""
+    return evaluate(_calculator(), properties, atoms)
