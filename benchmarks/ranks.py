@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 import torchcav as tc
-from torchcav.sharding import join
+from torchcav.communicator import join
 
 LEAST_EFFICIENCY, ROUND_OFF = 0.8, 1e-10
 ONE = {"dynamics.device": "cpu", "dynamics.trajectories": 1}

@@ -9,8 +9,8 @@ import torch.distributed as dist
 
 import torchcav as tc
 from tests.support.helpers import SMALL, load
+from torchcav.communicator import explaining_failures, join
 from torchcav.config.devices import chosen_device
-from torchcav.sharding import explaining_failures, join
 
 
 class Joined(Exception):

@@ -15,9 +15,9 @@ import torch
 import torchcav as tc
 from tests.support import on_ranks
 from tests.support.helpers import ROOT, SMALL, assert_same_state, load, merged
+from torchcav.communicator import Communicator
 from torchcav.config.sources import read_config
 from torchcav.noise import Purpose, normal
-from torchcav.runs.communicator import Communicator
 from torchcav.runs.partition import Partition
 from torchcav.sharding import share
 from torchcav.simulation import system_of

@@ -1,1 +1,1 @@
-"""The protocol of a stored run: equilibration, trajectories and checkpoints."""
+"""Checks a config, and carries it out as a stored run with checkpoints and a log."""

@@ -1,4 +1,4 @@
-"""What can be said of a config in seconds, before a long run."""
+"""Predicts the spectrum, the cost and the problems of a config, before a long run."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -15,7 +15,7 @@ from torchcav.cavity.symmetry import SymmetryError, symmetry_errors
 from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource
 from torchcav.dynamics.initialization import opening_state
-from torchcav.errors import InputError, Notice
+from torchcav.errors import InputError
 from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate
@@ -28,12 +28,14 @@ from torchcav.units import WAVENUMBER
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """The answer of `torchcav check`.
+    """The result of `check`.
 
     Attributes:
-        summary: what `--json` prints.
-        bands: of the bare liquid.
-        response: the polaritons, with the Verlet shift; None without a cavity.
+        summary: what `torchcav check --json` prints. Its keys are `symmetry_error`, `warnings`,
+            `bands`, `peaks`, `size`, `backend` and `cost`.
+        bands: the infrared bands of the liquid outside the cavity.
+        response: the polaritons from linear response, with the shift in frequency that the Verlet
+            integrator causes. It is None if there is no cavity.
     """
 
     summary: dict[str, Any]
@@ -50,38 +52,49 @@ def check(
     cavity: Cavity | None = None,
     drives: Mapping[str, Drive] | None = None,
 ) -> Check:
-    """The symmetry error, predicted spectrum, cost and warnings of a config, as `load` takes it.
+    """Predicts the spectrum and the cost of a run, and lists its warnings, without running it.
 
     Args:
-        mode: the photon mode whose spectrum is predicted; by default the first.
-        thermal: as for `vibrational_bands`.
-        cavity, drives: as for `load`.
+        config: a preset's name, a TOML file, or a dict with the content of one.
+        overrides: values that replace the config's, by dotted key, as for `load`.
+        mode: the photon mode whose spectrum is predicted: l_x, (l_x, l_y) or (l_x, l_y, order),
+            counted from 1. By default it is the first.
+        thermal: whether to measure the liquid's bands in a short run. Otherwise they are harmonic,
+            which is faster but gives them no width and no anharmonic shift.
+        cavity: a `Cavity` that replaces the config's.
+        drives: further `Drive` objects, by name.
+
+    Returns:
+        The `summary` as a dict, the `bands` of the bare liquid, and the linear `response`.
+
+    Example:
+        ```python
+        result = tc.check("cavity0", thermal=False)
+        print(result.summary["peaks"], result.summary["cost"]["seconds"])
+        ```
     """
     setup = Setup.read(config, overrides, cavity=cavity, drives=drives)
     settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
-    notices: list[Notice] = []
+    notices = opening_warnings(setup.with_replicas(plan.replicas), simulation)
     simulation = with_settings(simulation, notify=notices.append)
     if settings.cavity is None and mode is not None:
         raise InputError("this config has no cavity, so it has no photon mode")
     mode = 1 if mode is None else mode
     if settings.cavity:
-        settings.cavity.numbering().number(mode)  # a mistake should not wait for the rest
+        settings.cavity.numbering().number(mode)  # This refuses a wrong mode before the slow part.
     with torch.no_grad(), fixed_parameters():
         state = opening_state(system_of(simulation), 1)
-        problems = [notice.text for notice in notices]  # all that became of the start
+        problems = [notice.text for notice in notices]  # with every change to the start
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
         bands = vibrational_bands(simulation, thermal=thermal)
         response = linear_response(simulation, bands) if settings.cavity else None
-    problems = list(dict.fromkeys((*problems, *(x.text for x in notices if x.category))))
+    problems += [notice.text for notice in notices if notice.category]
     if simulation.edges:
         problems.append("the predicted line widths leave out the absorbing edges")
     summary = {
         "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
-        "warnings": [
-            *opening_warnings(setup.with_replicas(plan.replicas), simulation),
-            *problems,
-        ],
+        "warnings": list(dict.fromkeys(problems)),
         "bands": _band_rows(bands, simulation.timestep),
         "peaks": list(map(asdict, response.spectrum(mode).peaks())) if response else [],
         "size": {
@@ -99,7 +112,7 @@ def check(
 
 
 def _band_rows(bands: Bands, timestep: float) -> list[dict[str, float | None]]:
-    """Measured bands are listed where a run shows them, that is, with the Verlet shift."""
+    """Returns a dict for each band. Measured bands get the Verlet shift, as a run would show."""
     seen = 2 / timestep * (bands.frequency * timestep / 2).asin()
     return [
         {
@@ -115,7 +128,7 @@ def _band_rows(bands: Bands, timestep: float) -> list[dict[str, float | None]]:
 
 
 def _worst(errors: dict[str, SymmetryError]) -> dict[str, Any]:
-    """The larger figure of the two axes, with each axis beside it. No grid has no error."""
+    """Returns the larger symmetry error of the two axes, or 0, and then that of each axis."""
     axes = {axis: asdict(error) for axis, error in errors.items()}
     keys = "mean_abs", "nonzero_fraction"
     return {key: max((a[key] for a in axes.values()), default=0.0) for key in keys} | axes

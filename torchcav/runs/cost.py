@@ -12,8 +12,7 @@ from torchcav.state import State
 from torchcav.storage.run_file import stored_bytes
 
 _SECONDS_TIMED = 0.4  # for each kind of step
-_MOST_BOXES_TIMED = 4096  # beyond, the time is scaled with the replicas
-# Peak resident memory on a CPU, checked against the runs of the validation page.
+_MOST_BOXES_TIMED = 4096  # A larger batch is timed with fewer replicas, and scaled.
 _LIBRARY_BYTES = 0.42 * 2**30
 _STATE_COPIES = 22
 _MODE_TABLE_COPIES = 4
@@ -21,13 +20,19 @@ _MODE_TABLE_COPIES = 4
 
 @dataclass(frozen=True)
 class Cost:
+    """The estimated wall time, peak memory and disk space of a run."""
+
     seconds: float
     memory_bytes: int
     disk_bytes: int
 
 
 def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -> Cost:
-    """Times some steps from `start`, a state of one replica."""
+    """Estimates the cost of a run by timing some steps from `start`, a state of one replica.
+
+    The memory is the peak resident memory on a CPU. The constants of its formula were checked
+    against the runs of the validation page.
+    """
     copies = min(plan.replicas, max(1, _MOST_BOXES_TIMED // start.positions.shape[:3].numel()))
     state = start.map(lambda x: x.repeat_interleave(copies, 0))
     work = plan.work(plan.steps)
@@ -46,14 +51,13 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
         + _MODE_TABLE_COPIES * 16 * config.boxes * config.modes * (not resolved)
         + 2 * frames_held * plan.replicas * sum(x.nbytes for x in frame.values())
     )
-    disk = stored_bytes(config, frame, start, plan.frames) + state_bytes * (
-        2 if config.kick or simulation.drives else 1
-    )
+    states_saved = 2 if config.kick or simulation.drives else 1
+    disk = stored_bytes(config, frame, start, plan.frames) + states_saved * state_bytes
     return Cost(seconds / copies, round(memory), disk)
 
 
 def _step_time(simulation: Simulation, state: State, stride: int | None) -> float:
-    """Seconds for a recorded step or, with no stride, for a thermostatted one."""
+    """Returns the seconds of one recorded step or, with no `stride`, of one thermostatted step."""
     steps, seconds = stride or simulation.integrator.slow_every, 0.0
     recorder = Recorder(simulation)
     simulation.rollout(state, 1, thermostat=not stride)  # loads or compiles the kernels

@@ -1,4 +1,4 @@
-"""Refuses a run that could not give sound results, or that does not fit its disk."""
+"""Refuses a run that could not give reliable results, or that does not fit on its disk."""
 
 import errno
 import math
@@ -15,16 +15,21 @@ from torchcav.state import State
 from torchcav.storage.run_file import RUN_FILE
 from torchcav.units import WAVENUMBER
 
-# Radians of the fastest vibration in one step. Verlet shifts it by 5 % there, and fails at 2.
-_LARGEST_PHASE = 1.0
-_LONGEST_FRAME = math.pi / 1.1  # likewise, with a margin for line widths and the Verlet shift
+_LARGEST_PHASE = 1.0  # radians of the fastest vibration in one step
+_LONGEST_FRAME = math.pi / 1.1  # radians of the fastest vibration between two frames
 _HEADROOM = 2**20
 
 
 def expect_resolved(config: Config, simulation: Simulation, state: State) -> None:
-    """The time step and the frames must be able to follow the fastest vibration or mode."""
+    """Refuses a time step or an output interval that cannot follow the fastest oscillation.
+
+    At the limit of 1 radian per step, velocity Verlet shifts a frequency by about 5 %, and at 2 it
+    is unstable. The limit between frames is Nyquist's π, less a margin for line widths and that
+    shift.
+    """
     highest = highest_frequency(simulation.forces, state, simulation.masses, simulation.shard)
-    system_of(simulation).drive_tables(round(config.dynamics.duration / config.dynamics.timestep))
+    system = system_of(simulation)
+    system.drive_tables(round(config.dynamics.duration / config.dynamics.timestep))
     for name, drive in (config.drives or {}).items():
         if drive.frequency * max(simulation.timestep, config.output.every / _LONGEST_FRAME) > 1:
             raise InputError(
@@ -32,13 +37,12 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
                 "dynamics.timestep or output.every"
             )
     if not highest * simulation.timestep <= _LARGEST_PHASE:
+        hint = " If atoms overlap in the start, set dynamics.relax." if system.start else ""
         raise InputError(
             f'dynamics.timestep = "{config.dynamics.timestep.text}" is too long for the vibration '
             f"at about {highest / WAVENUMBER:.0f} cm^-1. It must be below "
             f"{config.dynamics.timestep.in_same_unit(_LARGEST_PHASE / highest, 2)}, and half of "
-            "that is usual."
-            + " If atoms overlap in the start, set dynamics.relax."
-            * bool(system_of(simulation).start)
+            f"that is usual.{hint}"
         )
     expect_no_resonance(config.dynamics, highest)
     if highest * config.output.every > _LONGEST_FRAME:
@@ -50,11 +54,13 @@ def expect_resolved(config: Config, simulation: Simulation, state: State) -> Non
 
 
 def expect_room(folder: Path, needed: int, replacing: bool) -> None:
-    """With `replacing`, the folder's present run gives up its room."""
+    """Raises an `OSError` if the disk of `folder` has no room for `needed` bytes.
+
+    With `replacing`, the space of the folder's present run counts as free.
+    """
     old = folder / RUN_FILE
-    free = shutil.disk_usage(folder).free + (
-        old.stat().st_size if replacing and old.exists() else 0
-    )
+    reclaimed = old.stat().st_size if replacing and old.exists() else 0
+    free = shutil.disk_usage(folder).free + reclaimed
     if needed + _HEADROOM > free:
         reason = f"it needs {needed / 2**20 + 1:,.0f} MiB, and {free / 2**20:,.0f} MiB are free"
         raise write_error(old, OSError(errno.ENOSPC, reason))

@@ -1,11 +1,13 @@
-"""Guards a run's folder: one writer, nothing overwritten unasked, and no resuming other physics."""
+"""Guards a run's folder against a second writer, overwriting, and resuming with other physics."""
 
 import json
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from operator import eq
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,28 +25,24 @@ from torchcav.storage.csv_files import ANALYSIS_FILE
 from torchcav.storage.run_file import RUN_FILE
 from torchcav.storage.stored_setup import DriveTables, stored_drives, stored_setup
 
-# These change where and how a run is computed, and not what. The content of each model is
-# compared instead of its path.
-_FREE_ON_RESUME = {
-    "dynamics.device",
-    "dynamics.backend",
-    "output.checkpoint_every",
-    RESONATOR_KEY,
-    *MODEL_KEYS,
-}
+_EXECUTION_KEYS = "dynamics.device", "dynamics.backend", "output.checkpoint_every"
+_UNCOMPARED_KEYS = {*_EXECUTION_KEYS, RESONATOR_KEY, *MODEL_KEYS}
 
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Makes the folder, and keeps other writers out of it."""
+    """Makes the folder, and keeps other writers out of it until the block ends."""
     with sole_writer(folder):
-        for draft in folder.glob("*.h5.draft"):  # that a killed job has left
+        for draft in folder.glob("*.h5.draft"):  # A killed job may have left these.
             draft.unlink()
         yield
 
 
 def continues(path: Path, what: str, resume: bool, overwrite: bool) -> bool:
-    """Whether to go on with the work that the file `path` marks. It is never replaced unasked."""
+    """Whether to resume the work whose main file is `path`. Refuses to replace it unasked.
+
+    `what` names that work in the error message, as in "a run".
+    """
     if resume and overwrite:
         raise InputError("resume and overwrite exclude each other")
     if path.exists() and not (resume or overwrite):
@@ -56,22 +54,32 @@ def continues(path: Path, what: str, resume: bool, overwrite: bool) -> bool:
 
 
 def clear(folder: Path) -> None:
-    """Removes a run and what was made from it, and no other file."""
-    (folder / RUN_FILE).unlink(missing_ok=True)  # first, so that no run is left with no checkpoint
+    """Removes a run and the files that were made from it, and no other file.
+
+    `run.h5` goes first, so that an interruption never leaves a run without its checkpoint.
+    """
+    (folder / RUN_FILE).unlink(missing_ok=True)
     for path in folder.iterdir():
         if path.name in (CHECKPOINT_FILE, LOG_FILE) or ANALYSIS_FILE.fullmatch(path.name):
             path.unlink()
 
 
 def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup, Setup]:
-    """The setup with the stored run's replicas, and the stored one, if both are the same run."""
+    """Refuses to resume unless the setup describes the stored run, with any further trajectories.
+
+    Keys that say only where and how a run is computed may change. Models and resonators are
+    compared by their content, and not by their paths.
+
+    Returns:
+        The given setup with the stored number of replicas, and the stored setup.
+    """
     stored = stored_setup(folder)
     with hdf5.existing(folder / RUN_FILE, "run") as file:
         calculator = json.loads(file["calculator"][()]) if "calculator" in file else {}
         drives = stored_drives(file)
     setup = setup.with_replicas(setup.config.dynamics.replicas or stored.config.dynamics.replicas)
     old, new = (
-        {key: value for key, value in flat(each.resolved()).items() if key not in _FREE_ON_RESUME}
+        {key: value for key, value in flat(each.resolved()).items() if key not in _UNCOMPARED_KEYS}
         for each in (stored.config, setup.config)
     )
     if setup.config.dynamics.trajectories > stored.config.dynamics.trajectories:
@@ -83,36 +91,30 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
         changed.append("the force field in molecules.model has changed")
     before, now = ({k: v.content for k, v in x.models.surfaces.items()} for x in (stored, setup))
     changed += [
-        f"the {name} surface in molecules has changed"
-        for name in before | now
-        if before.get(name) != now.get(name)
+        f"the {name} surface in molecules has changed" for name in _changed(before, now, eq)
     ]
-    modes = stored.resonator or {}, setup.resonator or {}
-    changed += [
-        f"the resonator's {name} has changed"
-        for name in modes[0] | modes[1]
-        if not _alike(*(each.get(name, np.zeros(0)) for each in modes))
-    ]
+    arrays = _changed(stored.resonator or {}, setup.resonator or {}, _alike)
+    changed += [f"the resonator's {name} has changed" for name in arrays]
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
     return setup, replace(stored, drives=setup.drives)
 
 
 def _changed_drives(stored: DriveTables, simulation: Simulation) -> list[str]:
-    """A callable is compared by its values."""
+    """Returns a sentence for each drive whose signal or pattern is not the stored one."""
     steps = max((len(signal) - 1 for signal, _ in stored.values()), default=0)
-    now = {
-        k: [x.cpu().numpy() for x in v]
-        for k, v in system_of(simulation).drive_tables(steps).items()
-    }
-    return [
-        f"the drive '{name}' has changed"
-        for name in {**stored, **now}
-        if not (name in stored and name in now and all(map(_alike, stored[name], now[name])))
-    ]
+    tables = system_of(simulation).drive_tables(steps)
+    now = {name: [x.cpu().numpy() for x in table] for name, table in tables.items()}
+    names = _changed(stored, now, lambda old, new: all(map(_alike, old, new)))
+    return [f"the drive '{name}' has changed" for name in names]
+
+
+def _changed(old: Mapping[str, Any], new: Mapping[str, Any], same: Callable[..., Any]) -> list[str]:
+    """Returns the keys that only one of the mappings has, or whose values are not the same."""
+    return [k for k in {**old, **new} if not (k in old and k in new and same(old[k], new[k]))]
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """But for the rounding of another machine."""
+    """Whether two arrays are equal, apart from the rounding of another machine."""
     scale = np.abs(first[np.isfinite(first)]).max(initial=0)
     return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-10 * scale)

@@ -1,27 +1,30 @@
-"""The warnings of a run: those that are known at its start, and that of its drift."""
+"""The warnings that can be given before a run, and the warning of energy drift after it."""
 
 import numpy as np
 
 from torchcav.cavity.symmetry import asymmetry
 from torchcav.config.setup import Setup
 from torchcav.config.warnings import config_warnings, cut_off_drives, repeated_start
+from torchcav.errors import Notice
 from torchcav.simulation import Simulation
 from torchcav.storage.run import Run
 
 LARGEST_DRIFT = 0.05  # kT per atom and bead in one trajectory
 
 
-def opening_warnings(setup: Setup, simulation: Simulation) -> list[str]:
+def opening_warnings(setup: Setup, simulation: Simulation) -> list[Notice]:
+    """Returns the warnings that follow from the config, the grid of boxes and the start."""
     found = (
         *config_warnings(setup.config, setup.models.force_field),
         *cut_off_drives(setup.config),
         asymmetry(simulation.cavity),
         repeated_start(setup.config, simulation),
     )
-    return list(filter(None, found))
+    return [Notice(text) for text in found if text]
 
 
 def drifting(run: Run) -> str | None:
+    """Returns a warning if the energy of a trajectory drifts too far, or else None."""
     dynamics = run.config["dynamics"]
     drift, thermal = np.abs(run.energy_drift()).max(), run.thermal_energy * dynamics["beads"]
     if not drift > LARGEST_DRIFT * thermal > 0:

@@ -4,29 +4,37 @@ import math
 from dataclasses import dataclass
 
 from torchcav.config.force_field_file import ForceFieldFile
-from torchcav.config.models import Models
 from torchcav.config.setup import Setup
-from torchcav.config.simulation import Config
 from torchcav.errors import InputError
 from torchcav.units import Quantity
 
 _MOST_FRAMES = 10**8
-_LARGE_BOX = 300  # sites, from which on the cost model no longer counts boxes in groups of 16
-_MOST_BOXES = 2048  # in a batch whose size is chosen
-# Costs in a step, in units of a small box.
+_LARGE_BOX = 300  # Boxes with fewer sites than this are computed in groups of 16.
+_MOST_BOXES = 2048  # the most boxes in a batch, if torchcav chooses the replicas
+# The next three are costs in one step, where a small box costs 1.
 _OVERHEAD = 32
-_CLUSTERED_SITE = 0.07  # in a box that fills the lanes by itself
-_NETWORK_SITE = 4  # of an environment model
+_CLUSTERED_SITE = 0.07  # for each site of a large box
+_NETWORK_SITE = 4  # for each site and environment model
 _BLOCK_ATOM_STEPS = 2 * 10**7
 _BLOCK_STEPS = 2000
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Each replica is equilibrated, and then runs one trajectory in each round.
+    """The schedule of a run, counted in steps.
 
-    Trajectory n belongs to replica n % replicas. With a kick or a drive, a `gap` of
-    thermostatted dynamics lies between two rounds. All lengths are in steps.
+    Each replica is equilibrated, and then runs one trajectory in each round. Trajectory n belongs
+    to replica n % replicas.
+
+    Attributes:
+        equilibration: the thermostatted steps before the first round.
+        gap: the thermostatted steps between two rounds. It is 0 unless there is a kick or a drive.
+        duration: the steps of one trajectory.
+        stride: the steps from one frame to the next.
+        checkpoint: the steps from one checkpoint to the next.
+        trajectories: the number of trajectories in all.
+        replicas: the number of trajectories that run side by side.
+        atom_frames: the frames from one record of the atoms to the next, or 0 for no records.
     """
 
     equilibration: int
@@ -36,20 +44,20 @@ class Plan:
     checkpoint: int
     trajectories: int
     replicas: int
-    atom_frames: int  # frames between two records of the atoms, or 0 for none
+    atom_frames: int
 
     @classmethod
     def of(cls, setup: Setup) -> "Plan":
-        config, models = setup.config, setup.models
-        dynamics, output = config.dynamics, config.output
+        """Returns the plan of a setup. Its times must be whole numbers of steps or frames."""
+        dynamics, output = setup.config.dynamics, setup.config.output
         step = "dynamics.timestep", dynamics.timestep
         equilibration = _multiple("dynamics.equilibrate", dynamics.equilibrate, *step)
-        stride, slow = _multiple("output.every", output.every, *step), dynamics.slow_every
+        stride, slow_every = _multiple("output.every", output.every, *step), dynamics.slow_every
         for key, steps in (("output.every", stride), ("dynamics.equilibrate", equilibration)):
-            if steps % slow:
+            if steps % slow_every:
                 raise InputError(
                     f"{key} is {steps} steps, and must be a multiple of dynamics.slow_every = "
-                    f"{slow}: momenta and energies are complete only where all forces act"
+                    f"{slow_every}: momenta and energies are complete only where all forces act"
                 )
         frames = _multiple("dynamics.duration", dynamics.duration, "output.every", output.every)
         if frames > _MOST_FRAMES:
@@ -57,14 +65,12 @@ class Plan:
                 f"dynamics.duration gives {frames:.3g} frames; the limit is {_MOST_FRAMES:.0e}"
             )
         trajectories, duration = dynamics.trajectories, frames * stride
-        gap = slow * round(dynamics.decorrelate / dynamics.timestep / slow) * setup.excited
-        # A calculator gains nothing from a batch, and copies of one start would be no new samples.
-        single = setup.calculator or (dynamics.start is not None and not equilibration)
-        replicas = dynamics.replicas or (
-            1
-            if single
-            else _best_replicas(config, models, (equilibration - gap) / (duration + gap))
+        gap = (
+            slow_every
+            * round(dynamics.decorrelate / dynamics.timestep / slow_every)
+            * setup.excited
         )
+        replicas = dynamics.replicas or _best_replicas(setup, equilibration, gap, duration)
         atom_frames = 0
         if every := output.atoms_every:
             atom_frames = _multiple("output.atoms_every", every, "output.every", output.every)
@@ -80,23 +86,26 @@ class Plan:
 
     @property
     def frames(self) -> int:
-        """In one trajectory, the frame at its start included."""
+        """The number of frames in one trajectory, including the frame at its start."""
         return self.duration // self.stride + 1
 
     @property
     def steps(self) -> int:
+        """The number of steps from the start of the equilibration to the end of the last round."""
         rounds = math.ceil(self.trajectories / self.replicas)
         return self.equilibration - self.gap + rounds * (self.gap + self.duration)
 
     def block(self, atoms: int) -> int:
-        """The steps between two writes and two reports of progress, for a batch of this size."""
+        """Returns the most steps between two writes of frames, for a batch of this many atoms."""
         steps = min(_BLOCK_STEPS, _BLOCK_ATOM_STEPS // atoms, self.checkpoint)
         return max(1, steps // self.stride) * self.stride
 
     def locate(self, step: int) -> tuple[int, int, int]:
-        """The round's first trajectory, its count, and the step within it.
+        """Finds the round to which a step of the run belongs.
 
-        The last is negative during the equilibration or gap that leads up to the round.
+        Returns:
+            The round's first trajectory, its number of trajectories, and the step within it. That
+            step is negative during the equilibration or the gap that leads up to the round.
         """
         if step < self.equilibration:
             return 0, self.replicas, step - self.equilibration
@@ -105,7 +114,7 @@ class Plan:
         return first, min(self.replicas, self.trajectories - first), within - self.gap
 
     def work(self, step: int) -> int:
-        """The steps that all replicas together have made by `step`."""
+        """Returns the number of steps that all replicas together have made by `step`."""
         first, count, within = self.locate(step)
         finished = min(first, self.trajectories) * (self.gap + self.duration)
         lead = (self.equilibration - self.gap) * self.replicas
@@ -113,6 +122,7 @@ class Plan:
 
 
 def _multiple(key: str, length: Quantity, unit_key: str, unit: Quantity) -> int:
+    """Returns `length / unit`, which must be a whole number. The keys name both in the error."""
     ratio = length / unit
     if ratio > 1e15 or abs(ratio - round(ratio)) > 1e-9 * ratio:
         raise InputError(
@@ -121,24 +131,31 @@ def _multiple(key: str, length: Quantity, unit_key: str, unit: Quantity) -> int:
     return round(ratio)
 
 
-def _best_replicas(config: Config, models: Models, equilibration: float) -> int:
-    """The cheapest count: a batch shares the fixed cost, but each replica is equilibrated.
+def _best_replicas(setup: Setup, equilibration: int, gap: int, duration: int) -> int:
+    """Returns the number of replicas with which the run is estimated to cost least.
 
-    `equilibration` is in trajectories. The machine plays no part, so one seed gives one result.
+    More replicas share the fixed cost of a step, but each must be equilibrated. The machine plays
+    no part in the estimate, so one seed gives one result everywhere.
+
+    A calculator gains nothing from a batch, and copies of one start that is not equilibrated would
+    be no new samples. Both get a single replica.
     """
+    config, models = setup.config, setup.models
+    if setup.calculator or (config.dynamics.start is not None and not equilibration):
+        return 1
+    lead = (equilibration - gap) / (duration + gap)  # the equilibration, counted in rounds
     trajectories, boxes = config.dynamics.trajectories, config.boxes * config.dynamics.beads
     networks = sum(
         surface.description.architecture.size == "environment"
         for output, surface in models.surfaces.items()
-        if output == "energy" or config.cavity  # else it is not needed at every step
+        if output == "energy" or config.cavity  # A bare liquid needs no dipole at every step.
     )
-
     file = ForceFieldFile.parse(models.force_field, config.molecules.model)
     counts = file.counts(config.molecules.count)
     sites = sum(number * len(file.species[name].site_types()) for name, number in counts.items())
 
     def cost(replicas: int) -> float:
-        rounds, batch = equilibration + math.ceil(trajectories / replicas), replicas * boxes
+        rounds, batch = lead + math.ceil(trajectories / replicas), replicas * boxes
         small = sites < _LARGE_BOX
         pairs = 16 * math.ceil(batch / 16) if small else _CLUSTERED_SITE * sites * batch
         return rounds * (_OVERHEAD + pairs + networks * _NETWORK_SITE * sites * batch)

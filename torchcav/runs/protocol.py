@@ -1,6 +1,5 @@
 """Begins, resumes or extends a run: Langevin equilibration, then consecutive trajectories."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -12,22 +11,22 @@ import torch
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
+from torchcav.communicator import Communicator
 from torchcav.config.devices import chosen_device
 from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource, Source
 from torchcav.dynamics.initialization import opening_state
-from torchcav.errors import AccuracyWarning, InputError, Notice
+from torchcav.errors import InputError, Notice, warn_of_accuracy
 from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
-from torchcav.runs.communicator import Communicator
 from torchcav.runs.feasibility import expect_resolved, expect_room
 from torchcav.runs.folder import claim, clear, continues, resumable
 from torchcav.runs.health import drifting, opening_warnings
-from torchcav.runs.log import BACKEND_ENTRY, log, notify
+from torchcav.runs.log import BACKEND_ENTRY, RunLog
 from torchcav.runs.partition import Partition
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
-from torchcav.runs.runner import Progress, Runner
+from torchcav.runs.runner import Progress, Reporter, Runner
 from torchcav.simulation import Simulation, system_of, with_settings
 from torchcav.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.storage.run import Run
@@ -49,18 +48,42 @@ def run(
     drives: Mapping[str, Drive] | None = None,
     sharded: bool | None = None,
 ) -> Run:
-    """Carries out a config, as `load` takes it, and stores it in the folder `output`.
+    """Equilibrates a liquid, runs its trajectories and stores them in a folder.
 
-    Ctrl-C and SIGTERM write a checkpoint, and then raise `KeyboardInterrupt` and `SystemExit`.
+    Ctrl-C and SIGTERM first write a checkpoint, and then raise `KeyboardInterrupt` and
+    `SystemExit`. Warnings about the run are also written to `run.log` in the folder.
 
     Args:
-        overrides, calculator, cavity, drives: as for `load`. The run keeps the modes and the
-            signals that these last two have now.
-        resume: go on from the folder's last checkpoint, or start if it holds no run. The config
-            may ask for more trajectories than before.
-        overwrite: replace the run that the folder holds.
-        progress: called at the start and after each block of steps, on the first rank.
-        sharded: whether all ranks of `torch.distributed` share this run. By default they do.
+        config: a preset's name, a TOML file, or a dict with the content of one.
+        output: the folder of the run. It is made if it does not exist.
+        overrides: values that replace the config's, by dotted key, as for `load`.
+        resume: whether to go on from the folder's last checkpoint. If the folder holds no run, one
+            is begun. The config may ask for more trajectories than before.
+        overwrite: whether to replace a run that the folder holds.
+        progress: a function that receives a `Progress` at the start and after each block of steps.
+            With several ranks, only rank 0 calls it.
+        calculator: a `Calculator` that replaces the force field, the dipole or both.
+        cavity: a `Cavity` that replaces the config's. The run keeps the modes that it has now.
+        drives: further `Drive` objects, by name. The run keeps the signals that they have now.
+        sharded: whether all ranks of `torch.distributed` share this one run. By default they do.
+
+    Returns:
+        The finished run, as `open` would return it.
+
+    Raises:
+        InputError: if the config is wrong, or does not fit what the folder already holds.
+        BlowUpError: if the dynamics becomes unstable. What was recorded until then is kept.
+
+    Example:
+        ```python
+        short = {
+            "dynamics.equilibrate": "20 fs",
+            "dynamics.duration": "40 fs",
+            "dynamics.trajectories": 2,
+        }
+        run = tc.run("cavity0", "out/short", short)
+        print(run.temperature().mean())
+        ```
     """
     folder = Path(output).expanduser()
     setup = Setup.read(config, overrides, calculator, cavity, drives)
@@ -73,67 +96,59 @@ def run(
         )
     folder = folder.absolute()  # A calculator or `progress` may change the working directory.
     report, plan = progress if progress and communicator.is_root else lambda _: None, Plan.of(setup)
+    log, on_root = RunLog(folder, communicator), communicator.on_root
     holds_run = partial(continues, folder / RUN_FILE, "a run", resume, overwrite)
-    resumed = communicator.on_root(holds_run)
-    setup = setup.with_kick_default(
-        resumed and communicator.on_root(partial(_keeps_bare_kick, folder, setup))
-    )
-    simulation = build(setup, with_start=not resumed)
+    resumed = on_root(holds_run)
+    setup = setup.with_kick_default(resumed and on_root(partial(_keeps_bare_kick, folder, setup)))
+    simulation = with_settings(build(setup, with_start=not resumed), notify=log.pending.append)
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
-        if not resumed:  # before the folder is touched, so that a mistake leaves it as it was
+        if not resumed:  # This comes first, so that a mistake leaves the folder as it was.
             begin = _opening(setup.with_replicas(plan.replicas), simulation, plan, communicator)
-        communicator.on_root(lambda: claimed.enter_context(claim(folder)))
-        if communicator.on_root(holds_run) or resumed:
-            replicas = communicator.on_root(partial(_reopen, folder, setup, simulation))
+        on_root(lambda: claimed.enter_context(claim(folder)))
+        if on_root(holds_run) or resumed:
+            replicas = on_root(partial(_reopen, log, setup, simulation))
         else:
             replicas = plan.replicas
-            communicator.on_root(partial(begin, folder))
-            del begin  # which holds a state
-        _continue(folder, setup.with_replicas(replicas), simulation, communicator, report)
+            on_root(partial(begin, folder))
+            del begin  # It holds a whole state.
+        _continue(log, setup.with_replicas(replicas), simulation, report)
     result = Run(folder)
     if communicator.is_root and (problem := drifting(result)):
-        notify(folder, Notice(problem))
+        log.pending.append(Notice(problem))
+    log.flush()
     return result
 
 
 def _keeps_bare_kick(folder: Path, setup: Setup) -> bool:
-    """Whether the stored kick is bare while the config does not say. The user is then warned."""
+    """Whether the stored run has a bare kick that the config does not ask for. If so, it warns."""
     if setup.config.kick is None or setup.config.kick.bare is not None:
         return False
     kick = stored_setup(folder).config.kick
     if kick is None or not kick.bare:
         return False
-    warnings.warn(
-        f"the run in {folder} was begun with the bare kick, and keeps it. In a polar liquid, the "
-        "energy of that kick is left to chance; a new run would kick from the photon's minimum. "
-        "Set kick.bare = true to go on without this warning.",
-        AccuracyWarning,
-        stacklevel=2,
+    warn_of_accuracy(
+        f"the run in {folder} was begun with the bare kick, and keeps it. In a polar liquid, "
+        "the energy of that kick is left to chance; a new run would kick from the photon's "
+        "minimum. Set kick.bare = true to go on without this warning."
     )
     return True
 
 
-def _continue(
-    folder: Path,
-    setup: Setup,
-    simulation: Simulation,
-    communicator: Communicator,
-    report: Callable[[Progress], None],
-) -> None:
-    """From the folder's checkpoint to the end."""
-    plan, device = Plan.of(setup), simulation.masses.device
-    partition = Partition(communicator, plan.replicas, setup.config.boxes)
-    simulation = with_settings(simulation, shard=partition.shard, notify=partial(notify, folder))
-    start = partition.scatter(partial(_start_of, folder, plan), device)
+def _continue(log: RunLog, setup: Setup, simulation: Simulation, report: Reporter) -> None:
+    """Takes the run from the folder's checkpoint to its end."""
+    plan, device, ranks = Plan.of(setup), simulation.masses.device, log.communicator.ranks
+    partition = Partition(log.communicator, plan.replicas, setup.config.boxes)
+    simulation = with_settings(simulation, shard=partition.shard)
+    start = partition.scatter(partial(_start_of, log.folder, plan), device)
     if start.step < plan.steps:
-        if communicator.is_root:
-            where = f"{device}, {communicator.ranks} ranks" if communicator.ranks > 1 else device
-            log(folder, f"torchcav {version('torchcav')} on {where}, from step {start.step}")
-            log(folder, f"{BACKEND_ENTRY}{system_of(simulation).choice()}")
-            for problem in opening_warnings(setup, simulation):
-                notify(folder, Notice(problem))
-        Runner(folder, simulation, plan, setup.config.dynamics, partition).to_end(start, report)
-        communicator.on_root(partial(log, folder, "finished"))
+        if log.communicator.is_root:
+            where = f"{device}, {ranks} ranks" if ranks > 1 else device
+            log.write(f"torchcav {version('torchcav')} on {where}, from step {start.step}")
+            log.write(f"{BACKEND_ENTRY}{system_of(simulation).choice()}")
+            log.pending.extend(opening_warnings(setup, simulation))
+        log.flush()
+        Runner(log, simulation, plan, setup.config.dynamics, partition).to_end(start, report)
+        log.write("finished")
     total = plan.work(plan.steps)
     report(Progress("done", total, total, simulation.timestep))
 
@@ -141,15 +156,14 @@ def _continue(
 def _opening(
     setup: Setup, simulation: Simulation, plan: Plan, communicator: Communicator
 ) -> Callable[[Path], None]:
-    """Makes and checks the start state. With the result, the first rank begins the run."""
+    """Makes and checks the start state. Returns the function with which the root stores it."""
     partition = Partition(communicator, plan.replicas, setup.config.boxes)
-    notices: list[Notice] = []  # They wait until the folder is ours to write.
-    simulation = with_settings(simulation, shard=partition.shard, notify=notices.append)
+    simulation = with_settings(simulation, shard=partition.shard)
     with fixed_parameters(anew=True):
         state = opening_state(system_of(simulation), partition.own_replicas(plan.replicas))
         expect_resolved(setup.config, simulation, state)
         if setup.config.dynamics.backend == "compile":
-            simulation.rollout(state, 1)  # which refuses a step that cannot be traced
+            simulation.rollout(state, 1)  # This refuses a step that cannot be traced.
         example = Recorder(simulation).example(state)
     start = partition.gather(Checkpoint(state, 0))
 
@@ -160,26 +174,29 @@ def _opening(
         clear(folder)
         save_checkpoint(folder, start)
         create_run(folder, setup, simulation, example, plan.frames)
-        for notice in notices:
-            notify(folder, notice)
 
     return begin
 
 
-def _reopen(folder: Path, setup: Setup, simulation: Simulation) -> int:
-    """The stored run's replicas. Room is made for any further trajectories."""
+def _reopen(log: RunLog, setup: Setup, simulation: Simulation) -> int:
+    """Checks a stored run, makes room for further trajectories, and returns its replica count."""
+    folder = log.folder
     setup, stored = resumable(folder, setup, simulation)
     old, plan = Plan.of(stored), Plan.of(setup)
     if plan.trajectories > old.trajectories:
         size = (folder / RUN_FILE).stat().st_size * plan.trajectories // old.trajectories
         expect_room(folder, size, replacing=False)
         extend_run(folder, setup.config, load_checkpoint(folder).finished)
-        log(folder, f"extended from {old.trajectories} to {plan.trajectories} trajectories")
+        log.write(f"extended from {old.trajectories} to {plan.trajectories} trajectories")
     return plan.replicas
 
 
 def _start_of(folder: Path, plan: Plan) -> Checkpoint:
-    """If replicas that sat out the last round are now to take part, that round is run again."""
+    """Returns the checkpoint from which the run goes on.
+
+    If the run was extended, replicas that sat out its last round may now have to take part. That
+    round is then run again, from where all replicas stood before it.
+    """
     now = load_checkpoint(folder)
     if now.fork and plan.locate(now.fork.step)[1] > len(now.state.positions):
         return now.fork

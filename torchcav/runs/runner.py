@@ -4,14 +4,13 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import torch
 
 from torchcav.config.simulation import Dynamics
 from torchcav.errors import BlowUpError
 from torchcav.formats.files import sync
-from torchcav.runs.log import log
+from torchcav.runs.log import RunLog
 from torchcav.runs.partition import Partition
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
@@ -21,14 +20,34 @@ from torchcav.state import State
 from torchcav.storage.checkpoint import Checkpoint, save_checkpoint
 from torchcav.storage.run_file import RUN_FILE, Frames, append_frames
 
-# The results depend on neither: a rollout can be split anywhere.
 _LONGEST_BLOCK = 3.0  # seconds, so that a signal is answered soon
-_LONGEST_UNSAVED = 600.0
+_LONGEST_UNSAVED = 600.0  # seconds between two checkpoints
 
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a run stands. `done` and `total` count the steps of all replicas together."""
+    """How far a run has come. `run` passes one to its `progress` function.
+
+    Attributes:
+        stage: "equilibration", a text such as "trajectories 1-8 of 40", or "done".
+        done: the steps made so far, summed over all replicas.
+        total: the steps of the whole run, summed over all replicas.
+        timestep: the length of a step, in atomic units.
+
+    Example:
+        ```python
+        def show(progress: tc.Progress):
+            print(f"{progress.stage}: {progress.done / progress.total:.0%}")
+
+
+        short = {
+            "dynamics.equilibrate": "20 fs",
+            "dynamics.duration": "40 fs",
+            "dynamics.trajectories": 2,
+        }
+        tc.run("cavity0", "out/watched", short, progress=show)
+        ```
+    """
 
     stage: str
     done: int
@@ -36,58 +55,57 @@ class Progress:
     timestep: float
 
 
+Reporter = Callable[[Progress], None]
+
+
 @dataclass(frozen=True)
 class Runner:
-    """Every rank takes the same turns here, each with its own part of the state."""
+    """Carries out a plan in blocks of steps, and writes frames and checkpoints between them.
 
-    folder: Path
+    Every rank makes the same calls, each with its own part of the state. The results do not depend
+    on the lengths of the blocks, since a rollout can be split anywhere.
+    """
+
+    log: RunLog
     simulation: Simulation
     plan: Plan
     dynamics: Dynamics
     partition: Partition
 
-    def to_end(self, now: Checkpoint, report: Callable[[Progress], None]) -> None:
-        plan, communicator, saved, saved_at = (
-            self.plan,
-            self.partition.communicator,
-            now.step,
-            time.monotonic(),
-        )
-        atoms = (
-            plan.replicas * self.dynamics.beads * self.partition.boxes * len(self.simulation.masses)
-        )
-        longest, pace = (
-            plan.block(atoms // communicator.ranks),
-            max(communicator.all_gather(self._pace(now.state))),
-        )
+    def to_end(self, now: Checkpoint, report: Reporter) -> None:
+        """Runs from the checkpoint `now` to the end of the plan, or until a signal arrives.
+
+        Every round ends in a checkpoint, so that a finished trajectory is never run again.
+        """
+        plan, communicator = self.plan, self.partition.communicator
+        saved, saved_at, total = now.step, time.monotonic(), plan.work(plan.steps)
+        boxes = plan.replicas * self.dynamics.beads * self.partition.boxes
+        longest = plan.block(boxes * len(self.simulation.masses) // communicator.ranks)
+        seconds = max(communicator.all_gather(self._step_seconds(now.state)))  # for one step
         with Interruption() as interruption:
             signal = 0
             while now.step < plan.steps and not signal:
                 stage, begun = _stage(plan, now.step), time.monotonic()
-                done, total = plan.work(now.step), plan.work(plan.steps)
-                report(Progress(stage, done, total, self.simulation.timestep))
-                frames = max(1, int(min(longest, _LONGEST_BLOCK / pace)) // plan.stride)
+                report(Progress(stage, plan.work(now.step), total, self.simulation.timestep))
+                frames = max(1, int(min(longest, _LONGEST_BLOCK / seconds)) // plan.stride)
                 try:
                     before, (now, ended) = now.step, self._block(now, frames * plan.stride)
                 except BlowUpError as error:
-                    if communicator.is_root:
-                        log(self.folder, f"error: during {stage}, {error}")
-                    kept = f"All that was recorded before is kept in {self.folder}."
+                    self.log.write(f"error: during {stage}, {error}")
+                    kept = f"All that was recorded before is kept in {self.log.folder}."
                     raise BlowUpError(f"during {stage}, {error} {kept}", error.state) from None
-                pace = max(time.monotonic() - begun, 1e-9) / (now.step - before)
-                own = pace, begun - saved_at, interruption.received or 0
-                pace, unsaved, signal = map(max, zip(*communicator.all_gather(own), strict=True))
+                seconds = max(time.monotonic() - begun, 1e-9) / (now.step - before)
+                own = seconds, begun - saved_at, interruption.received or 0
+                seconds, unsaved, signal = map(max, zip(*communicator.all_gather(own), strict=True))
                 due = now.step + frames * plan.stride > saved + plan.checkpoint
-                # Every round ends in a checkpoint, so a finished trajectory is never run again.
                 if ended or due or signal or unsaved > _LONGEST_UNSAVED:
                     saved, saved_at = self._save(now), time.monotonic()
             if signal:
                 interruption.received = signal
-                if communicator.is_root:
-                    log(self.folder, f"stopped by signal {signal} at step {now.step}")
+                self.log.write(f"stopped by signal {signal} at step {now.step}")
 
-    def _pace(self, state: State) -> float:
-        """Roughly the seconds of a step. The first forces may have loaded the kernels."""
+    def _step_seconds(self, state: State) -> float:
+        """Estimates the seconds of a step. It times the forces twice, as kernels may load first."""
         seconds = []
         for shift in (1e-6, 0.0):
             begun = time.monotonic()
@@ -97,50 +115,60 @@ class Runner:
         return max(min(seconds), 1e-9)
 
     def _save(self, now: Checkpoint) -> int:
+        """Writes a checkpoint once the frames are safely on the disk, and returns its step."""
         whole = self.partition.gather(now)
 
         def save() -> None:
-            sync(self.folder / RUN_FILE)
-            save_checkpoint(self.folder, whole)
+            sync(self.log.folder / RUN_FILE)
+            save_checkpoint(self.log.folder, whole)
 
         self.partition.communicator.on_root(save)
         return now.step
 
     def _block(self, now: Checkpoint, most: int) -> tuple[Checkpoint, bool]:
-        """Up to `most` steps, and whether they end a stage."""
-        simulation, plan, (state, step, unexcited, finished, fork) = self.simulation, self.plan, now
+        """Runs up to `most` steps. Returns the new checkpoint, and whether a stage has ended.
+
+        After a trajectory with a kick or a drive, the run goes on from the state before it, so that
+        the added energy never reaches the next trajectory.
+        """
+        simulation, plan, communicator = self.simulation, self.plan, self.partition.communicator
+        state, step, unexcited, finished, full_batch = now
         trajectory, replicas, within = plan.locate(step)
-        if within <= 0 and unexcited:  # so the energy of a kick or drive never reaches the next one
+        if within <= 0 and unexcited:
             state, unexcited = unexcited.replace(time=state.time), None
-        own = self.partition.own_replicas(replicas)  # none, for a rank that sits out the last round
-        if replicas < plan.replicas and fork is None:
-            state, fork = state.map(lambda x: x[:own]), Checkpoint(state, step, None, finished)
-        if within == 0 and self.dynamics.fresh_momenta and own:
-            state = simulation.resample_momenta(state)
-        if within == 0 and (system_of(simulation).kicked_polarizations or simulation.drives):
-            unexcited = state
-        if within == 0 and system_of(simulation).kicked_polarizations and own:
-            state = simulation.kick(state)
+        own = self.partition.own_replicas(replicas)  # 0 if this rank sits out the last round
+        if replicas < plan.replicas and full_batch is None:
+            full_batch = Checkpoint(state, step, None, finished)
+            state = state.map(lambda x: x[:own])
+        if within == 0:
+            kicked = system_of(simulation).kicked_polarizations
+            if self.dynamics.fresh_momenta and own:
+                state = simulation.resample_momenta(state)
+            unexcited = state if kicked or simulation.drives else None
+            state = simulation.kick(state) if kicked and own else state
         state = state.replace(onset=state.time - within * simulation.timestep)
         count = min(most, -within if within < 0 else plan.duration - within)
         first = within // plan.stride + (within > 0)
         state, frames, failure = self._run(state, count, first) if own else (state, None, None)
         if within >= 0:
             whole = self.partition.gather_frames(frames)
-            self.partition.communicator.on_root(
-                partial(append_frames, self.folder, trajectory, first, whole)
-            )
-        failures = self.partition.communicator.all_gather(str(failure or ""))
+            communicator.on_root(partial(append_frames, self.log.folder, trajectory, first, whole))
+        self.log.flush()
+        failures = communicator.all_gather(str(failure or ""))
         if any(failures):
             raise failure or BlowUpError(next(filter(None, failures)))
         finished += replicas * (within + count == plan.duration)
         ended = within + count in (0, plan.duration)
-        return Checkpoint(state, step + count, unexcited, finished, fork), ended
+        return Checkpoint(state, step + count, unexcited, finished, full_batch), ended
 
     def _run(
         self, state: State, count: int, first: int
     ) -> tuple[State, Frames | None, BlowUpError | None]:
-        """Steps that are recorded from frame `first` on or, if that is negative, equilibrate."""
+        """Runs `count` steps, recording from frame `first` on. A negative `first` equilibrates.
+
+        Returns:
+            The last state, the recorded frames, and the error if the dynamics became unstable.
+        """
         if first < 0:
             try:
                 return self.simulation.rollout(state, count, thermostat=True)[0], None, None
@@ -156,11 +184,12 @@ class Runner:
         parts += [seen] if seen else []
         if not parts:
             return state, Frames({}, {}), failure
-        notes = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        return state, Frames(recorder.frames(notes), recorder.atoms), failure
+        observed = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return state, Frames(recorder.frames(observed), recorder.atoms), failure
 
 
 def _stage(plan: Plan, step: int) -> str:
+    """Returns the name of the stage that a step belongs to, for `Progress` and for errors."""
     if step < plan.equilibration:
         return "equilibration"
     first, count, _ = plan.locate(step)
