@@ -109,7 +109,7 @@ def _changed_drives(stored: DriveTables, simulation: Simulation) -> list[str]:
     return [f"the drive '{name}' has changed" for name in names]
 
 
-def _changed(old: Mapping[str, Any], new: Mapping[str, Any], same: Callable[..., Any]) -> list[str]:
+def _changed(old: Mapping[Any, Any], new: Mapping[Any, Any], same: Callable[..., Any]) -> list[str]:
     """Returns the keys that only one of the mappings has, or whose values are not the same."""
     return [k for k in {**old, **new} if not (k in old and k in new and same(old[k], new[k]))]
 
