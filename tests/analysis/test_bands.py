@@ -30,9 +30,9 @@ def test_short_records_give_a_line_its_own_lifetime():
     np.testing.assert_allclose(found / found[0], (pole ** np.arange(600)).real, atol=0.1)
 
 
-def divided(measured, lines, strengths):
+def divided(measured, lines, strengths, records=48):
     curve = sum(strength * gaussian(centre, 10) for centre, strength in measured)
-    absorption = Absorption(GRID * CM, curve, 48)
+    absorption = Absorption(GRID * CM, curve, records)
     frequency, strength, _ = divide(absorption, np.array(lines) * CM, np.array(strengths))
     return (frequency / CM).tolist(), strength.tolist()
 
@@ -50,6 +50,12 @@ def test_the_run_decides_where_it_contradicts_the_hessian():
     assert frequency == pytest.approx([650, 2320], abs=0.5)
     assert strength == pytest.approx([2 / 3, 1 / 3])
     _, strength = divided([(1300, 0.5), (1450, 0.5)], [1440], [1.0])  # a Fermi resonance
+    assert strength == pytest.approx([0.5, 0.5], abs=1e-3)
+
+
+def test_a_noisy_run_keeps_a_strong_band_that_has_no_harmonic_line():
+    frequency, strength = divided([(1300, 0.5), (1450, 0.5)], [1440], [1.0], records=3)
+    assert frequency == pytest.approx([1300, 1450], abs=0.5)
     assert strength == pytest.approx([0.5, 0.5], abs=1e-3)
 
 

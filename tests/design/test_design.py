@@ -9,7 +9,7 @@ import torchcav as tc
 from tests.support.helpers import ROOT, SMALL, load, stop_after, warm
 from tests.support.manual import manual_page
 from torchcav.config.schema import parse_toml, validate
-from torchcav.design.design_file import DesignFile
+from torchcav.design.design_file import DesignFile, Term
 
 CM, PS = tc.units.WAVENUMBER, tc.units.PICOSECOND
 FREE = [tc.Free("cavity.frequency", 2200 * CM, 2500 * CM), tc.Free("cavity.coupling", 1e-4, 2e-3)]
@@ -202,6 +202,29 @@ def test_mistakes_in_a_design_file(command, tmp_path, old, new, message):
     assert (code, out) == (2, "")
     assert message in err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ({"band": ["70 THz", "900 THz"]}, r"at most [\d.]+ THz .* got 70 THz to 900 THz"),
+        ({"quantity": "photon_energy", "window": ["3 fs", "3.5 fs"]}, "3.5 fs .* are 2 fs apart"),
+    ],
+)
+def test_errors_of_an_objective_use_the_units_of_the_file(term, message):
+    sim = load(SMALL)
+    seen = tc.Trajectories.record(sim, sim.initial_state(), 0.04 * PS)
+    with pytest.raises(tc.InputError, match=message):
+        validate(Term, {"quantity": "peak_position", "goal": "minimize"} | term, "")(seen)
+
+
+def test_a_late_window_is_told_its_limit_in_its_own_unit():
+    data = parse_toml(FILE.replace('"linear-response"', '"paired"'), "")
+    data["objective"] = [
+        {"quantity": "photon_energy", "window": ["0 fs", "1500 fs"], "goal": "minimize"}
+    ]
+    with pytest.raises(tc.InputError, match="must end by 1000 fs, got 1500 fs"):
+        validate(DesignFile, data, "")
 
 
 def test_the_design_files_of_the_studies_and_the_manual_are_valid():

@@ -1,1 +1,1 @@
-"""Spectra, energies and plots, from arrays."""
+"""Spectra, photon energies, linear response, transport and their plots."""

@@ -21,38 +21,48 @@ from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.units import PICOSECOND, WAVENUMBER
 
-_HESSIAN_BOXES = 5  # with three axes each, they fill the kernel's lanes
-_LANES = 16  # so many small boxes cost no more than one
-_SMALL_BOX, _ORDINARY_BOX = 250, 1000  # atoms. Of larger boxes, fewer hold as many molecules.
+_HESSIAN_BOXES = 5  # with three axes each, five boxes fill the kernel's SIMD lanes
+_LANES = 16  # this many small boxes cost no more than one
+_SMALL_BOX, _ORDINARY_BOX = 250, 1000  # in atoms; larger boxes are sampled less, in proportion
 _USUAL_RUN, _SHORTEST_RUN = 16 * PICOSECOND, 6 * PICOSECOND  # summed over the boxes
-_STEPS_PER_ATOM, _LEAST_STEPS, _MOST_STEPS = 16, 48, 240  # of Lanczos's method
-_WEAKEST_BAND = 1e-4  # of the total strength
-_NARROWEST_LINE = 6 * WAVENUMBER  # a standard deviation. Closer harmonic lines make one band.
+_STEPS_PER_ATOM, _LEAST_STEPS, _MOST_STEPS = 16, 48, 240  # iterations of the Lanczos method
+_WEAKEST_BAND = 1e-4  # as a fraction of the total strength
+_NARROWEST_LINE = 6 * WAVENUMBER  # a standard deviation; harmonic lines that are closer merge
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """One isotropic box, as bands with the susceptibility Σ strength / (frequency² − ω²).
+    """The infrared bands of one isotropic box of liquid.
+
+    A band of no width adds strength / (frequency² − ω²) to the susceptibility of the box.
 
     Attributes:
-        frequency: [band], rising, in atomic units. It includes `shift`, and no Verlet shift.
-        strength: [band], (dμ/dQ)² along one axis, summed over the band, in atomic units.
-        shift: [band], the thermal shift from the harmonic frequency. It has no gradient.
-        shapes: the measured shape of each band, over which its strength is spread. With none,
-            the bands have no width.
+        frequency: `[band]`, in rising order and in atomic units. It includes `shift`, but not the
+            shift by the time step.
+        strength: `[band]`, (dμ/dQ)² along one axis, summed over the band, in atomic units.
+        shift: `[band]`, the thermal shift from the harmonic frequency, in atomic units. It has no
+            gradient.
+        shapes: the measured line shape of each band, over which its strength is spread. If there
+            are none, the bands have no width.
     """
 
     frequency: Tensor
     strength: Tensor
     shift: Tensor
     shapes: tuple[LineShape, ...] = field(default=(), repr=False)
-    # [band, harmonic band]: the factor on each harmonic strength in the strength of each band.
-    _parents: Tensor | None = field(default=None, repr=False)
+    _parents: Tensor | None = field(default=None, repr=False)  # [band, harmonic band]
 
     def following(self, harmonic: "Bands") -> "Bands | None":
-        """With these shifts and shapes, on the harmonic bands of the same boxes at new parameters.
+        """Returns these bands as they would be at other parameters, with no new run.
 
-        It is None if harmonic bands have merged or parted since.
+        The shifts and shapes are kept. Each band's strength is a weighted sum of the strengths of
+        its harmonic parents, and its frequency moves with theirs.
+
+        Args:
+            harmonic: the harmonic bands of the same boxes at the new parameters.
+
+        Returns:
+            The moved bands, or None if harmonic bands have merged or split in the meantime.
         """
         if self._parents is None:
             return harmonic
@@ -67,52 +77,68 @@ class Bands:
 def vibrational_bands(
     simulation: Simulation, state: State | None = None, *, thermal: bool = True
 ) -> Bands:
-    """The infrared bands of the bare liquid, differentiable in the parameters.
+    """Computes the infrared bands of the liquid outside the cavity.
 
-    Their strengths and derivatives come from the Hessian and the dipole's derivatives.
+    The bands are differentiable in the parameters of the force field and the dipole. Their
+    strengths, and all derivatives, come from the Hessian and the dipole's derivatives. An
+    environment model is costly, so it gets a shorter run; and its default boxes are always
+    equilibrated, since its Born charges depend on the structure of the liquid.
 
     Args:
-        state: up to five of its boxes are relaxed and give the Hessian. By default, boxes are
-            packed, and with `thermal` they are also equilibrated.
-        thermal: take the bands, their positions and their shapes from a short run. Harmonic bands
-            have no width, and miss anharmonicity, which lowers CO2's stretch by 15 cm⁻¹.
+        simulation: the simulation whose liquid is analysed. Its cavity is ignored.
+        state: a state of which up to five boxes are relaxed to give the Hessian. By default new
+            boxes are packed, and with `thermal` they are also equilibrated.
+        thermal: whether to measure the positions and line shapes of the bands in a short run.
+            Without it, and at 0 K, the bands are harmonic. They then have no width, and miss the
+            anharmonicity that lowers CO2's stretch by 15 cm⁻¹.
+
+    Returns:
+        The bands, with tensors `frequency`, `strength` and `shift` in atomic units.
+
+    Example:
+        ```python
+        bands = tc.vibrational_bands(tc.load("cavity0"), thermal=False)
+        print(bands.frequency / tc.units.WAVENUMBER)  # in cm^-1
+        ```
     """
     expect_reverse_mode()
     bare = simulation.bare()
     thermal = thermal and bare.thermostat.temperature > 0
     share = min(1.0, _ORDINARY_BOX / len(bare.masses))
-    boxes = few = math.ceil(share * _HESSIAN_BOXES)
-    # A network that sees neighbours is costly, and its Born charges need a real liquid.
-    structural = any(map(_sees_neighbours, bare.modules()))
+    boxes = hessian_boxes = math.ceil(share * _HESSIAN_BOXES)
+    environment_model = any(map(_is_environment_model, bare.modules()))
     atoms = len(bare.masses) * bare.beads
-    if thermal and not structural:
+    if thermal and not environment_model:
         boxes = _LANES if atoms <= _SMALL_BOX else 1
     with torch.no_grad():
         liquid = opening_state(system_of(bare), boxes)
         highest = highest_frequency(bare.forces, liquid, bare.masses, bare.shard)
-        if thermal or (structural and state is None):
-            absorption.hasten(bare, highest)
-            liquid = absorption.settled(bare, liquid)
-        positions = liquid.positions[:few, :, 0].mean(1)
+        if thermal or (environment_model and state is None):
+            absorption.use_multiple_time_stepping(bare, highest)
+            liquid = absorption.equilibrated(bare, liquid)
+        positions = liquid.positions[:hessian_boxes, :, 0].mean(1)
         if state is not None:
-            positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:few]
+            positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:hessian_boxes]
     harmonic, lines, strengths = _harmonic_bands(bare, positions, highest)
     if not (thermal and len(harmonic.strength)):
         return harmonic
-    duration = _USUAL_RUN * min(1.0, _ORDINARY_BOX / atoms) * (not structural)
+    duration = _USUAL_RUN * min(1.0, _ORDINARY_BOX / atoms) * (not environment_model)
     measured = absorption.measure(bare, liquid, highest, max(duration, _SHORTEST_RUN))
     return _measured_bands(harmonic, *divide(measured, lines, strengths))
 
 
-def _sees_neighbours(module: torch.nn.Module) -> bool:
+def _is_environment_model(module: torch.nn.Module) -> bool:
     return isinstance(module, LearnedSurface) and module.network.shape.size == "environment"
 
 
 def _harmonic_bands(
     bare: Simulation, positions: Tensor, highest: float
 ) -> tuple[Bands, Doubles, Doubles]:
-    """The bands of boxes [box, atom, 3], and the frequencies and strengths of all their lines."""
-    # Each kind of molecule brings three bands for each of its atoms, and each band needs steps.
+    """Returns the harmonic bands of boxes `[box, atom, 3]`, and the lines that they consist of.
+
+    The lines are given by their frequencies and strengths, each `[line]`. A kind of molecule has up
+    to three bands for each atom, so the number of Lanczos steps grows with the molecules' size.
+    """
     structure = system_of(bare).structure
     kinds = {tuple(bare.masses[atoms].tolist()) for atoms in structure.members}
     steps = min(max(_STEPS_PER_ATOM * sum(map(len, kinds)), _LEAST_STEPS), _MOST_STEPS)
@@ -122,7 +148,7 @@ def _harmonic_bands(
     if not bool(squares.isfinite().all() and strengths.isfinite().all()):
         raise InputError("the Hessian or the dipole's derivatives are not finite in these boxes")
     lines = squares.detach().clamp(min=0).sqrt().cpu().numpy()
-    # Where few lines stand for a broad band, each is as wide as the gaps between them.
+    # Where hessian_boxes lines stand for a broad band, each is as wide as the gaps between them.
     gaps = np.diff(lines, prepend=-np.inf, append=np.inf)
     spread = np.sqrt(lines**2 + residuals.cpu().numpy()) - lines
     widths = np.minimum(spread, 0.6 * np.minimum(gaps[..., 1:], gaps[..., :-1])).ravel()
@@ -137,7 +163,10 @@ def _harmonic_bands(
 
 
 def _members(lines: Doubles, strengths: Doubles, widths: Doubles) -> np.ndarray:
-    """Whether each line belongs to each band, [band, line]. A band is a peak of the lines' sum."""
+    """Groups lines into bands, which are the peaks of the sum of the broadened lines.
+
+    Returns a mask `[band, line]` that tells which lines belong to each band.
+    """
     if not strengths.sum() > 0:
         return np.zeros((0, len(lines)))
     bright = strengths > 1e-9 * strengths.sum()
@@ -158,21 +187,23 @@ def _members(lines: Doubles, strengths: Doubles, widths: Doubles) -> np.ndarray:
 def _measured_bands(
     harmonic: Bands, frequency: Doubles, strength: Doubles, shapes: list[LineShape]
 ) -> Bands:
-    """The measured bands, tied to the harmonic ones from which they take their derivatives."""
+    """Returns the measured bands, linked to the harmonic bands that give them derivatives.
+
+    A measured band's parents are the harmonic band that matches it best, and any others close by to
+    which it is the nearest. The match compares strengths too, because the nearest harmonic band may
+    be a faint neighbour of the right one.
+    """
     if not shapes:
         return harmonic
-    own, own_strength = (x.detach().cpu().numpy() for x in (harmonic.frequency, harmonic.strength))
-    # A band's parents are the harmonic bands that are nearest to it, and the one to which it is
-    # nearest. Strength must count too: the nearest one may be a faint neighbour of the right one.
-    mismatch = np.abs(np.log(strength[:, None] / own_strength))
+    parent_frequency = harmonic.frequency.detach().cpu().numpy()
+    parent_strength = harmonic.strength.detach().cpu().numpy()
+    mismatch = np.abs(np.log(strength[:, None] / parent_strength))
     scale = 20 * WAVENUMBER + 0.02 * frequency + np.array([shape.width for shape in shapes]) / 2
-    distance = np.abs(frequency[:, None] - own) / scale[:, None]
+    distance = np.abs(frequency[:, None] - parent_frequency) / scale[:, None]
     linked = (distance == distance.min(0)) & (distance < 1)
     linked[np.arange(len(frequency)), (distance + mismatch / 2).argmin(1)] = True
-    parents = linked * (strength / (linked @ own_strength))[:, None]
-    shift = frequency - (parents * own_strength) @ own / strength
-    tensor = harmonic.strength.new_tensor
-    bands = Bands(
-        tensor(frequency), tensor(strength), tensor(shift), tuple(shapes), tensor(parents)
-    )
+    parents = linked * (strength / (linked @ parent_strength))[:, None]
+    shift = frequency - (parents * parent_strength) @ parent_frequency / strength
+    like = harmonic.strength.new_tensor
+    bands = Bands(like(frequency), like(strength), like(shift), tuple(shapes), like(parents))
     return bands.following(harmonic) or bands

@@ -1,7 +1,8 @@
-"""The harmonic vibrations that a dipole sees, from products with the Hessian.
+"""The infrared-active harmonic vibrations of a box, by the Lanczos method.
 
-Positions are [box, atom, 3], displacements are mass-weighted, and all is in atomic units. No
-Hessian is stored. Results have first derivatives in the parameters of both modules.
+Positions are `[box, atom, 3]`, displacements are mass-weighted, and all is in atomic units. Only
+Hessian-vector products are needed, so no Hessian is stored. The results have first derivatives in
+the parameters of the potential and of the dipole.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,20 +16,19 @@ from torchcav.dynamics.backend import kernel_of
 from torchcav.parameters import Slots, alias
 from torchcav.units import WAVENUMBER
 
-Values = Sequence[Tensor] | None  # in place of the potential's parameters
+Values = Sequence[Tensor] | None  # tensors that stand in for the potential's parameters
 
-# Every atom is tied to its place by a spring of this frequency while the box relaxes. So bonds
-# find their rest length, on which their stiffness depends, and the liquid keeps its structure.
-_TETHER = 300 * WAVENUMBER
-_RELAXATION = 20  # the iterations, over the ratio of the highest frequency to the tether's
+_TETHER = 300 * WAVENUMBER  # the frequency of the spring that holds each atom in `relax`
+_RELAXATION = 20  # iterations, per ratio of the highest frequency to the tether's
 
 
 class Hessian:
-    """The second derivatives of a potential.
+    """The mass-weighted Hessian of a potential, as an operator.
 
     Args:
-        masses: [atom].
-        highest: an estimate of the highest frequency.
+        potential: maps positions to an energy. Its kernel is used wherever no graph is needed.
+        masses: `[atom]`.
+        highest: an estimate of the highest vibrational frequency.
     """
 
     def __init__(self, potential: nn.Module, masses: Tensor, highest: float) -> None:
@@ -36,10 +36,10 @@ class Hessian:
         self._kernel = kernel_of(potential)
         self._highest = 1.3 * highest + _TETHER
         self.slots = Slots(potential, buffers=False)
-        self.free = any(parameter.requires_grad for parameter in self.slots.tensors)
+        self.requires_grad = any(parameter.requires_grad for parameter in self.slots.tensors)
 
-    def slope(self, positions: Tensor, graph: bool = False, values: Values = None) -> Tensor:
-        """The mass-weighted gradient. With `graph`, it can be differentiated again."""
+    def gradient(self, positions: Tensor, graph: bool = False, values: Values = None) -> Tensor:
+        """Returns the mass-weighted gradient. With `graph`, it can be differentiated again."""
         if self._kernel and not graph:
             return -self._weight * self._kernel.forces(positions)
         with torch.enable_grad():
@@ -50,37 +50,38 @@ class Hessian:
     def times(
         self, positions: Tensor, vector: Tensor, graph: bool = False, values: Values = None
     ) -> Tensor:
-        """The mass-weighted Hessian times `vector`."""
+        """Returns the product of the mass-weighted Hessian with `vector`."""
         if self._kernel and not graph:
-            return self._weight * self._kernel.hessian_vector_product(
-                positions, self._weight * vector
-            )
+            product = self._kernel.hessian_vector_product(positions, self._weight * vector)
+            return self._weight * product
         with torch.enable_grad():
             place = positions if positions.requires_grad else positions.clone().requires_grad_()
-            slope = self.slope(place, True, values)
-            return self._weight * torch.autograd.grad(slope, place, vector, create_graph=graph)[0]
+            first = self.gradient(place, True, values)
+            return self._weight * torch.autograd.grad(first, place, vector, create_graph=graph)[0]
 
     def relax(self, positions: Tensor) -> Tensor:
-        """The minimum of the potential plus the tethers. It moves with the parameters."""
+        """Minimizes the potential while a weak spring tethers each atom to its position.
+
+        Bonds then find their rest length, on which their stiffness depends, while the liquid keeps
+        its structure. The minimum is differentiable by the implicit function theorem: a change of
+        the gradient moves it by the inverse Hessian times that change.
+        """
         with torch.no_grad():
-            move = self._solve(lambda y: self.slope(positions + self._weight * y), positions)
+            move = self._minimize(lambda y: self.gradient(positions + self._weight * y), positions)
             relaxed = positions + self._weight * move
-        if not (self.free and torch.is_grad_enabled()):
+        if not (self.requires_grad and torch.is_grad_enabled()):
             return relaxed
-        # The implicit function theorem: a change of the slope moves the minimum by its product
-        # with the inverse Hessian, which the backward pass applies.
-        slope = self.slope(relaxed, graph=True)
-        change = slope - slope.detach()
-        change.register_hook(lambda g: self._solve(lambda y: self.times(relaxed, y) - g, g))
+        gradient = self.gradient(relaxed, graph=True)
+        change = gradient - gradient.detach()
+        change.register_hook(lambda g: self._minimize(lambda y: self.times(relaxed, y) - g, g))
         return relaxed - self._weight * change
 
-    def lines(
-        self, positions: Tensor, dipole: nn.Module, steps: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Squared frequencies, strengths (dμ/dQ)² and residuals, each [dipole's axis, box, line].
+    def lines(self, positions: Tensor, dipole: nn.Module, steps: int) -> tuple[Tensor, ...]:
+        """Returns squared frequencies, strengths (dμ/dQ)² and residuals, each `[axis, box, line]`.
 
-        They are the poles of Lanczos's approximation to the susceptibility along each axis, after
-        `steps` steps. A line stands for modes whose squared frequencies spread by its residual.
+        The lines are the poles of the Lanczos approximation, after `steps` steps, to the
+        susceptibility along each axis. A line stands for a group of normal modes, whose squared
+        frequencies spread by its residual.
         """
         tracked = torch.is_grad_enabled() and (
             positions.requires_grad or any(p.requires_grad for p in dipole.parameters())
@@ -91,28 +92,28 @@ class Hessian:
             charges = self._weight * torch.autograd.grad(along_axes, place, create_graph=tracked)[0]
         with torch.no_grad():
             basis, projected, rest = self._lanczos(place.detach(), charges.detach(), steps)
-        if self.free and torch.is_grad_enabled():
+        if self.requires_grad and torch.is_grad_enabled():
             projected = _Projected.apply(self, basis, projected, place, *self.slots.tensors)
         squares, vectors = eigenpairs(projected)
         overlaps = basis.flatten(-2) @ charges.flatten(-2)[..., None]
         residuals = rest * vectors.detach()[..., -1, :].abs()
         return squares, (vectors.mT @ overlaps).squeeze(-1).square(), residuals
 
-    def _solve(self, slope: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-        """The displacement at which `slope` and the tethers balance, by Nesterov's descent."""
-        inertia = (self._highest - _TETHER) / (self._highest + _TETHER)
+    def _minimize(self, gradient: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+        """Finds the displacement at which `gradient` balances the tethers, by Nesterov's method."""
+        momentum = (self._highest - _TETHER) / (self._highest + _TETHER)
         last = ahead = torch.zeros_like(like)
         for _ in range(round(_RELAXATION * self._highest / _TETHER)):
-            new = ahead - (slope(ahead) + _TETHER**2 * ahead) / self._highest**2
-            last, ahead = new, new + inertia * (new - last)
+            new = ahead - (gradient(ahead) + _TETHER**2 * ahead) / self._highest**2
+            last, ahead = new, new + momentum * (new - last)
         return last
 
-    def _lanczos(
-        self, positions: Tensor, start: Tensor, steps: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """A basis [..., vector, atom, 3], the Hessian in it, and the norm [..., 1] that leaves it.
+    def _lanczos(self, positions: Tensor, start: Tensor, steps: int) -> tuple[Tensor, ...]:
+        """Runs the Lanczos iteration from `start`, with full reorthogonalization.
 
-        Spare vectors are zero.
+        Returns the basis `[..., vector, atom, 3]`, the Hessian in that basis, and the norm `[...,
+        1]` of the last residual. If the Krylov space is exhausted early, the remaining vectors are
+        zero.
         """
         steps = min(steps, 3 * start.shape[-2])
         basis = start.new_zeros(*start.shape[:-2], steps, 3 * start.shape[-2])
@@ -120,7 +121,7 @@ class Hessian:
         vector = start.flatten(-2)
         for step in range(steps):
             before = vector.norm(dim=-1, keepdim=True)
-            for _ in range(2):  # once leaves rounding errors that grow
+            for _ in range(2):  # a single orthogonalization leaves rounding errors that grow
                 vector = vector - (basis.mT @ (basis @ vector[..., None])).squeeze(-1)
             size = vector.norm(dim=-1, keepdim=True)
             basis[..., step, :] = torch.where(size > 1e-10 * before, vector / size, 0.0)
@@ -132,9 +133,10 @@ class Hessian:
 
 
 class _Projected(torch.autograd.Function):
-    """The Hessian in a fixed basis. Its backward pass holds the graph of one product at a time.
+    """Gives derivatives to the Hessian that was projected onto a fixed Lanczos basis.
 
-    The Lanczos basis spans the response, so its own change does not count at first order.
+    The basis spans the response, so its own change does not count at first order. To save memory,
+    the backward pass holds the graph of only one Hessian-vector product at a time.
     """
 
     @staticmethod
@@ -147,25 +149,17 @@ class _Projected(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Any:
         basis, positions, *parameters = ctx.saved_tensors
         values = [alias(parameter, history=False) for parameter in parameters]
-        free = [value for value in values if value.requires_grad]
+        wanted = [value for value in values if value.requires_grad]
         partners = (gradient @ basis.flatten(-2)).view_as(basis)
-        totals = [torch.zeros_like(each) for each in (positions, *free)]
+        by_positions, totals = torch.zeros_like(positions), [torch.zeros_like(x) for x in wanted]
         for box in range(positions.shape[1]):
             place = positions[:, box].detach().requires_grad_()
-            for pair in zip(basis[:, box].unbind(1), partners[:, box].unbind(1), strict=True):
-                product = ctx.hessian.times(place, pair[0], True, values)
+            inputs, pairs = (place, *wanted), (x[:, box].unbind(1) for x in (basis, partners))
+            for vector, partner in zip(*pairs, strict=True):
+                product = ctx.hessian.times(place, vector, True, values)
                 if product.requires_grad:
-                    parts = torch.autograd.grad(
-                        product, (place, *free), pair[1], materialize_grads=True
-                    )
-                    for total, part in zip((totals[0][:, box], *totals[1:]), parts, strict=True):
+                    parts = torch.autograd.grad(product, inputs, partner, materialize_grads=True)
+                    for total, part in zip((by_positions[:, box], *totals), parts, strict=True):
                         total += part
-        found = iter(totals)
-        by_positions = next(found)
-        return (
-            None,
-            None,
-            None,
-            by_positions,
-            *(next(found) if x.requires_grad else None for x in values),
-        )
+        by_parameters = [totals.pop(0) if x.requires_grad else None for x in values]
+        return None, None, None, by_positions, *by_parameters

@@ -15,21 +15,21 @@ from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.parameters import Doubles
 from torchcav.units import WAVENUMBER
 
-_LOWEST_PEAK = 3e-3  # of the tallest
+_LOWEST_PEAK = 3e-3  # relative to the tallest peak
 _LOWEST_OVERTONE = 0.1  # a lower peak with no harmonic line is part of another band's shape
-_HESSIAN_ERROR = 0.07  # of a band's strength, since anharmonicity moves some between bands
-_FAINTEST_BIN = 1e-8  # of its band's strength
+_HESSIAN_ERROR = 0.07  # relative, since anharmonicity moves some strength between bands
+_FAINTEST_BIN = 1e-8  # relative to the strength of the bin's band
 
 
 @dataclass(frozen=True, eq=False)
 class LineShape:
-    """One band as many lines, in atomic units. They move and scale with the band.
+    """The shape of one band, as a set of lines that move and scale with the band.
 
     Attributes:
-        offset: [line], from the band's frequency.
-        share: [line], of the band's strength. These add up to 1.
-        width: the full width at half height, with a spectrum's usual smoothing.
-        height: of the peak, relative to the tallest band.
+        offset: `[line]`, the distance of each line from the band's frequency, in atomic units.
+        share: `[line]`, each line's fraction of the band's strength. These add up to 1.
+        width: the full width at half height in atomic units, with a spectrum's usual smoothing.
+        height: the height of the band's peak, relative to the tallest band.
     """
 
     offset: Doubles
@@ -38,31 +38,31 @@ class LineShape:
     height: float
 
     def susceptibility(self, frequency: Tensor, square: Tensor) -> Tensor:
-        """Σ share / ((frequency + offset)² − square), with first derivatives in both arguments.
+        """Returns Σ share / ((frequency + offset)² − square), with first derivatives only.
 
         Args:
-            frequency: [], that of the band.
-            square: [point], complex squared frequencies.
+            frequency: `[]`, the frequency of the band.
+            square: `[point]`, the complex squared frequencies at which the sum is wanted.
         """
         lines = frequency.detach() + frequency.new_tensor(self.offset)
         share = frequency.new_tensor(self.share)
         weights = torch.stack((share, -2 * lines * share), 1).to(square.dtype)
         tracked = frequency.requires_grad or square.requires_grad
-        values, slopes = [], []
+        values, derivatives = [], []
         for part in square.detach().split(max(1, 2**16 // len(lines))):
             inverse = (lines.square() - part[:, None]).reciprocal_()
             values.append(inverse @ weights[:, 0])
             if tracked:
-                slopes.append(inverse.square_() @ weights)
+                derivatives.append(inverse.square_() @ weights)
         if not tracked:
             return torch.cat(values)
-        by_square, by_frequency = torch.cat(slopes).T
+        by_square, by_frequency = torch.cat(derivatives).T
         change = (square - square.detach()) * by_square
         return torch.cat(values) + change + (frequency - frequency.detach()) * by_frequency
 
 
 def valleys(frequency: Doubles, curve: Doubles, centres: Doubles) -> list[int]:
-    """The lowest bin between each two neighbouring centres."""
+    """Returns the index of the curve's lowest bin between each two neighbouring centres."""
     places = np.searchsorted(frequency, centres)
     return [int(a + curve[a : b + 1].argmin()) for a, b in pairwise(places)]
 
@@ -70,20 +70,21 @@ def valleys(frequency: Doubles, curve: Doubles, centres: Doubles) -> list[int]:
 def divide(
     measured: Absorption, lines: Doubles, strengths: Doubles
 ) -> tuple[Doubles, Doubles, list[LineShape]]:
-    """The frequency, strength and shape of each peak of the absorption.
+    """Divides an absorption at its valleys into bands: their frequencies, strengths and shapes.
 
     Args:
-        lines, strengths: [line], the harmonic ones. The bands' strengths add up to the same total.
+        measured: the absorption of the liquid.
+        lines: `[line]`, the harmonic frequencies, in atomic units.
+        strengths: `[line]`, the harmonic strengths. The bands' strengths add up to the same total.
     """
     frequency_cm, curve, noise = measured.as_spectrum(RESOLUTION_CM)
-    # A band that reaches down to zero frequency must fall to half height too.
-    found, tallest = find_lines(
-        np.append(-frequency_cm[1], frequency_cm), np.append(0, curve), _LOWEST_PEAK, noise
-    )
+    # A zero below the first bin lets a band that reaches zero frequency fall to half height.
+    padded = np.append(-frequency_cm[1], frequency_cm), np.append(0, curve)
+    found, tallest = find_lines(*padded, _LOWEST_PEAK, noise)
     peaks = []
     for peak in sorted([*found, *_shoulders(frequency_cm, curve, found)]):
         centre, width = peak.centre * WAVENUMBER, peak.width * WAVENUMBER
-        near = strengths[abs(lines - centre) < width / 2 + 2 * _reach(centre)].sum()
+        near = strengths[abs(lines - centre) < width / 2 + 2 * _anharmonic_range(centre)].sum()
         own = measured.strength[abs(measured.frequency - centre) < width].sum()
         if near > own / 5 or peak.top > _LOWEST_OVERTONE * tallest:
             peaks.append((centre, width, peak.top / tallest))
@@ -108,9 +109,9 @@ def divide(
 
 
 def _shoulders(frequency: Doubles, curve: Doubles, peaks: list[Line]) -> list[Line]:
-    """Clear maxima beside the peaks, which do not quite fall to half height on both sides.
+    """Returns the clear maxima beside the peaks that do not fall to half height on both sides.
 
-    A longer run may well show them as peaks. They are measured half way down to their valley.
+    A longer run may well show them as peaks. Their width is measured half way down to their valley.
     """
     bins, _ = scipy.signal.find_peaks(curve, 0.05 * curve.max(), prominence=0.35 * curve)
     crossings = scipy.signal.peak_widths(curve, bins)[2:]
@@ -119,14 +120,14 @@ def _shoulders(frequency: Doubles, curve: Doubles, peaks: list[Line]) -> list[Li
     return [x for x in found if all(abs(x.centre - p.centre) > p.width for p in peaks)]
 
 
-def _reach(frequency: float) -> float:
-    """How far anharmonicity commonly moves a band of this frequency."""
+def _anharmonic_range(frequency: float) -> float:
+    """Returns how far anharmonicity commonly moves a band of this frequency."""
     return 15 * WAVENUMBER + 0.015 * frequency
 
 
 def _shift(centre: float, lines: Doubles, strengths: Doubles) -> float:
-    """Of a measured band, from the median of the harmonic lines within reach."""
-    near = abs(lines - centre) < 1.5 * _reach(centre)
+    """Returns how far a measured band lies from the median of the harmonic lines near it."""
+    near = abs(lines - centre) < 1.5 * _anharmonic_range(centre)
     if not strengths[near].sum() > 0:
         return 0.0
     order = lines[near].argsort()
@@ -137,32 +138,39 @@ def _shift(centre: float, lines: Doubles, strengths: Doubles) -> float:
 def _calibrated(
     measured: Absorption, edges: dict[int, float], lines: Doubles, strengths: Doubles
 ) -> Doubles:
-    """The measured strength [bin], scaled between two edges to the harmonic strength there.
+    """Returns the measured strength `[bin]`, scaled band by band to the harmonic strength.
 
-    A short run gives the strength of a narrow band to some 10 %, and the Hessian does better. But
-    an edge is given up if harmonic lines lie so near that they could belong to either side, or if
-    the run contradicts the Hessian on one side of it.
+    A short run gives the strength of a narrow band only to some 10 %, and the Hessian does better.
+    Two neighbouring bands are scaled together if harmonic lines lie so near their common edge that
+    they could belong to either, or if the run contradicts the Hessian on one side of that edge.
 
     Args:
-        edges: the bins that bound the bands, each with its frequency among the harmonic lines.
+        measured: the absorption of the liquid.
+        edges: maps each bin that bounds a band to its frequency among the harmonic lines.
+        lines: `[line]`, the harmonic frequencies.
+        strengths: `[line]`, the harmonic strengths.
     """
 
     def harmonic(start: int, stop: int, move: float = 0) -> float:
-        low, high = edges[start], edges[stop]
-        high += move * _reach(high) / 5 if move else 0
-        return float(strengths[(lines >= low) & (lines < high)].sum())
+        return float(strengths[(lines >= edges[start]) & (lines < edges[stop] + move)].sum())
 
     def error(start: int, stop: int) -> float:
         relative = math.hypot(measured.relative_error(slice(start, stop)), _HESSIAN_ERROR)
         return relative * max(measured.strength[start:stop].sum(), harmonic(start, stop))
 
-    def miss(start: int, stop: int) -> float:
+    def disagreement(start: int, stop: int) -> float:
         return abs(measured.strength[start:stop].sum() - harmonic(start, stop)) / error(start, stop)
 
     def doubt(start: int, edge: int, stop: int) -> float:
-        """Above 1, the two sides are better taken together."""
-        unsure = (harmonic(0, edge, 1) - harmonic(0, edge, -1)) / 2
-        explained = max(miss(start, edge), miss(edge, stop)) / max(3.5, miss(start, stop))
+        """Returns a number that exceeds 1 if the bands beside `edge` should be scaled together."""
+        for a, b in ((start, edge), (edge, stop)):
+            if harmonic(a, b) < measured.strength[a:b].sum() / 10:  # scaling would erase this band
+                return math.inf
+        move = _anharmonic_range(edges[edge]) / 5
+        unsure = (harmonic(0, edge, move) - harmonic(0, edge, -move)) / 2
+        explained = max(disagreement(start, edge), disagreement(edge, stop)) / max(
+            3.5, disagreement(start, stop)
+        )
         return max(unsure / min(error(start, edge), error(edge, stop)), explained)
 
     kept = list(edges)

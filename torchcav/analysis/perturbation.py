@@ -22,7 +22,7 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def first_order(value: Tensor) -> Tensor:
-    """The same value, refusing a second derivative, which would be wrong."""
+    """Returns `value` unchanged, but makes autograd refuse a second derivative through it."""
     return _FirstOrder.apply(value)
 
 
@@ -36,7 +36,7 @@ def expect_reverse_mode() -> None:
 
 
 def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """As `torch.linalg.eigh`, with a gradient that stays finite where eigenvalues coincide."""
+    """Diagonalizes like `torch.linalg.eigh`, with a gradient that stays finite at degeneracies."""
     values, vectors = torch.linalg.eigh(matrix.detach())
     if not matrix.requires_grad:
         return values, vectors

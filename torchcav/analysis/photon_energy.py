@@ -16,11 +16,13 @@ _VALUES_AT_ONCE = 2**20
 
 @torch.no_grad()
 def from_minimum(cavity: Cavity, photon_q: Any, dipole: Any, trajectory: int) -> Doubles:
-    """One trajectory's photon coordinates less their minimum −εd/ω², [time, mode, 2].
+    """Returns one trajectory's photon coordinates `[time, mode, 2]`, less their minimum −εd/ω².
 
     Args:
-        photon_q, dipole: [trajectory, time, mode, 2] and [trajectory, time, box, 3]. The dipoles
-            are read a few frames at a time.
+        cavity: the cavity of the run.
+        photon_q: `[trajectory, time, mode, 2]`, an array or a stored dataset.
+        dipole: `[trajectory, time, box, 3]`, which is read a few frames at a time.
+        trajectory: the index of the trajectory.
     """
     offsets = np.array(photon_q[trajectory], np.float64)
     with fixed_parameters():
@@ -33,31 +35,42 @@ def from_minimum(cavity: Cavity, photon_q: Any, dipole: Any, trajectory: int) ->
 
 
 class Estimate(NamedTuple):
-    """A mean over trajectories, and its standard error, which one trajectory cannot give."""
+    """A mean over trajectories, with its standard error.
+
+    Attributes:
+        mean: the mean.
+        error: the standard error of the mean, or None if there is only one trajectory.
+    """
 
     mean: Doubles
     error: Doubles | None
 
     @classmethod
     def of(cls, samples: Doubles) -> "Estimate":
-        """From [trajectory, ...]."""
+        """Averages over trajectories.
+
+        Args:
+            samples: `[trajectory, ...]`.
+        """
         count = len(samples)
         return cls(samples.mean(0), samples.std(0, ddof=1) / count**0.5 if count > 1 else None)
 
 
 @dataclass(frozen=True, eq=False)
 class PhotonEnergy:
-    """½p² + ½ω²(q − q₀)² − kT of the photons, in units of ħω_⊥.
+    """The energy of each photon mode above its thermal value, in units of ħω_⊥.
 
-    q₀ is the minimum that the dipoles give q, or 0 for the bare photons.
+    The energy is ½p² + ½ω²(q − q₀)² − kT. Here q₀ is the value of q at which the energy is lowest
+    for the present dipoles, or 0 for the bare photons.
 
     Attributes:
-        time_ps: [time].
-        mode_frequency_cm: [mode], in the empty cavity.
-        excited_index: the index on the mode axis of the mode that is set apart.
-        modes: mean and error, each [time, mode].
-        time_average: mean and error, each [mode].
-        by_trajectory: [trajectory, time, 2], the excited mode and the sum of the others.
+        time_ps: `[time]`, in ps.
+        mode_frequency_cm: `[mode]`, the frequencies in the empty cavity, in cm⁻¹.
+        excited_index: the place on the mode axis of the excited mode, which is reported separately
+            from all the others.
+        modes: the `mean` and `error` of each mode's energy, each `[time, mode]`.
+        time_average: the `mean` and `error` of each mode's average over time, each `[mode]`.
+        by_trajectory: `[trajectory, time, 2]`, the excited mode and the sum of the others.
     """
 
     time_ps: Doubles
@@ -69,32 +82,43 @@ class PhotonEnergy:
 
     @property
     def excited(self) -> Estimate:
-        """[time]."""
+        """The `mean` and `error` of the excited mode's energy, each `[time]`."""
         return Estimate.of(self.by_trajectory[..., 0])
 
     @property
     def others(self) -> Estimate:
-        """[time], the sum of all other modes."""
+        """The `mean` and `error` of the summed energy of all other modes, each `[time]`."""
         return Estimate.of(self.by_trajectory[..., 1])
 
     def window(self, start_ps: float, stop_ps: float) -> tuple[Estimate, Estimate]:
-        """The excited mode and the others, averaged between two times."""
+        """Averages the energies between two times.
+
+        Args:
+            start_ps: the start of the window, in ps.
+            stop_ps: its end, in ps. Both ends are included.
+
+        Returns:
+            The `mean` and `error` of the excited mode, and those of the sum of the others.
+        """
         inside = frames_between(self.time_ps, start_ps, stop_ps)
         excited, others = map(Estimate.of, self.by_trajectory[:, inside].mean(1).T)
         return excited, others
 
     @classmethod
     def of(
-        cls,
-        trajectories: Iterable[Doubles],
-        time_ps: Doubles,
-        mode_frequency_cm: Doubles,
-        excited: int,
+        cls, energies: Iterable[Doubles], time_ps: Doubles, mode_frequency_cm: Doubles, excited: int
     ) -> "PhotonEnergy":
-        """From energies [time, mode], of which one at a time is held in memory."""
+        """Accumulates the statistics over trajectories, with one in memory at a time.
+
+        Args:
+            energies: one array `[time, mode]` for each trajectory.
+            time_ps: `[time]`, in ps.
+            mode_frequency_cm: `[mode]`, in cm⁻¹.
+            excited: the place of the excited mode on the mode axis.
+        """
         mean, squares = np.zeros((2, len(time_ps), len(mode_frequency_cm)))
         averages, totals = [], []
-        for count, energy in enumerate(trajectories, 1):
+        for count, energy in enumerate(energies, 1):
             averages.append(energy.mean(0))
             totals.append(np.stack((energy[:, excited], energy.sum(1) - energy[:, excited]), 1))
             deviation = energy - mean  # Welford's update

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # loads its slow submodules on first use
 from numpy.typing import ArrayLike, NDArray
 
-from torchcav.analysis.peaks import Line, Noise, Peak, find_lines, least_errors, measured_again
+from torchcav.analysis.peaks import Noise, Peak, find_lines, least_errors, measured_again
 from torchcav.errors import InputError
 from torchcav.parameters import Doubles
 from torchcav.units import WAVENUMBER
@@ -20,14 +20,21 @@ _RESAMPLINGS = 200
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """ω² times the Fourier transform of an autocorrelation function.
+    """A spectrum: ω² times the Fourier transform of an autocorrelation function.
 
     Attributes:
-        frequency_cm: [bin], in cm⁻¹.
-        intensity: [bin], in atomic units.
-        by_trajectory: [trajectory, bin], the spectra of which `intensity` is the mean.
-        noise: the resolution and the amount of data, by which `peaks` knows what noise can do.
+        frequency_cm: `[bin]`, in cm⁻¹.
+        intensity: `[bin]`, in atomic units.
+        by_trajectory: `[trajectory, bin]`, the spectra of which `intensity` is the mean.
+        noise: the resolution and the amount of data, from which `peaks` knows what noise can do.
             With None, the spectrum is taken to be exact.
+
+    Example:
+        ```python
+        time = torch.arange(2000.0) * tc.units.FEMTOSECOND
+        signal = torch.cos(2300 * tc.units.WAVENUMBER * time).numpy()
+        print(tc.Spectrum.of([signal], tc.units.FEMTOSECOND).peaks())
+        ```
     """
 
     frequency_cm: Doubles
@@ -39,11 +46,16 @@ class Spectrum:
     def of(
         cls, signals: Iterable[ArrayLike], interval: float, resolution_cm: float = RESOLUTION_CM
     ) -> "Spectrum":
-        """From one signal for each trajectory.
+        """Computes the mean spectrum of some signals.
 
         Args:
-            signals: each [time] or [time, ...]. The spectra of further axes are added.
+            signals: one array `[time]` or `[time, ...]` for each trajectory, all of one length. The
+                spectra of the components on any further axes are added.
             interval: the time between frames, in atomic units.
+            resolution_cm: the full width of the Gaussian that smooths the spectrum, in cm⁻¹.
+
+        Returns:
+            The spectrum, which also keeps that of each trajectory.
         """
         spectra, lengths, components = [], set(), 0.0
         for signal in map(np.atleast_1d, signals):
@@ -56,28 +68,41 @@ class Spectrum:
         each = np.array([intensity for _, intensity in spectra])
         finest = 2 * math.pi / (lengths.pop() * interval * WAVENUMBER)
         width = max(resolution_cm, finest)
-        # A Gaussian averages as many values as a box of 1.5 times its width, and the taper
-        # discards a tenth of them.
+        # A Gaussian averages as many values as a box 1.5 times as wide; the taper discards 10 %.
         noise = Noise(width, components * math.hypot(1.35 * width / finest, 0.8))
         return cls(spectra[0][0], each.mean(0), each, noise)
 
     def peaks(self, min_height: float = 0.03) -> list[Peak]:
-        """The maxima that fall to half height on both sides, and that noise cannot explain.
+        """Finds the maxima that fall to half height on both sides and that noise cannot explain.
 
-        So ripples on a band are no peaks, and lines that merge above half height count as one.
+        Ripples on a band are therefore not peaks, and lines that merge above half height count as
+        one.
+
+        Args:
+            min_height: the height, relative to the tallest peak, below which peaks are left out.
+
+        Returns:
+            The peaks by rising frequency, each with `frequency_cm`, `fwhm_cm` and `height`.
         """
-        lines, tallest = self._lines(min_height)
+        lines, tallest = find_lines(self.frequency_cm, self.intensity, min_height, self.noise)
         return [Peak(line.centre, line.width, line.top / tallest) for line in lines]
 
     def peak_errors(self, min_height: float = 0.03) -> list[Peak] | None:
-        """The standard errors of each field of `peaks`, or None without two trajectories.
+        """Estimates the standard errors of `peaks`, by a bootstrap over the trajectories.
 
-        Trajectories are redrawn at random, and an error is half of the central 68 % of the values.
-        A few trajectories can agree by chance, so no error is less than thermal noise must cause.
+        An error is half the range of the central 68 % of the resampled values. A few trajectories
+        can agree by chance, so no error is less than what thermal noise must cause.
+
+        Args:
+            min_height: as for `peaks`.
+
+        Returns:
+            One `Peak` for each peak, whose fields hold the errors. With fewer than two trajectories
+                the result is None.
         """
         if self.by_trajectory is None or (count := len(self.by_trajectory)) < 2:
             return None
-        lines, tallest = self._lines(min_height)
+        lines, tallest = find_lines(self.frequency_cm, self.intensity, min_height, self.noise)
         if not lines:
             return []
         draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLINGS)
@@ -91,12 +116,9 @@ class Spectrum:
             errors = np.maximum(errors, least_errors(lines, self.noise))
         return [Peak(*row) for row in errors.tolist()]
 
-    def _lines(self, min_height: float) -> tuple[list[Line], float]:
-        return find_lines(self.frequency_cm, self.intensity, min_height, self.noise)
-
 
 def _moving_components(signal: NDArray[np.floating]) -> float:
-    """How many of the columns of [time, component] count, given how much each one moves."""
+    """Counts the components of `[time, component]`, each weighted by how much it moves."""
     power = np.diff(signal, axis=0).var(0, dtype=np.float64)
     return float(power.sum() ** 2 / (power @ power)) if power @ power > 0 else 1.0
 
@@ -106,10 +128,10 @@ class Dispersion:
     """The spectra of a row of photon modes.
 
     Attributes:
-        in_plane_cm: [mode], l_x Δω_x in cm⁻¹.
-        mode_frequency_cm: [mode], the frequency of each mode in the empty cavity.
-        frequency_cm: [bin].
-        intensity: [mode, bin], in atomic units.
+        in_plane_cm: `[mode]`, the in-plane frequency l_x Δω_x of each mode, in cm⁻¹.
+        mode_frequency_cm: `[mode]`, the frequency of each mode in the empty cavity, in cm⁻¹.
+        frequency_cm: `[bin]`, in cm⁻¹.
+        intensity: `[mode, bin]`, in atomic units.
     """
 
     in_plane_cm: Doubles
@@ -121,13 +143,17 @@ class Dispersion:
 def power_spectra(
     trajectories: Iterable[NDArray[np.floating]], interval: float, resolution_cm: float
 ) -> tuple[Doubles, Doubles]:
-    """Frequencies [bin] in cm⁻¹ and spectra [..., bin], averaged over trajectories.
+    """Returns frequencies `[bin]` in cm⁻¹, and periodograms `[..., bin]` times ω².
+
+    The signals are tapered, since slow motion would otherwise leak into a background at all
+    frequencies. They are padded with zeros, so that even a short run has bins of under 1 cm⁻¹.
 
     Args:
-        trajectories: signals [time, ..., component]; the components' spectra are added.
+        trajectories: signals `[time, ..., component]`. The spectra are summed over the components,
+            and averaged over the trajectories.
         interval: the time between frames, in atomic units.
-        resolution_cm: the full width of the Gaussian that smooths the result. It is raised to
-            the inverse of a trajectory's length, below which side lobes would pass for peaks.
+        resolution_cm: the full width of the Gaussian that smooths the result. It is raised to the
+            inverse of a trajectory's length, below which side lobes would pass for peaks.
     """
     if not 0 <= resolution_cm <= 1000:
         raise InputError(f"the resolution must be from 0 to 1000 cm^-1, got {resolution_cm}")
@@ -141,12 +167,9 @@ def power_spectra(
         if not np.isfinite(trajectory).all():
             raise InputError("a signal holds a number that is not finite")
         series = np.moveaxis(trajectory, 0, -1).astype(np.float64, order="C")
-        # Without the taper, slow motion leaks everywhere, and ω² makes a background of it.
         taper = scipy.signal.windows.tukey(frames, 0.2)
-        # Padding with zeros gives even a short run bins of under 1 cm⁻¹.
-        length = scipy.fft.next_fast_len(
-            max(frames, int(2 * math.pi / (interval * WAVENUMBER))) + 1
-        )
+        padded = max(frames, int(2 * math.pi / (interval * WAVENUMBER)))
+        length = scipy.fft.next_fast_len(padded + 1)
         amplitudes = scipy.fft.rfft((series - series.mean(-1, keepdims=True)) * taper, length)
         total = total + np.square(np.abs(amplitudes)).sum(-2) * (interval / (taper @ taper))
         count += 1

@@ -21,11 +21,15 @@ _SMOOTHING = 1.5  # σ, in spacings of the boxes
 
 @dataclass(frozen=True, eq=False)
 class Packet:
-    """The tallest hump of each smoothed frame. Each is [time], and NaN with no half height.
+    """The tallest hump in each smoothed frame of a space-time map.
+
+    The centre and the width are NaN where the hump does not fall to half height on both sides.
 
     Attributes:
-        centre_um: the centroid of what lies above half height.
-        fwhm_um: the full width there, with the smoothing taken out.
+        time_ps: `[time]`, in ps.
+        centre_um: `[time]`, the centroid of the part above half height, in µm.
+        fwhm_um: `[time]`, the full width at half height with the smoothing taken out, in µm.
+        height: `[time]`, the largest smoothed value, in the unit of the map.
     """
 
     time_ps: Doubles
@@ -34,7 +38,18 @@ class Packet:
     height: Doubles
 
     def velocity(self, start_ps: float, stop_ps: float) -> float:
-        """In µm/ps: the slope of a line through the centres between two times."""
+        """Fits a straight line to the packet's centre between two times.
+
+        Args:
+            start_ps: the start of the window, in ps.
+            stop_ps: its end, in ps.
+
+        Returns:
+            The velocity in µm/ps.
+
+        Raises:
+            InputError: if the window holds no single packet in free flight.
+        """
         inside = frames_between(self.time_ps, start_ps, stop_ps, _LEAST_FRAMES)
         time, centre, width = self.time_ps[inside], self.centre_um[inside], self.fwhm_um[inside]
         if np.isnan(centre).any():
@@ -54,13 +69,13 @@ class Packet:
 
 @dataclass(frozen=True, eq=False)
 class SpaceTime:
-    """A quantity along one axis. Boxes at the same position along it are averaged.
+    """A map of a quantity over time and over the position along one axis of the mirrors.
 
     Attributes:
-        time_ps: [time].
-        position_um: [position], rising.
-        values: [time, position].
-        by_box: [time, box].
+        time_ps: `[time]`, in ps.
+        position_um: `[position]`, in rising order, in µm.
+        values: `[time, position]`, the mean over the boxes at each position.
+        by_box: `[time, box]`, the values before that mean.
     """
 
     time_ps: Doubles
@@ -70,13 +85,18 @@ class SpaceTime:
 
     @classmethod
     def of(cls, cavity: Cavity, time: Doubles, by_box: Doubles, axis: str) -> "SpaceTime":
-        """From times [time] in atomic units, and values [time, box]."""
+        """Arranges the values of the boxes by their position.
+
+        Args:
+            cavity: the cavity, which knows where the boxes are.
+            time: `[time]`, in atomic units.
+            by_box: `[time, box]`.
+            axis: `"x"` or `"y"`.
+        """
         if axis not in ("x", "y"):
             raise InputError(f'the axis must be "x" or "y", got {axis!r}')
         places = cavity.box_places()
-        along = (
-            np.zeros(1) if places is None else places[:, "xy".index(axis)].detach().cpu().numpy()
-        )
+        along = np.zeros(1) if places is None else places[:, "xy".index(axis)].numpy(force=True)
         positions, group, counts = np.unique(along, return_inverse=True, return_counts=True)
         if len(positions) < 2:
             raise InputError(
@@ -87,14 +107,22 @@ class SpaceTime:
         return cls(time / PICOSECOND, positions / MICROMETRE, sums / counts, by_box)
 
     def packet(self) -> Packet:
+        """Locates the tallest hump in each smoothed frame.
+
+        Returns:
+            Its centre, width and height over time.
+        """
         values, blur = self.smoothed()
         centres, widths = np.array([_hump(self.position_um, frame) for frame in values]).T
         return Packet(self.time_ps, centres, np.sqrt((widths**2 - blur**2).clip(0)), values.max(1))
 
     def smoothed(self) -> tuple[Doubles, float]:
-        """An even grid's values under a Gaussian, and that Gaussian's full width in µm.
+        """Smooths the map along the position with a Gaussian, if the grid is even.
 
         A liquid's disorder puts speckles on a packet, and the tallest would pass for the packet.
+
+        Returns:
+            The values `[time, position]`, and the Gaussian's full width in µm.
         """
         spacings = np.diff(self.position_um)
         if np.ptp(spacings) > 1e-3 * spacings[0]:
@@ -104,7 +132,7 @@ class SpaceTime:
 
 
 def _hump(position: Doubles, values: Doubles) -> tuple[float, float]:
-    """Its centre and its width."""
+    """Returns the centre and the width of one frame's tallest hump, or NaN for both."""
     top = values.argmax()
     excess = values - values[top] / 2
     below = np.flatnonzero(excess <= 0)
@@ -122,7 +150,11 @@ def _hump(position: Doubles, values: Doubles) -> tuple[float, float]:
 def field_intensities(
     cavity: Cavity, photon_q: Iterable[Any], photon_p: Iterable[Any], coherent: bool
 ) -> Doubles:
-    """[time, box], from trajectories [time, mode, 2] of which one at a time is held in memory."""
+    """Returns the field's intensity `[time, box]`, from one array `[time, mode, 2]` per trajectory.
+
+    With `coherent` it is the intensity of the mean field, and otherwise the mean intensity. Only
+    one trajectory at a time is held in memory.
+    """
 
     def intensity(q: Doubles, p: Doubles) -> Doubles:
         frames = max(1, _VALUES_AT_ONCE // max(cavity.sizes()))
@@ -133,10 +165,8 @@ def field_intensities(
     count = 0
     with fixed_parameters():
         for pair in zip(photon_q, photon_p, strict=True):
-            totals, count = (
-                totals + (np.array(pair, float) if coherent else intensity(*pair)),
-                count + 1,
-            )
+            totals = totals + (np.array(pair, float) if coherent else intensity(*pair))
+            count += 1
         if not count:
             raise InputError("the run has recorded no trajectory yet")
         return intensity(*totals / count) if coherent else totals / count

@@ -15,7 +15,10 @@ MOST_CELLS = 500  # along an axis of a map
 
 
 def coarse(values: Doubles, axis: int = 0, most: int = MOST_CELLS) -> Doubles:
-    """At most so many means of neighbours. Skipping values would alias fast beats into slow."""
+    """Averages neighbouring values along `axis`, so that at most `most` are left.
+
+    Skipping values instead would alias fast beats into slow ones.
+    """
     size = values.shape[axis]
     starts = np.arange(0, size, -(-size // most))
     counts = np.diff(starts, append=size).reshape(-1, *[1] * (values.ndim - axis - 1))
@@ -23,7 +26,7 @@ def coarse(values: Doubles, axis: int = 0, most: int = MOST_CELLS) -> Doubles:
 
 
 def plot_transport(field: SpaceTime, vibration: SpaceTime, title: str) -> Figure:
-    """Both maps, with the centre wherever one packet can be followed. The title is plain text."""
+    """Plots the maps of the light and of the molecules side by side, under a plain-text title."""
     figure = Figure(figsize=(11, 4.6), dpi=130, layout="constrained")
     figure.suptitle(title, parse_math=False)
     left, right = figure.subplots(1, 2)
@@ -35,6 +38,7 @@ def plot_transport(field: SpaceTime, vibration: SpaceTime, title: str) -> Figure
 
 
 def draw_space_time(axes: Axes, found: SpaceTime, label: str) -> None:
+    """Draws a map over position and time, with a line wherever one packet can be followed."""
     cells = coarse(found.position_um), coarse(found.time_ps), coarse(coarse(found.values), 1)
     limits = min(0.0, cells[2].min()), max(1e-300, cells[2].max())
     image = axes.pcolormesh(*cells, shading="nearest", cmap="inferno")

@@ -1,4 +1,4 @@
-"""The frames between two times."""
+"""Selects the frames of a trajectory that lie in a window of time."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,10 @@ from torchcav.parameters import Doubles
 def frames_between(
     time_ps: Doubles, start_ps: float, stop_ps: float, least: int = 1
 ) -> NDArray[np.intp]:
-    """Their indices, with both ends included. There must be at least `least`."""
+    """Returns the indices of the frames between two times, both ends included.
+
+    The window must lie within the trajectory, and hold at least `least` frames.
+    """
     slack, end = 1e-9 * time_ps[-1], time_ps[-1]
     inside = np.flatnonzero((time_ps >= start_ps - slack) & (time_ps <= stop_ps + slack))
     if not (start_ps >= 0 and stop_ps <= end + slack and len(inside) >= least):

@@ -1,5 +1,6 @@
 """The schema of a design file, and the variables and objective that it describes."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import torch
@@ -7,19 +8,18 @@ from pydantic import Field, PlainValidator, model_validator
 from torch import Tensor
 
 from torchcav import units
-from torchcav.analysis.observables import Trajectories
 from torchcav.config.schema import Section
 from torchcav.config.simulation import Config
 from torchcav.config.values import FrequencyOrZero, ModeIndex, Time, TimeOrZero, default
 from torchcav.design.variables import Free
-from torchcav.errors import InputError, suggestion
+from torchcav.errors import InputError, errors_at, suggestion
 from torchcav.units import PICOSECOND, WAVENUMBER, Kind, parse_quantity
 
 DESIGN_FORMAT = 1
 
 Pair = Field(min_length=2, max_length=2)
 
-# By key of the config: the parameter, the part of it, and the kind of its bounds.
+# Maps a config key to its parameter, the index into that, and the kind of quantity of its bounds.
 _CAVITY_KEYS: dict[str, tuple[str, Any, Kind | None]] = {
     "cavity.frequency": ("cavity.frequency", ..., units.FREQUENCY),
     "cavity.coupling": ("cavity.coupling", ..., None),
@@ -29,7 +29,7 @@ _CAVITY_KEYS: dict[str, tuple[str, Any, Kind | None]] = {
     "cavity.x.positions": ("cavity.positions", (slice(None), 0), None),
     "cavity.y.positions": ("cavity.positions", (slice(None), 1), None),
 }
-# By key of the force field: the parameter.
+# Maps a key of the force field to its parameter.
 FORCE_FIELD_KEYS = {
     **{f"bonds.{key}": f"force_field.bonds.{key}" for key in ("r0", "k2", "k3", "k4")},
     **{f"angles.{key}": f"force_field.angles.{key}" for key in ("theta0", "k")},
@@ -39,18 +39,18 @@ FORCE_FIELD_KEYS = {
 
 
 def _number(value: Any, kind: Kind | None, key: str) -> float:
-    """With its unit, if it is of a kind that has one."""
-    try:
+    """Parses the value of `key`: a quantity with its unit, or a plain number if `kind` is None."""
+    with errors_at(key):
         if kind:
             return parse_quantity(value, kind, "any")
         if type(value) not in (int, float):
             raise InputError(f"expected a number with no unit, got {value!r}")
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
     return float(value)
 
 
 class FreeEntry(Section):
+    """One `[[free]]` table: a key of the config or the force field that the design may change."""
+
     key: str
     bounds: Annotated[list[Any], Pair] | None = None
     factors: Annotated[list[Annotated[float, Field(gt=0)]], Pair] | None = None
@@ -62,17 +62,13 @@ class FreeEntry(Section):
         return self
 
     def variable(self) -> Free:
+        """Checks the entry, and returns the `Free` that it describes."""
         if self.key in FORCE_FIELD_KEYS:
             if self.factors is None or self.bounds is not None:
                 raise InputError(f"{self.key} takes factors, as in [0.9, 1.1], and no bounds")
             index = ... if self.entry is None else self.entry - 1
-            return Free(
-                FORCE_FIELD_KEYS[self.key],
-                self.factors[0],
-                self.factors[1],
-                index=index,
-                factor=True,
-            )
+            low, high = self.factors
+            return Free(FORCE_FIELD_KEYS[self.key], low, high, index=index, factor=True)
         if self.key not in _CAVITY_KEYS:
             advice = suggestion(self.key, [*_CAVITY_KEYS, *FORCE_FIELD_KEYS])
             raise InputError(f"'{self.key}' cannot be free. {advice}")
@@ -87,7 +83,7 @@ class FreeEntry(Section):
 
 
 class Term(Section):
-    """One summand of the objective."""
+    """One `[[objective]]` table. Calling it gives its contribution to the objective."""
 
     quantity: Literal["peak_position", "rabi_splitting", "band_intensity", "photon_energy"]
     mode: ModeIndex | None = None
@@ -102,15 +98,13 @@ class Term(Section):
     def _complete(self) -> Self:
         if (self.target is None) == (self.goal is None):
             raise InputError("give exactly one of target and goal")
-        edges = {"photon_energy": 0, "rabi_splitting": 3}.get(self.quantity, 2)
-        if len(self.band or ()) != edges or (self.window is None) != bool(edges):
-            needs = (
-                f"a band of {edges} frequencies, and no window"
-                if edges
-                else "a window, and no band"
-            )
-            raise InputError(f"{self.quantity} takes {needs}")
-        if self.bare is not None and self.quantity != "photon_energy":
+        edges = 3 if self.quantity == "rabi_splitting" else 2
+        if self.quantity == "photon_energy":
+            if self.band or self.window is None:
+                raise InputError("photon_energy takes a window, and no band")
+        elif len(self.band or ()) != edges or self.window is not None:
+            raise InputError(f"{self.quantity} takes a band of {edges} frequencies, and no window")
+        elif self.bare is not None:
             raise InputError(f"bare has a meaning only for photon_energy, not for {self.quantity}")
         if self.target is not None:
             self._target()
@@ -123,16 +117,22 @@ class Term(Section):
         return self.weight * (value if self.goal == "minimize" else -value)
 
     def measure(self, seen: Any) -> Tensor:
-        """In cm⁻¹, in hartree for a photon energy, and as an area for a band's intensity."""
-        if self.window is None:
-            band = (edge / WAVENUMBER for edge in self.band or ())
-            return getattr(seen.spectrum(self.mode or 1), self.quantity)(*band)
-        trajectories: Trajectories = seen
-        start, stop = (time / PICOSECOND for time in self.window)
-        inside = (trajectories.time_ps > start - 1e-9) & (trajectories.time_ps < stop + 1e-9)
+        """Reads the term's quantity from `Trajectories` or from a `LinearResponse`.
+
+        A frequency is in cm⁻¹, a photon energy is in hartree, and a band's intensity is an area.
+        """
+        if self.band:
+            spectrum = replace(seen.spectrum(self.mode or 1), quoted_as=self.band[-1])
+            return getattr(spectrum, self.quantity)(*(edge / WAVENUMBER for edge in self.band))
+        start, stop = self.window or ()
+        time_ps = seen.time_ps
+        inside = (time_ps > start / PICOSECOND - 1e-9) & (time_ps < stop / PICOSECOND + 1e-9)
         if not inside.any():
-            raise InputError(f"the window from {start:g} to {stop:g} ps holds no frame")
-        return trajectories.photon_energy(self.mode, bare=self.bare)[inside].mean(0).sum()
+            raise InputError(
+                f"the window from {start.text} to {stop.text} holds no frame. It must rise, and "
+                f"frames are {stop.in_same_unit(time_ps[0].item() * PICOSECOND)} apart."
+            )
+        return seen.photon_energy(self.mode, bare=self.bare)[inside].mean(0).sum()
 
     def _target(self) -> float:
         if self.quantity in ("band_intensity", "photon_energy"):
@@ -141,6 +141,8 @@ class Term(Section):
 
 
 class Sampling(Section):
+    """The `[estimator]` table, which holds the arguments of `Estimator`."""
+
     method: Literal["linear-response", "adjoint", "paired"]
     duration: Time = default("1 ps")
     samples: Annotated[int, Field(ge=2, le=10**4)] = 8
@@ -149,20 +151,23 @@ class Sampling(Section):
     equilibrate: TimeOrZero = default("3 ps")
 
     @model_validator(mode="after")
-    def _nothing_idle(self) -> Self:
-        if self.method == "linear-response" and (idle := self.model_fields_set - {"method"}):
-            raise InputError(
-                f"linear response samples nothing, so it takes no {', '.join(sorted(idle))}"
-            )
+    def _no_unused_keys(self) -> Self:
+        unused = ", ".join(sorted(self.model_fields_set - {"method"}))
+        if self.method == "linear-response" and unused:
+            raise InputError(f"linear response samples nothing, so it takes no {unused}")
         return self
 
 
 class Optimizer(Section):
+    """The `[optimizer]` table: the number of iterations, and Adam's learning rate."""
+
     iterations: Annotated[int, Field(ge=1, le=10**6)] = 30
     rate: Annotated[float, Field(gt=0, le=1)] = 0.08
 
 
 class DesignFile(Section):
+    """A whole design file: the config, what is free in it, the objective and the methods."""
+
     format: Literal[1] = 1
     config: str
     set: dict[str, Any] = Field(default_factory=dict)
@@ -173,32 +178,31 @@ class DesignFile(Section):
 
     @model_validator(mode="after")
     def _measurable(self) -> Self:
-        for term in self.objective:
-            if term.window and self.estimator.method == "linear-response":
+        duration = self.estimator.duration
+        for end in (max(term.window) for term in self.objective if term.window):
+            if self.estimator.method == "linear-response":
                 raise InputError('photon_energy needs the method "adjoint" or "paired"')
-            if term.window and max(term.window) > self.estimator.duration * (1 + 1e-9):
-                raise InputError("a window of the objective ends after estimator.duration")
+            if end > duration * (1 + 1e-9):
+                limit = f"it must end by {end.in_same_unit(duration, 6)}, got {end.text}"
+                raise InputError(f"a window ends after estimator.duration: {limit}")
         return self
 
     def variables(self, config: Config) -> list[Free]:
-        for entry in self.free:
-            axis = entry.key.split(".")[1] if entry.key.count(".") == 2 else None
-            if axis and not getattr(config.cavity, axis, None):
-                raise InputError(f"{entry.key} cannot be free: the config has no cavity.{axis}")
-            if (
-                config.cavity
-                and config.cavity.resonator
-                and entry.key in _CAVITY_KEYS
-                and entry.key != "cavity.coupling"
-            ):
-                raise InputError(f"{entry.key} cannot be free: the resonator's file sets its modes")
-            if config.cavity and config.cavity.edges and entry.key.endswith("spacing"):
-                raise InputError(
-                    f"{entry.key} cannot be free with cavity.edges, whose width would change too"
-                )
-            if config.cavity and config.cavity.z and entry.key.endswith("positions"):
-                raise InputError(f"{entry.key} cannot be free in a config with cavity.z")
+        """Returns the free parameters, after checking that `config` allows each to change."""
+        cavity = config.cavity
+        for key in (entry.key for entry in self.free if entry.key in _CAVITY_KEYS):
+            axis = key.split(".")[1] if key.count(".") == 2 else None
+            refusal = f"{key} cannot be free"
+            if axis and not getattr(cavity, axis, None):
+                raise InputError(f"{refusal}: the config has no cavity.{axis}")
+            if cavity and cavity.resonator and key != "cavity.coupling":
+                raise InputError(f"{refusal}: the resonator's file sets its modes")
+            if cavity and cavity.edges and key.endswith("spacing"):
+                raise InputError(f"{refusal} with cavity.edges, whose width would change too")
+            if cavity and cavity.z and key.endswith("positions"):
+                raise InputError(f"{refusal} in a config with cavity.z")
         return [entry.variable() for entry in self.free]
 
     def score(self, seen: Any) -> Tensor:
+        """Returns the objective, which is the sum of its terms."""
         return torch.stack([term(seen) for term in self.objective]).sum()

@@ -24,11 +24,16 @@ from torchcav.units import PICOSECOND
 Objective = Callable[[Any], Tensor]  # Trajectories or LinearResponse → a scalar
 
 METHODS = "linear-response", "adjoint", "paired"
-_MOST_BOXES = 2048  # in one batch of perturbed copies
+_MOST_BOXES = 2048  # in one batch of the perturbed copies of paired runs
 
 
 class Value(NamedTuple):
-    """A mean over samples and its standard error, which is 0 for linear response."""
+    """An estimate of the objective.
+
+    Attributes:
+        mean: the mean over the samples.
+        error: its standard error, which is 0 for linear response.
+    """
 
     mean: float
     error: float
@@ -36,12 +41,14 @@ class Value(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
-    """An objective and its derivatives by the variables, in atomic units.
+    """The value of an objective, and its derivatives by the variables.
 
     Attributes:
-        gradient, error: [variable], the mean over samples and its standard error.
-        chaos: how many times chaos amplified the adjoint, or 0 where that was not measured.
-        noise: why the gradient cannot be trusted and what to use instead, or None.
+        objective: the `mean` of the objective over the samples, and its standard `error`.
+        gradient: `[variable]`, the mean derivative by each variable in atomic units.
+        error: `[variable]`, the standard error of `gradient`.
+        chaos: the factor by which chaos amplified the adjoint, or 0 if that was not measured.
+        noise: a text that says why the gradient cannot be trusted and what to use instead, or None.
     """
 
     objective: Value
@@ -52,24 +59,51 @@ class Gradient:
 
 
 class Estimator:
-    """Call it for the gradient of `objective` by the `free` parameters. Times are in atomic units.
+    """Estimates the gradient of an objective by some parameters, with its standard error.
 
-    The sampling methods settle each replica under the thermostat, apply the config's kick, and
-    run one trajectory. The next call goes on from the settled state. The simulation never changes.
+    Call it to get a `Gradient`, or pass it to `optimize`. The methods `"adjoint"` and `"paired"`
+    sample: they settle each replica under the thermostat, apply the config's kick, and run one
+    trajectory. The next call continues from the settled state. The simulation is never changed. All
+    times are in atomic units.
 
     Args:
-        objective: maps `Trajectories`, or a `LinearResponse`, to a scalar tensor.
-        method: "linear-response", "adjoint" or "paired".
-        samples: how often the objective is evaluated; their spread gives the errors.
-        pool: the replicas in one sample.
-        settle: this is differentiated too, so that the start states follow the parameters.
-        state: equilibrated replicas, samples × pool of them. By default they are made, in a time
-            of `equilibrate`.
+        simulation: the system whose parameters are varied.
+        free: the parameters that may change, with their bounds.
+        objective: maps a `LinearResponse`, or for the sampling methods `Trajectories`, to a scalar
+            tensor.
+        method: `"linear-response"` differentiates the prediction, and runs no trajectories in the
+            cavity. `"adjoint"` backpropagates through trajectories of up to about 1.5 ps.
+            `"paired"` takes central differences between runs with the same noise.
+        duration: the length of each trajectory.
+        samples: how often the objective is evaluated. The spread gives the standard errors.
+        pool: the number of replicas whose observables are averaged in one sample.
+        settle: the time under the thermostat before each trajectory. It is differentiated too, so
+            that the start states follow the parameters.
+        equilibrate: the time under the thermostat at the very start, if no `state` is given.
+        state: equilibrated replicas, `samples * pool` of them. By default they are made.
 
     Attributes:
-        variables: `names()`, and the vectors `start`, `low` and `high`.
-        bare: for the package's own use. `optimize` sets it when it resumes a design that was begun
-            with the bare kick and the bare photon energies.
+        variables: the free numbers as one vector. It has `names()`, and the tensors `start`, `low`
+            and `high`.
+        bare: internal. `optimize` sets it when it resumes a design that was begun with the bare
+            kick and the bare photon energies.
+
+    Example:
+        ```python
+        sim, cm = tc.load("cavity0"), tc.units.WAVENUMBER
+        estimator = tc.Estimator(
+            sim,
+            [tc.Free("cavity.frequency", 2200 * cm, 2500 * cm)],
+            lambda seen: seen.spectrum().peak_position(2000, 2700),
+            "adjoint",
+            duration=0.05 * tc.units.PICOSECOND,
+            samples=2,
+            settle=0,
+            equilibrate=0,
+        )
+        found = estimator.estimate()
+        print(found.gradient * cm, found.error * cm)
+        ```
     """
 
     def __init__(
@@ -92,10 +126,10 @@ class Estimator:
             raise InputError("samples must be 2 or more, to give an error, and pool 1 or more")
         if not all(0 <= time < float("inf") for time in (duration, settle, equilibrate)):
             raise InputError("duration, settle and equilibrate must be finite, and not negative")
-        if state is not None and method != METHODS[0] and len(state.positions) != samples * pool:
+        replicas = samples * pool if state is None else len(state.positions)
+        if method != "linear-response" and replicas != samples * pool:
             raise InputError(
-                f"the state has {len(state.positions)} replicas, "
-                f"but samples × pool is {samples * pool}"
+                f"the state has {replicas} replicas, but samples × pool is {samples * pool}"
             )
         self.simulation, self.variables = simulation, Variables(simulation, free)
         self.objective, self.method = objective, method
@@ -106,29 +140,52 @@ class Estimator:
         self._bands: Bands | None = None
 
     def __call__(self, values: Tensor | None = None) -> Gradient:
-        """At these `values` [variable], by default the start. It warns if the result is noise."""
+        """Estimates the gradient, and issues a `NoiseWarning` if it cannot be told from noise.
+
+        Args:
+            values: `[variable]`, the values of the variables in atomic units. By default they are
+                those of the simulation.
+
+        Returns:
+            The objective and its gradient, with standard errors.
+        """
         found = self.estimate(values)
         if found.noise:
             warnings.warn(found.noise, NoiseWarning, stacklevel=2)
         return found
 
     def estimate(self, values: Tensor | None = None) -> Gradient:
-        """As a call, but with no warning."""
+        """Estimates the gradient as a call does, but issues no warning.
+
+        Args:
+            values: as for a call.
+
+        Returns:
+            The objective and its gradient. The text of any warning is in its `noise`.
+        """
         values = self._checked(values)
         if self.method == "linear-response":
             with torch.enable_grad():
                 value = self._score(self._response(values.requires_grad_()))
-                gradient = _slope(value, values)
+                gradient = _gradient(value, values)
             return Gradient(Value(value.item(), 0.0), gradient, torch.zeros_like(gradient))
         with growths_collected() as growths:
-            scores, slopes = (self._adjoint if self.method == "adjoint" else self._paired)(values)
-        error = slopes.std(0) / self.samples**0.5
-        found = Gradient(_mean(scores), slopes.mean(0), error, max(growths, default=0.0))
+            scores, each = (self._adjoint if self.method == "adjoint" else self._paired)(values)
+        error = each.std(0) / self.samples**0.5
+        found = Gradient(_mean(scores), each.mean(0), error, max(growths, default=0.0))
         return replace(found, noise=self._noise(found))
 
     @torch.no_grad()
     def observe(self, values: Tensor | None = None) -> tuple[Value, Trajectories | LinearResponse]:
-        """The objective with no gradient, and what it saw."""
+        """Evaluates the objective without its gradient.
+
+        Args:
+            values: as for a call.
+
+        Returns:
+            The objective with its standard error, and the trajectories or the response from which
+                it was computed.
+        """
         values = self._checked(values)
         if self.method == "linear-response":
             response = self._response(values)
@@ -152,12 +209,13 @@ class Estimator:
             bands = self._bands
             if self.variables.molecular:
                 moved = vibrational_bands(self.simulation, self.state, thermal=False)
-                # If bands have merged or parted, they must be measured again.
+                # If harmonic bands have merged or split, the bands must be measured again.
                 bands = bands.following(moved) or vibrational_bands(self.simulation, self.state)
             return linear_response(self.simulation, bands)
 
     @torch.no_grad()
     def _start(self, values: Tensor) -> State:
+        """Returns the state to settle from, with photons redrawn if `values` leave them too hot."""
         if self.state is None:
             state = opening_state(system_of(self.simulation), self.samples * self.pool)
             steps = round(self.equilibrate / self.simulation.timestep)
@@ -170,7 +228,7 @@ class Estimator:
     def _run(
         self, simulation: Simulation, values: Tensor, state: State, copies: int = 1
     ) -> tuple[State, Trajectories]:
-        """The settled state, and the trajectories from there."""
+        """Settles and kicks `state` at these values. Returns the settled state and the run."""
         with self.variables.set_to(values):
             steps = round(self.settle / simulation.timestep)
             settled, _ = simulation.rollout(state, steps, thermostat=True, copies=copies)
@@ -182,42 +240,46 @@ class Estimator:
 
     @torch.enable_grad()
     def _adjoint(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective [sample] and its gradient [sample, variable]."""
+        """Returns the objective `[sample]` and its gradient `[sample, variable]`, by autograd.
+
+        If all replicas share the parameters, a batch would give only one gradient. Each sample then
+        runs alone, with a seed of its own.
+        """
         state = self._start(values)
         if self.variables.by_replica:
             own = values.repeat(self.samples, 1).requires_grad_()
-            self.state, seen = self._run(
-                self.simulation, own.repeat_interleave(self.pool, 0), state
-            )
+            by_replica = own.repeat_interleave(self.pool, 0)
+            self.state, seen = self._run(self.simulation, by_replica, state)
             scores = self._scores(seen)
-            return scores.detach(), _slope(scores.sum(), own)
-        # A shared parameter has one gradient, so each sample runs alone, with noise of its own.
-        twin, ends, found = copy.copy(self.simulation), [], []
-        for sample, group in enumerate(
-            zip(*(x.split(self.pool) for x in state.tensors()), strict=True)
-        ):
-            twin.seed = (self.simulation.seed + (sample + 1) * 2**40) % 2**63
-            settled, seen = self._run(twin, values.requires_grad_(), State.of(group, state.time))
+            return scores.detach(), _gradient(scores.sum(), own)
+        reseeded, ends, found = copy.copy(self.simulation), [], []
+        groups = zip(*(x.split(self.pool) for x in state.tensors()), strict=True)
+        for sample, group in enumerate(groups):
+            reseeded.seed = (self.simulation.seed + (sample + 1) * 2**40) % 2**63
+            settled, seen = self._run(
+                reseeded, values.requires_grad_(), State.of(group, state.time)
+            )
             score = self._score(seen)
             ends.append(settled.tensors())
-            found.append((score.detach(), _slope(score, values)))
+            found.append((score.detach(), _gradient(score, values)))
         self.state = State.of(map(torch.cat, zip(*ends, strict=True)), settled.time)
-        scores, slopes = map(torch.stack, zip(*found, strict=True))
-        return scores, slopes
+        scores, gradients = map(torch.stack, zip(*found, strict=True))
+        return scores, gradients
 
     @torch.no_grad()
     def _paired(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """As `_adjoint`. Copies of the state run at the values, and a step above and below each."""
+        """Returns the same as `_adjoint`, by central differences.
+
+        Copies of the state run at `values`, and one step above and below for each variable.
+        """
         state, variables, count = self._start(values), self.variables, len(values)
         above = torch.minimum(values + variables.step, torch.maximum(values, variables.high))
         below = torch.maximum(values - variables.step, torch.minimum(values, variables.low))
         points = values.repeat(1 + 2 * count, 1)
         points[1 : 1 + count].diagonal().copy_(above)
         points[1 + count :].diagonal().copy_(below)
-        replicas, boxes = (
-            len(state.positions),
-            state.positions.shape[:2].numel() * self.simulation.shard.boxes,
-        )
+        replicas = len(state.positions)
+        boxes = replicas * self.simulation.beads * self.simulation.shard.boxes
         batches = points.split(max(1, _MOST_BOXES // boxes) if variables.by_replica else 1)
         ends, scores = [], []
         for batch in batches:
@@ -235,13 +297,12 @@ class Estimator:
 
     def _score(self, seen: Trajectories | LinearResponse) -> Tensor:
         score = self.objective(seen)
-        if not (isinstance(score, Tensor) and score.numel() == 1 and score.isfinite().all()):
-            raise InputError(
-                f"the objective must return one finite number as a tensor, got {score}"
-            )
-        return score.reshape(()).double()
+        if isinstance(score, Tensor) and score.numel() == 1 and score.isfinite().all():
+            return score.reshape(()).double()
+        raise InputError(f"the objective must return one finite number as a tensor, got {score}")
 
     def _noise(self, found: Gradient) -> str | None:
+        """Returns a warning's text if chaos or the standard error makes the gradient useless."""
         span = self.variables.high - self.variables.low
         spread = float((found.error * span).norm() / (found.gradient * span).norm())
         measured = f"its standard error over {self.samples} samples is {spread:.0%} of it"
@@ -263,17 +324,16 @@ def _mean(scores: Tensor) -> Value:
     return Value(scores.mean().item(), scores.std().item() / len(scores) ** 0.5)
 
 
-def _slope(score: Tensor, values: Tensor) -> Tensor:
-    slope = (
-        torch.autograd.grad(score, values, allow_unused=True)[0] if score.requires_grad else None
-    )
-    if slope is None:
+def _gradient(score: Tensor, values: Tensor) -> Tensor:
+    gradient = None
+    if score.requires_grad:
+        (gradient,) = torch.autograd.grad(score, values, allow_unused=True)
+    if gradient is None:
         raise InputError(
             "the objective has no gradient in the free parameters. Build it from tensors, not from "
             'floats or peaks(); the method "paired" takes any objective.'
         )
-    if not slope.isfinite().all():
-        raise InputError(
-            'the gradient is not finite. Check the objective, or use the method "paired".'
-        )
-    return slope
+    if not gradient.isfinite().all():
+        advice = 'Check the objective, or use the method "paired".'
+        raise InputError(f"the gradient is not finite. {advice}")
+    return gradient

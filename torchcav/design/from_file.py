@@ -2,14 +2,13 @@
 
 import copy
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 import torch
 
-from torchcav import units
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
 from torchcav.config.schema import check_format, flat, parse_toml, validate
@@ -22,7 +21,7 @@ from torchcav.design.result import Design
 from torchcav.errors import InputError
 from torchcav.formats.files import read_text, write_whole
 from torchcav.loading import load
-from torchcav.units import Quantity
+from torchcav.units import FEMTOSECOND, WAVENUMBER, Quantity
 
 
 def design_from_file(
@@ -32,7 +31,11 @@ def design_from_file(
     overwrite: bool,
     progress: Callable[[int, int, Gradient], None],
 ) -> tuple[Design, dict[str, Any]]:
-    """The design, and the changed keys of the config and the force field with their new values."""
+    """Runs the design in the file `path`, and writes its results into `folder`.
+
+    `progress` receives the iteration, the number of iterations and the gradient. Returns the
+    design, and the changed keys of the config and the force field with their new values.
+    """
     data = parse_toml(read_text(path), str(path))
     check_format(data.get("format"), DESIGN_FORMAT, str(path))
     file = validate(DesignFile, data, str(path))
@@ -40,7 +43,7 @@ def design_from_file(
     models = Models.read(config.molecules)
     if "energy" in models.surfaces and any(each.key in FORCE_FIELD_KEYS for each in file.free):
         raise InputError(f"{path}: with a learned energy, only the cavity's keys can be free")
-    options = {key: getattr(file.estimator, key) for key in type(file.estimator).model_fields}
+    options = dict(file.estimator)
     estimator = Estimator(load(config.resolved()), file.variables(config), file.score, **options)
     force_field, iterations = tomllib.loads(models.force_field), file.optimizer.iterations
     _check_extremes(force_field, file)
@@ -57,10 +60,9 @@ def design_from_file(
         progress=lambda done, found: progress(done, iterations, found),
     )
 
-    changes, factors = (
-        _cavity_keys(config, result.parameters),
-        _factors(file, estimator.variables.split(result.values)),
-    )
+    changes = _cavity_keys(config, result.parameters)
+    pairs = zip(file.free, estimator.variables.split(result.values), strict=True)
+    factors = {(x.key, x.entry): value.item() for x, value in pairs if x.factors}
     designed = read_config(config.resolved(), changes).resolved()
     if factors:
         _scale(force_field, factors)
@@ -72,6 +74,8 @@ def design_from_file(
 
 
 def _cavity_keys(config: Config, parameters: dict[str, torch.Tensor]) -> dict[str, Any]:
+    """Converts designed cavity parameters into keys of the config, with units."""
+
     def texts(value: torch.Tensor, unit: float, name: str) -> Any:
         each = [f"{x / unit:.9g} {name}" for x in value.flatten().tolist()]
         return each if value.dim() else each[0]
@@ -80,45 +84,34 @@ def _cavity_keys(config: Config, parameters: dict[str, torch.Tensor]) -> dict[st
     axes = "xy" if config.cavity and config.cavity.y else "x"
     for name, value in parameters.items():
         if name == "cavity.frequency":
-            keys[name] = texts(value, units.WAVENUMBER, "cm^-1")
+            keys[name] = texts(value, WAVENUMBER, "cm^-1")
         elif name == "cavity.lifetime":
-            keys[name] = texts(value, units.FEMTOSECOND, "fs")
+            keys[name] = texts(value, FEMTOSECOND, "fs")
         elif name == "cavity.coupling":
             keys[name] = value.item()
         elif name == "cavity.spacing":
-            spacings = zip(axes, texts(value, units.WAVENUMBER, "cm^-1"), strict=False)
+            spacings = zip(axes, texts(value, WAVENUMBER, "cm^-1"), strict=False)
             keys |= {f"cavity.{axis}.spacing": text for axis, text in spacings}
         elif name == "cavity.positions":
-            keys |= (
-                {name: value.tolist()}
-                if "y" in axes
-                else {"cavity.x.positions": value[:, 0].tolist()}
-            )
+            key, positions = (name, value) if "y" in axes else ("cavity.x.positions", value[:, 0])
+            keys[key] = positions.tolist()
     return keys
 
 
-def _factors(
-    file: DesignFile, values: Sequence[torch.Tensor]
-) -> dict[tuple[str, int | None], float]:
-    """By key of the force field and entry."""
-    pairs = zip(file.free, values, strict=True)
-    return {(e.key, e.entry): value.item() for e, value in pairs if e.key in FORCE_FIELD_KEYS}
-
-
 def _check_extremes(force_field: dict[str, Any], file: DesignFile) -> None:
-    """So that no design ends in a force field that cannot be read, as with an angle above 180°."""
+    """Refuses upper factors that make the force field invalid, as an angle above 180° does."""
     extreme = copy.deepcopy(force_field)
     _scale(extreme, {(e.key, e.entry): e.factors[1] for e in file.free if e.factors})
     ForceFieldFile.of(extreme, "the force field at the upper factors")
 
 
 def _scale(force_field: dict[str, Any], factors: dict[tuple[str, int | None], float]) -> None:
-    force_field["description"] = (
-        f"{force_field.get('description', '')}\nChanged by a design.".strip()
-    )
+    """Multiplies a force-field file's constants in place by factors, given by key and entry."""
+    description = force_field.get("description", "")
+    force_field["description"] = f"{description}\nChanged by a design.".strip()
     for (key, entry), factor in factors.items():
         table, _, name = "types.charge".partition(".") if key == "charges" else key.partition(".")
         rows = list(force_field[table].values()) if key == "charges" else force_field[table]
         for row in rows if entry is None else [rows[entry - 1]]:
-            if name in row:  # else its style has no such term
+            if name in row:  # a harmonic bond has no k3, for example
                 row[name] = Quantity.scaled_text(row[name], factor)

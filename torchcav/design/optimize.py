@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -16,10 +15,10 @@ from torchcav.cavity.numbering import Mode
 from torchcav.config.sources import Source
 from torchcav.design import progress_file
 from torchcav.design.estimator import Estimator, Gradient
-from torchcav.design.progress_file import DESIGN_FILE, FROM_MINIMUM, HISTORY_FILE, Standing
+from torchcav.design.progress_file import DESIGN_FILE, FROM_MINIMUM, HISTORY_FILE, Checkpoint
 from torchcav.design.result import Design
 from torchcav.dynamics.gradients.chaos import LARGEST_GROWTH
-from torchcav.errors import AccuracyWarning, InputError, NoiseWarning
+from torchcav.errors import InputError, NoiseWarning, Notice
 from torchcav.formats.files import write_picture
 from torchcav.runs.folder import claim, continues
 from torchcav.simulation import system_of
@@ -27,11 +26,11 @@ from torchcav.simulation import system_of
 OptimizerMaker = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
 
 PLOT_FILE, CONFIG_FILE, FORCE_FIELD_FILE = "design.png", "config.toml", "force_field.toml"
-_MOST_CHAOTIC = 3  # gradients in a row that are skipped before the design gives up
+_MOST_CHAOTIC = 3  # a design gives up after this many chaotic gradients in a row
 
 
 def adam(rate: float = 0.08) -> OptimizerMaker:
-    """With a short memory, since a design has few steps."""
+    """Returns a function that makes an Adam optimizer with a short memory, for a few steps."""
     return lambda variables: torch.optim.Adam(variables, rate, betas=(0.5, 0.8), eps=1e-30)
 
 
@@ -48,17 +47,42 @@ def optimize(
     label: Mapping[str, Any] | None = None,
     progress: Callable[[int, Gradient], None] | None = None,
 ) -> Design:
-    """Minimizes the estimator's objective. The simulation is left as it was.
+    """Minimizes an estimator's objective within the bounds of its free parameters.
+
+    The simulation is left as it was; `apply` of the result changes it. A `NoiseWarning` is issued
+    if the design ends no better than it started.
 
     Args:
-        optimizer: makes a torch optimizer from a list of tensors. They run from 0 at each lower
-            bound to 1 at the upper. The default is Adam, with a learning rate of 0.08.
-        decay: lower the learning rate to zero along half a cosine.
+        estimator: gives the objective and its gradient.
+        iterations: the number of steps of the optimizer.
+        optimizer: a function that makes a torch optimizer from a list of tensors. These run from 0
+            at each lower bound to 1 at the upper. The default is Adam, with a learning rate of
+            0.08.
+        decay: whether to lower the learning rate to zero along half a cosine.
         output: a folder for the history, a plot, and a checkpoint after every iteration.
-        resume, overwrite: as for `run`.
+        resume: whether to continue the design that is stored in `output`.
+        overwrite: whether to replace the design that is stored in `output`.
         mode: the photon mode whose spectrum the plot shows.
-        label: what else must be the same on resuming, since functions cannot be compared.
-        progress: called after each iteration, with its number from 1.
+        label: further values that must be the same on resuming. Use it to describe the objective
+            and the optimizer, since functions cannot be compared.
+        progress: called after each iteration with its number, counted from 1, and its gradient.
+
+    Returns:
+        The designed `values`, the objective `before` and `after`, and the `history`.
+
+    Example:
+        ```python
+        sim, cm = tc.load("cavity0"), tc.units.WAVENUMBER
+        estimator = tc.Estimator(
+            sim,
+            [tc.Free("cavity.frequency", 2200 * cm, 2500 * cm)],
+            lambda response: (response.spectrum().peak_position(2340, 2700) - 2450) ** 2,
+            "linear-response",
+        )
+        design = tc.optimize(estimator, iterations=5)
+        print(design.values / cm, design.before.mean, design.after.mean)
+        design.apply(sim)
+        ```
     """
     if not isinstance(iterations, int) or iterations < 1:
         raise InputError(f"iterations must be a whole number of at least 1, got {iterations!r}")
@@ -67,35 +91,31 @@ def optimize(
     variables = estimator.variables
     span, names = variables.high - variables.low, variables.names()
     folder = None if output is None else Path(output).expanduser().absolute()
-    definition = {
-        **_definition(estimator),
-        "iterations": iterations,
-        "decay": decay,
-        **(label or {}),
-    }
+    definition = _definition(estimator) | {"iterations": iterations, "decay": decay}
+    definition.update(label or {})
     with claim(folder) if folder else nullcontext():
-        standing, estimator.bare = Standing((variables.start - variables.low) / span), False
+        checkpoint, estimator.bare = Checkpoint((variables.start - variables.low) / span), False
         if folder and _holds_design(folder, resume, overwrite):
             estimator.bare = progress_file.began_bare(folder)
-            definition = _with_bare_photons(definition) if estimator.bare else definition
-            standing = progress_file.load(folder, definition, span.device)
-            estimator.state = standing.state
+            if estimator.bare:  # Older designs were always bare, and did not store that.
+                implied = FROM_MINIMUM, "kick.bare"
+                definition = {k: v for k, v in definition.items() if not (k in implied and v)}
+            checkpoint = progress_file.load(folder, definition, span.device)
+            estimator.state = checkpoint.state
             if estimator.bare and estimator.method != "linear-response":
-                warnings.warn(
+                Notice(
                     f"the design in {folder} was begun when kicks and photon energies measured q "
-                    "from 0, and it keeps that definition. In a polar liquid, start a new design.",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-        descent = _Descent(estimator, standing, optimizer or adam())
-        for done in range(len(standing.history), iterations):
+                    "from 0, and it keeps that definition. In a polar liquid, start a new design."
+                ).warn()
+        descent = _Descent(estimator, checkpoint, optimizer or adam())
+        for done in range(len(checkpoint.history), iterations):
             found = descent.step((1 + math.cos(math.pi * done / iterations)) / 2 if decay else 1)
             if folder:
-                progress_file.save(folder, definition, names, standing)
+                progress_file.save(folder, definition, names, checkpoint)
             if progress:
                 progress(done + 1, found)
 
-        values, rows = descent.values(), np.array(standing.history)
+        values, rows = descent.values(), np.array(checkpoint.history)
         (after, seen_after), (before, seen_before) = map(estimator.observe, (values, None))
         tables = rows[:, :2], rows[:, 2 : 2 + len(names)]
         result = Design(names, values, variables.parameters(values), before, after, *tables)
@@ -105,41 +125,41 @@ def optimize(
             picture = plot_design(result, variables, seen_before, seen_after, mode)
             write_picture(folder / PLOT_FILE, picture)
     if not before.mean - after.mean > 2 * math.hypot(before.error, after.error):
-        warnings.warn(
+        Notice(
             f"the design is no better than its start, within two standard errors: the objective "
             f"went from {before.mean:.4g} ± {before.error:.2g} to {after.mean:.4g} ± "
             f"{after.error:.2g}. Take more samples, or check the bounds and the learning rate.",
             NoiseWarning,
-            stacklevel=2,
-        )
+        ).warn()
     return result
 
 
 class _Descent:
-    """Steps an optimizer, and keeps a `Standing` up to date."""
+    """Steps a torch optimizer within the bounds, and keeps a `Checkpoint` up to date."""
 
-    def __init__(self, estimator: Estimator, standing: Standing, make: OptimizerMaker) -> None:
-        self._estimator, self._standing = estimator, standing
-        self._scaled = standing.scaled.requires_grad_()
+    def __init__(self, estimator: Estimator, checkpoint: Checkpoint, make: OptimizerMaker) -> None:
+        self._estimator, self._checkpoint = estimator, checkpoint
+        self._scaled = checkpoint.scaled.requires_grad_()
         self._optimizer = make([self._scaled])
         if not isinstance(self._optimizer, torch.optim.Optimizer):
             raise InputError("optimizer must make a torch optimizer from a list of tensors")
         self._rates = [group["lr"] for group in self._optimizer.param_groups]
-        if standing.optimizer:
-            self._optimizer.load_state_dict(standing.optimizer)
+        if checkpoint.optimizer:
+            self._optimizer.load_state_dict(checkpoint.optimizer)
 
     def values(self) -> Tensor:
+        """Returns the present values of the variables, in atomic units."""
         variables = self._estimator.variables
         return torch.lerp(variables.low, variables.high, self._scaled.detach().clamp(0, 1))
 
     def step(self, pace: float) -> Gradient:
-        """One step at `pace` times the learning rate. Returns its first gradient."""
+        """Takes one step at `pace` times the learning rate, and returns its first gradient."""
         variables, seen = self._estimator.variables, []
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * pace
 
         def closure() -> float:
-            seen.append((self.values(), found := self._sound_gradient()))
+            seen.append((self.values(), found := self._usable_gradient()))
             self._scaled.grad = found.gradient * (variables.high - variables.low)
             return found.objective.mean
 
@@ -147,13 +167,16 @@ class _Descent:
         self._scaled.detach().clamp_(0, 1)
         values, found = seen[0]
         columns = torch.cat((values, found.gradient, found.error)).cpu().numpy()
-        self._standing.history.append(np.concatenate((found.objective, columns)))
-        self._standing.optimizer = self._optimizer.state_dict()
-        self._standing.state = self._estimator.state
+        self._checkpoint.history.append(np.concatenate((found.objective, columns)))
+        self._checkpoint.optimizer = self._optimizer.state_dict()
+        self._checkpoint.state = self._estimator.state
         return found
 
-    def _sound_gradient(self) -> Gradient:
-        """Near an optimum a gradient may well be within its error, but it must not be chaos."""
+    def _usable_gradient(self) -> Gradient:
+        """Estimates the gradient, and tries again if chaos has amplified it.
+
+        A gradient within its standard error is accepted, since that is normal near an optimum.
+        """
         for _ in range(_MOST_CHAOTIC):
             found = self._estimator.estimate(self.values())
             if found.chaos < LARGEST_GROWTH:
@@ -162,7 +185,7 @@ class _Descent:
 
 
 def _holds_design(folder: Path, resume: bool, overwrite: bool) -> bool:
-    """Whether there is one to resume."""
+    """Tells whether the folder holds a design to resume. If not, clears it for a new one."""
     if continues(folder / DESIGN_FILE, "a design", resume, overwrite):
         return True
     exists = (folder / DESIGN_FILE).exists()
@@ -173,21 +196,16 @@ def _holds_design(folder: Path, resume: bool, overwrite: bool) -> bool:
     return False
 
 
-def _with_bare_photons(definition: dict[str, Any]) -> dict[str, Any]:
-    """The definition as a design with bare photons stores it: its kick is bare without saying."""
-    implied = FROM_MINIMUM, "kick.bare"
-    return {key: value for key, value in definition.items() if not (key in implied and value)}
-
-
 def _definition(estimator: Estimator) -> dict[str, Any]:
+    """Returns everything about an estimator that must be the same when a design resumes."""
     simulation, variables = estimator.simulation, estimator.variables
 
     def digest(tensors: Iterable[Tensor]) -> str:
-        return hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in tensors)).hexdigest()
+        return hashlib.sha256(b"".join(x.numpy(force=True).tobytes() for x in tensors)).hexdigest()
 
     keys = "method", "duration", "samples", "pool", "settle", "equilibrate"
     return {
-        "the simulation's parameters": digest(x.detach() for x in simulation.parameters()),
+        "the simulation's parameters": digest(simulation.parameters()),
         "the masses": digest((simulation.masses,)),
         "the dynamics": [simulation.timestep, simulation.thermostat.temperature, simulation.beads],
         "slow_every": simulation.integrator.slow_every,

@@ -1,4 +1,4 @@
-"""The picture of a design: its course, and what it saw before and after."""
+"""The picture that summarizes a design."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -19,29 +19,27 @@ _MOST_LABELS = 6
 def plot_design(
     result: Design, variables: Variables, before: Seen, after: Seen, mode: Mode
 ) -> Figure:
+    """Plots the objective and the variables by iteration, and the spectra before and after.
+
+    `before` and `after` are what the objective saw. Trajectories also give a plot of the photon
+    energy.
+    """
     figure = Figure(figsize=(11, 7), dpi=120, layout="constrained")
     (course, moves), (spectra, energies) = figure.subplots(2, 2)
     for axes in (course, moves):
         axes.locator_params("x", integer=True)
+        axes.set_xlabel("iteration")
     numbers = np.arange(1, len(result.history) + 1)
     course.errorbar(numbers, *result.history.T, fmt=".-", linewidth=0.8)
-    course.set(
-        xlabel="iteration", ylabel="objective", title="the objective, with its standard error"
-    )
+    course.set(ylabel="objective", title="the objective, with its standard error")
     if result.history[:, 0].min() > 0 and np.ptp(np.log10(result.history[:, 0])) > 2:
         course.set_yscale("log")
 
     low, high = variables.low.cpu().numpy(), variables.high.cpu().numpy()
     scaled = ((result.path - low) / (high - low))[:, :_MOST_LINES]
-    moves.plot(
-        numbers, scaled, label=result.names[:_MOST_LINES] if len(low) > 1 else result.names[0]
-    )
-    moves.set(
-        xlabel="iteration",
-        ylabel="from lower to upper bound",
-        ylim=(-0.03, 1.03),
-        title="the variables",
-    )
+    labels = result.names[:_MOST_LINES] if len(low) > 1 else result.names[0]
+    moves.plot(numbers, scaled, label=labels)
+    moves.set(ylabel="from lower to upper bound", ylim=(-0.03, 1.03), title="the variables")
     if len(low) <= _MOST_LABELS:
         moves.legend(frameon=False)
 

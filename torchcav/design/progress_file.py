@@ -21,18 +21,19 @@ from torchcav.storage.checkpoint import get_state, put_state
 DESIGN_FILE = "design.h5"
 HISTORY_FILE = "history.csv"
 FROM_MINIMUM = "photons measured from their minimum"  # a key of the definition
-_MOST_COLUMNS = 500  # variables in the CSV file; design.h5 holds any number
+_MOST_COLUMNS = 500  # with more variables, only design.h5 holds them, and not the CSV file
 
 
 @dataclass
-class Standing:
-    """Where a design stands.
+class Checkpoint:
+    """Everything that a design needs to continue after an iteration.
 
     Attributes:
-        scaled: [variable], from 0 at the lower bound to 1 at the upper.
-        optimizer: its `state_dict`, or None before the first step.
-        history: [iteration][3 × variable + 2]: the objective and its error, then the values at
-            which it was found, its gradient, and that gradient's error.
+        scaled: `[variable]`, the variables, scaled from 0 at the lower bound to 1 at the upper.
+        optimizer: the optimizer's `state_dict`, or None before the first step.
+        state: the estimator's replicas, or None before the first step.
+        history: one row for each iteration. It holds the objective and its error, and then the
+            variables, the gradient and the gradient's error.
     """
 
     scaled: Tensor
@@ -41,41 +42,40 @@ class Standing:
     history: list[np.ndarray] = field(default_factory=list)
 
 
-def save(folder: Path, definition: dict[str, Any], names: list[str], standing: Standing) -> None:
-    rows = np.array(standing.history).reshape(-1, 2 + 3 * len(names))
+def save(folder: Path, definition: dict[str, Any], names: list[str], now: Checkpoint) -> None:
+    """Writes the checkpoint with the design's definition, and the history as a CSV file."""
+    rows = np.array(now.history).reshape(-1, 2 + 3 * len(names))
     buffer = io.BytesIO()
-    torch.save(standing.optimizer, buffer)
+    torch.save(now.optimizer, buffer)
     with hdf5.create(folder / DESIGN_FILE, "design") as file:
         file["definition"] = json.dumps(definition)
         file["optimizer"] = np.frombuffer(buffer.getvalue(), np.uint8)
-        hdf5.put(file, "scaled", standing.scaled.detach().cpu().numpy(), "number")
+        hdf5.put(file, "scaled", now.scaled.detach().cpu().numpy(), "number")
         hdf5.put(file, "history", rows, "number")
-        if standing.state:
-            put_state(file.create_group("state"), standing.state)
+        if now.state:
+            put_state(file.create_group("state"), now.state)
     columns = ["iteration", "objective", "objective_error"]
     if len(names) <= _MOST_COLUMNS:
-        columns += [
-            f"{name}{part}" for part in ("", " gradient", " gradient_error") for name in names
-        ]
+        columns += [name + part for part in ("", " gradient", " gradient_error") for name in names]
     table = np.column_stack((np.arange(1, len(rows) + 1), rows))[:, : len(columns)]
     write_table(folder / HISTORY_FILE, columns, table, digits=9)
 
 
 def began_bare(folder: Path) -> bool:
-    """Whether the stored design is from when kicks and photon energies measured q from 0."""
+    """Tells whether the stored design measures kicks and photon energies from q = 0."""
     with hdf5.existing(folder / DESIGN_FILE, "design") as file:
         return FROM_MINIMUM not in json.loads(file["definition"][()])
 
 
-def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Standing:
-    """The stored design, if it has this very definition."""
+def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Checkpoint:
+    """Reads the stored checkpoint, and refuses it if the design's definition has changed."""
     with hdf5.existing(folder / DESIGN_FILE, "design") as file:
         old, new = json.loads(file["definition"][()]), json.loads(json.dumps(definition))
         old = with_later_keys(old, new, Config)  # a design file's definition holds its config
         if changed := [key for key in old | new if old.get(key) != new.get(key)]:
             raise InputError(f"cannot resume the design in {folder}: {', '.join(changed)} changed")
         stored = io.BytesIO(file["optimizer"][()].tobytes())
-        return Standing(
+        return Checkpoint(
             torch.tensor(file["scaled"][()], device=device),
             torch.load(stored, device, weights_only=True),
             get_state(file["state"], device) if "state" in file else None,

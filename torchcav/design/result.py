@@ -1,4 +1,4 @@
-"""What a finished design has found."""
+"""The result of a finished design."""
 
 from dataclasses import dataclass
 
@@ -12,14 +12,17 @@ from torchcav.simulation import Simulation
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The end of a design. Values are in atomic units.
+    """The result of `optimize`. The values of the variables are in atomic units.
 
     Attributes:
-        names, values: [variable].
-        parameters: the whole of each parameter that was free, by name.
-        before, after: the objective at the start and at `values`, from samples of their own.
-        history: [iteration, 2], the objective and its error.
-        path: [iteration, variable], the values at which those were found.
+        names: the name of each variable.
+        values: `[variable]`, the designed values.
+        parameters: maps the name of each parameter that was free, or partly free, to its whole
+            designed tensor.
+        before: the objective at the start, with `mean` and `error`, from fresh samples.
+        after: the objective at `values`, also from fresh samples.
+        history: `[iteration, 2]`, the objective and its standard error in each iteration.
+        path: `[iteration, variable]`, the values of the variables in each iteration.
     """
 
     names: list[str]
@@ -32,6 +35,10 @@ class Design:
 
     @torch.no_grad()
     def apply(self, simulation: Simulation) -> None:
-        """Gives a simulation the designed parameters."""
+        """Copies the designed parameters into a simulation.
+
+        Args:
+            simulation: the simulation to change, in place.
+        """
         for name, value in self.parameters.items():
             simulation.get_parameter(name).copy_(value)

@@ -1,4 +1,4 @@
-"""`torchcav.report`."""
+"""The public function that writes the report of a run."""
 
 import re
 from pathlib import Path
@@ -14,12 +14,24 @@ _HTML = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype\s+html|html)[\s>]", re.IGNORE
 
 
 def report(run: Run | Source, output: Source | None = None, *, prediction: bool = True) -> Path:
-    """Writes one self-contained HTML page about a run, or its folder, and returns its path.
+    """Writes one self-contained HTML page about a run.
+
+    The page shows the set-up, the health checks, the spectra, the dispersion and the energy flow.
 
     Args:
-        output: by default `report.html` beside the run. It replaces no file but an HTML page.
-        prediction: draw linear response over the spectra. With an environment model, that takes
-            minutes.
+        run: a `Run`, or the folder that holds one.
+        output: the path of the page. By default it is `report.html` in the run's folder. An
+            existing file is replaced only if it is an HTML page.
+        prediction: whether to draw linear response over the spectra. With an environment model,
+            that takes minutes.
+
+    Returns:
+        The path of the page.
+
+    Example:
+        ```python
+        print(tc.report("out/demo", prediction=False))
+        ```
     """
     from torchcav.reporting.page import render  # loads matplotlib and Jinja
 
@@ -33,7 +45,7 @@ def report(run: Run | Source, output: Source | None = None, *, prediction: bool 
 
 
 def _opened(source: Run | Source) -> Run:
-    """The page quotes the folder's log, so the run must be the folder's own."""
+    """Opens the run. It must be the one in its folder, since the page quotes the folder's log."""
     if isinstance(source, Run):
         if Run(source.folder).config != source.config:
             raise InputError(f"{source.folder} now holds another run than this one. Open it again.")
@@ -45,7 +57,7 @@ def _opened(source: Run | Source) -> Run:
 
 
 def _prepare(path: Path) -> None:
-    """Makes the page's folder, and refuses a name under which something else could be lost."""
+    """Makes the page's folder, and refuses a path at which another file would be overwritten."""
     if path.suffix.casefold() not in (".html", ".htm"):
         raise InputError(f"the page's name must end in .html, got {str(path)!r}")
     try:

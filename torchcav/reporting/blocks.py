@@ -1,4 +1,4 @@
-"""What a page is made of. All text is plain: the template escapes it."""
+"""The building blocks of a page: texts, tables and pictures. The template escapes all text."""
 
 import base64
 import io
@@ -16,13 +16,15 @@ _INCHES, _DPI = (5.2, 3.6), 160  # small, so that the labels can still be read o
 
 @dataclass(frozen=True)
 class Text:
+    """A paragraph. Its `kind` chooses the style."""
+
     text: str
     kind: Literal["note", "omitted", "warning"] = "note"
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first cell of a row names it. A `folded` table opens on a click."""
+    """A table in which the first cell of a row names it. A `folded` table opens on a click."""
 
     caption: str
     rows: Sequence[Sequence[str]]
@@ -33,7 +35,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG in base 64. `alt` says what is drawn, and `caption` how to read it."""
+    """A PNG image in base 64. `alt` says what is drawn, and `caption` how to read it."""
 
     png: str
     alt: str
@@ -43,6 +45,7 @@ class Picture:
 
     @classmethod
     def of(cls, axes: Axes, alt: str, caption: str, tables: Sequence[Table] = ()) -> "Picture":
+        """Renders the figure to which `axes` belong."""
         buffer, figure = io.BytesIO(), axes.figure
         assert isinstance(figure, Figure)
         figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
@@ -53,16 +56,17 @@ Block = Text | Table | Picture
 
 
 def new_axes() -> Axes:
-    """Those of a new picture. No text of a user's may go into it, since `$` would be parsed."""
+    """Returns the axes of a new picture. Keep users' text out, since `$` would be parsed."""
     return Figure(figsize=_INCHES, dpi=_DPI, layout="constrained").subplots()
 
 
 def omitted(what: str, reason: object) -> Text:
+    """Returns the note that stands in for a part of the page that cannot be made."""
     return Text(f"No {what}: {shortened(str(reason).rstrip('.'))}.", "omitted")
 
 
 def attempt(what: str, blocks: Iterable[Block]) -> Iterator[Block]:
-    """These blocks, and in place of those that cannot be made, the reason."""
+    """Yields the blocks. If making one raises an `InputError`, yields its reason instead."""
     try:
         yield from blocks
     except InputError as error:
@@ -70,8 +74,5 @@ def attempt(what: str, blocks: Iterable[Block]) -> Iterator[Block]:
 
 
 def shortened(text: str, most: int = 1000) -> str:
+    """Cuts a text to `most` characters, and says how many were left out."""
     return text if len(text) <= most else f"{text[:most]}… ({len(text) - most:,} more characters)"
-
-
-def with_error(mean: float, error: float | None, form: str) -> str:
-    return format(mean, "z" + form) + ("" if error is None else f" ± {error:{form}}")

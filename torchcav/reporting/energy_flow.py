@@ -1,6 +1,5 @@
-"""The section on where the energy goes: into modes, baths and places."""
+"""The section on where the energy goes: into which modes, baths and places."""
 
-import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -8,20 +7,22 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchcav.analysis.photon_energy import Estimate
-from torchcav.analysis.plots import ENERGY_LABEL, FREQUENCY_LABEL
+from torchcav.analysis.plots import ENERGY_LABEL, FREQUENCY_LABEL, draw_estimate
 from torchcav.analysis.transport_plots import FIELD_LABEL, VIBRATION_LABEL, coarse, draw_space_time
 from torchcav.cavity.energy import Cavity
 from torchcav.parameters import Doubles
-from torchcav.reporting.blocks import Block, Picture, Table, Text, new_axes, omitted, with_error
-from torchcav.reporting.frames import Photons, excited, expect_frames, photons, space_time
+from torchcav.reporting.blocks import Block, Picture, Table, Text, new_axes, omitted
+from torchcav.reporting.frames import Photons, excited, expect_frames, mode_at, photons, space_time
+from torchcav.reporting.numbers import mean_with_error
 from torchcav.storage.run import Run
 from torchcav.units import ELECTRONVOLT, PICOSECOND, WAVENUMBER
 
 
 def energy_flow(run: Run, cavity: Cavity | None) -> Iterator[Block]:
+    """Yields the photon energies, the balance of work and heat, and the space-time maps."""
     expect_frames(run, 2)
     several = len(run.dipole) > 1
-    errors = "Bands and ± are standard errors." if several else "One trajectory gives no errors."
+    errors = "Shading and ± are standard errors." if several else "One trajectory gives no errors."
     if cavity is None:
         yield omitted("photon energy", "the run has no cavity")
     else:
@@ -40,26 +41,13 @@ def energy_flow(run: Run, cavity: Cavity | None) -> Iterator[Block]:
 
 
 def _curve(axes: Axes, run: Run, samples: Doubles, label: str, style: str = "-") -> None:
-    """The mean of [trajectory, time], in the band of its standard error."""
-    time, (mean, error) = coarse(run.time) / PICOSECOND, Estimate.of(coarse(samples, 1))
-    (line,) = axes.plot(time, mean, style, linewidth=1.1, label=label)
-    if error is not None:
-        axes.fill_between(
-            time, mean - error, mean + error, color=line.get_color(), alpha=0.25, lw=0
-        )
-
-
-def _cell(samples: Doubles) -> str:
-    """The mean of [trajectory], to the second digit of its error."""
-    mean, error = Estimate.of(samples)
-    if not error:
-        return with_error(float(mean), None, ".3g")
-    digits = max(0, 1 - math.floor(math.log10(error)))
-    return with_error(float(mean), float(error), f".{digits}f" if digits < 7 else ".2e")
+    """Draws the mean of samples `[trajectory, time]`, with its standard error shaded."""
+    estimate = Estimate.of(coarse(samples, 1))
+    draw_estimate(axes, coarse(run.time) / PICOSECOND, estimate, label, style)
 
 
 def _totals(run: Run, found: Photons) -> Picture:
-    names = [f"mode {run.numbering.name(tuple(run.mode_index[found.excited_index].tolist()))}"]
+    names = [f"mode {run.numbering.name(mode_at(run, found.excited_index))}"]
     names += ["all other modes"] if len(found.others) else []
     axes, last, rows = new_axes(), len(run.time) - 1, []
     for column, name in enumerate(names):
@@ -69,12 +57,12 @@ def _totals(run: Run, found: Photons) -> Picture:
     for start, stop in pairwise(sorted({quarter * last // 4 for quarter in range(5)})):
         means = found.by_trajectory[:, start : stop + 1, : len(names)].mean(1).T
         span = "{:.4g} to {:.4g}".format(*run.time[[start, stop]] / PICOSECOND)
-        rows.append([span, *(_cell(samples) for samples in means)])
+        rows.append([span, *(mean_with_error(samples) for samples in means)])
     return Picture.of(
         axes,
         f"Curves of the photon energy of {' and of '.join(names)} against time",
-        "The energy of the photons, less kT. Each coordinate is measured from the minimum that the "
-        "dipoles give it, so the mean is zero in equilibrium.",
+        "The energy of the photons above kT. Each photon coordinate is measured from where its "
+        "energy is lowest for the present dipoles, so the mean is zero in equilibrium.",
         [Table("Averages", rows, ("time (ps)", *names))],
     )
 
@@ -105,7 +93,7 @@ def _by_mode(run: Run, found: Photons) -> Iterator[Picture]:
         axes,
         "Points of the mean photon energy of the other modes against their frequency",
         "The time average of each of the other modes, without its error. The dashed line marks "
-        "the mode that is left out.",
+        "the mode that the first picture shows separately.",
     )
 
 
@@ -123,11 +111,11 @@ def _balance(run: Run, cavity: Cavity | None) -> Picture:
     label = "eV" if cavity is None else r"$\hbar\omega_\perp$"
     axes.set(xlabel="time (ps)", ylabel=f"energy ({label})")
     curves |= {"change of the total energy": change, "unaccounted for": change - work - heat}
-    rows = [(name, _cell(values[:, -1] / unit)) for name, values in curves.items()]
+    rows = [(name, mean_with_error(values[:, -1] / unit)) for name, values in curves.items()]
     caption = "Work and heat since the first frame, which add up to the change of the total energy."
     caption += " Heat is negative where it leaves." * bool(heat.any())
     caption += " The kick comes before the first frame." * ("kick" in run.config)
-    caption += " All is per bead of the ring polymers." * (run.config["dynamics"]["beads"] > 1)
+    caption += " Energies are per bead." * (run.config["dynamics"]["beads"] > 1)
     return Picture.of(
         axes,
         "Curves of the cumulative work and heat, and of the change of the total energy",
@@ -141,12 +129,10 @@ def _maps(run: Run, cavity: Cavity) -> Iterator[Block]:
     along = [] if places is None else [x for n, x in enumerate("xy") if places[:, n].diff().any()]
     if not along:
         yield omitted("space-time maps", "the boxes have no extent in the plane")
-    kinds = (
-        (FIELD_LABEL, "the field's intensity at the boxes"),
-        (VIBRATION_LABEL, "the energy that a box's molecules have gained"),
-    )
+    labels = FIELD_LABEL, VIBRATION_LABEL
+    names = "the field's intensity at the boxes", "the energy that a box's molecules have gained"
     for axis in along:
-        for found, (label, name) in zip(space_time(run, axis), kinds, strict=True):
+        for found, label, name in zip(space_time(run, axis), labels, names, strict=True):
             draw_space_time(axes := new_axes(), found, label)
             yield Picture.of(
                 axes,

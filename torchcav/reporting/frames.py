@@ -1,4 +1,4 @@
-"""Reduces a run of any size to the cells of a picture, a few frames at a time."""
+"""Reduces a run of any size to the cells of a picture, reading a few frames at a time."""
 
 import copy
 from collections.abc import Iterator
@@ -16,10 +16,17 @@ _VALUES_AT_ONCE = 2**22
 
 
 def excited(run: Run) -> bool:
+    """Tells whether the run had a kick or a drive."""
     return bool(run.drives) or "kick" in run.config
 
 
+def mode_at(run: Run, number: int) -> tuple[int, ...]:
+    """Returns the indices (l_x, l_y, ...) of the mode at this place on the mode axis."""
+    return tuple(run.mode_index[number].tolist())
+
+
 def expect_frames(run: Run, least: int) -> None:
+    """Raises an `InputError` unless the run's trajectories have at least `least` frames."""
     if len(run.time) < 2:
         raise InputError("the run has recorded no trajectory yet")
     if len(run.time) < least:
@@ -27,7 +34,10 @@ def expect_frames(run: Run, least: int) -> None:
 
 
 def excerpt(run: Run, start: int, stop: int) -> Run:
-    """The first frame, from which gains count, and then these, of the photons and the boxes."""
+    """Returns a copy of the run with only the frames from `start` to `stop` in memory.
+
+    Frame 0 is put before them, because gains of energy are measured from it.
+    """
     part = copy.copy(run)
     part.time = np.r_[run.time[0], run.time[start:stop]]
     for name in ("photon_q", "photon_p", "dipole", "box_energy"):
@@ -37,7 +47,7 @@ def excerpt(run: Run, start: int, stop: int) -> Run:
 
 
 def _excerpts(run: Run) -> Iterator[tuple[int, Run]]:
-    """All frames, with the number of the first of each excerpt."""
+    """Yields excerpts that cover the whole run, each with the number of its first frame."""
     trajectories, frames, boxes = run.box_energy.shape
     step = max(1, _VALUES_AT_ONCE // (trajectories * max(3 * boxes, 2 * len(run.mode_index))))
     for start in range(0, frames, step):
@@ -45,7 +55,7 @@ def _excerpts(run: Run) -> Iterator[tuple[int, Run]]:
 
 
 class _Cells:
-    """Gathers the rows of a map [time, column], to give what `coarse` makes of both axes."""
+    """Averages a map `[time, column]` over cells as `coarse` does, a few rows at a time."""
 
     def __init__(self, frames: int) -> None:
         self._cell = np.arange(frames) // -(-frames // MOST_CELLS)
@@ -63,14 +73,14 @@ class _Cells:
 
 @dataclass(frozen=True, eq=False)
 class Photons:
-    """`Run.photon_energy` in brief, in units of ħω_⊥.
+    """A summary of `Run.photon_energy` that is small enough to draw, in units of ħω_⊥.
 
     Attributes:
-        excited_index: the index on the mode axis of the mode that is set apart.
-        by_trajectory: [trajectory, time, 2], that mode and the sum of the others.
-        others: [mode − 1], their indices, by rising frequency.
-        time_average: [mode − 1], in that order.
-        cells: [time cell, mode cell], in that order; None with a single mode.
+        excited_index: the place of the excited mode on the mode axis.
+        by_trajectory: `[trajectory, time, 2]`, the energy of that mode and the sum of the others.
+        others: the places of the other modes, by rising frequency.
+        time_average: the average energy of each of the other modes, in that order.
+        cells: `[time cell, mode cell]`, a map of their energies, or None with a single mode.
     """
 
     excited_index: int
@@ -81,11 +91,12 @@ class Photons:
 
 
 def excited_index(run: Run) -> int:
-    """The index of the kicked or the most strongly driven mode, or else 0."""
+    """Returns the place of the kicked or the most strongly driven mode, or else 0."""
     return excerpt(run, 1, 2).photon_energy().excited_index
 
 
 def photons(run: Run) -> Photons:
+    """Summarizes the photon energies of a run."""
     apart, order = excited_index(run), run.mode_frequency.argsort(kind="stable")
     others = order[order != apart]
     cells, totals, sums = _Cells(len(run.time)), [], np.zeros(len(others))
@@ -101,7 +112,7 @@ def photons(run: Run) -> Photons:
 
 
 def space_time(run: Run, axis: str) -> list[SpaceTime]:
-    """The field's intensity and the molecules' gain, as means over cells of time and position."""
+    """Returns coarse maps of the field's intensity and of the energy that the molecules gained."""
     maps, times = (_Cells(len(run.time)), _Cells(len(run.time))), []
     for start, part in _excerpts(run):
         both = part.field_intensity(axis), part.vibrational_energy(axis)

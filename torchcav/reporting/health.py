@@ -10,23 +10,15 @@ from torchcav.analysis.photon_energy import Estimate
 from torchcav.analysis.transport_plots import coarse
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.symmetry import asymmetry, symmetry_errors
-from torchcav.reporting.blocks import (
-    Block,
-    Picture,
-    Table,
-    Text,
-    new_axes,
-    omitted,
-    shortened,
-    with_error,
-)
+from torchcav.reporting.blocks import Block, Picture, Table, Text, new_axes, omitted, shortened
 from torchcav.reporting.frames import excited
+from torchcav.reporting.numbers import with_error
 from torchcav.runs.health import LARGEST_DRIFT, drifting
 from torchcav.runs.log import LOG_FILE, read_log
 from torchcav.storage.run import Run
 from torchcav.units import KELVIN, PICOSECOND
 
-_TEMPERATURE_SLACK = 0.02  # beyond three standard deviations of the canonical ensemble
+_TEMPERATURE_SLACK = 0.02  # relative; it adds to three standard deviations of the ensemble
 _MOST_CURVES = 40
 _MOST_WARNINGS = 30
 
@@ -34,6 +26,7 @@ Row = tuple[str, str, str]
 
 
 def health(run: Run, cavity: Cavity | None) -> Iterator[Block]:
+    """Yields the table of checks, the log's warnings, and the energy and temperature curves."""
     recorded = len(run.time) > 1
     rows = [_drift(run), _temperature(run)] if recorded else []
     yield Table("Checks", [*rows, _symmetry(cavity)], ("check", "found", "verdict"))
@@ -47,7 +40,7 @@ def health(run: Run, cavity: Cavity | None) -> Iterator[Block]:
 
 
 def _thermal(run: Run) -> float:
-    """kT of a bead, in hartree."""
+    """Returns the thermal energy of one bead in hartree: kT times the number of beads."""
     return run.thermal_energy * run.config["dynamics"]["beads"]
 
 
@@ -56,8 +49,8 @@ def _drift(run: Run) -> Row:
     if not _thermal(run):
         return "Drift", f"up to {drift:.2g} hartree per atom in a trajectory", "not judged at 0 K"
     found = f"up to {drift / _thermal(run):.2g} kT per atom in a trajectory"
-    sound = drift <= LARGEST_DRIFT * _thermal(run)
-    return "Drift", found, f"{'fine: below' if sound else 'DOUBTFUL: above'} {LARGEST_DRIFT:g} kT"
+    small = drift <= LARGEST_DRIFT * _thermal(run)
+    return "Drift", found, f"{'fine: below' if small else 'DOUBTFUL: above'} {LARGEST_DRIFT:g} kT"
 
 
 def _temperature(run: Run) -> Row:
@@ -92,7 +85,7 @@ def _symmetry(cavity: Cavity | None) -> Row:
 
 
 def _warnings(run: Run, problems: list[str]) -> Iterator[Text]:
-    """Each different warning or error of the log, and these problems if it lacks them."""
+    """Yields each distinct warning or error of the log, and those `problems` that it lacks."""
     entries: list[str] = []
     try:
         entries = read_log(run.folder)
@@ -125,8 +118,8 @@ def _conserved_energy(run: Run) -> Picture:
     return Picture.of(
         axes,
         "Curves of the conserved energy against time",
-        f"The total energy less all heat and work, for {_which(run)}. The drift is the rise of a "
-        "straight line through a curve.",
+        f"The total energy less all heat and work, for {_which(run)}. The drift is the rise of the "
+        "straight line that fits a curve best.",
     )
 
 

@@ -17,6 +17,7 @@ from torchcav.units import PICOSECOND
 
 
 def render(run: Run, prediction: bool) -> str:
+    """Returns the HTML of the page about a run, with or without the linear-response prediction."""
     setup, (made_by, calculator) = run.stored_setup(), provenance(run)
     cavity = run.cavity() if setup.config.cavity else None
     predictor = Predictor(setup, cavity, wanted=prediction, calculated=bool(calculator))

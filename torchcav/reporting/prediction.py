@@ -1,4 +1,4 @@
-"""Linear response of the simulation that a run stores, or the reason why there can be none."""
+"""Predicts a stored run's polaritons by linear response, or says why that is not possible."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -15,15 +15,18 @@ from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
 from torchcav.simulation import with_settings
 
-_MOST_COUPLINGS = 4 * 10**6  # boxes, or modes if they are more, times modes
+_MOST_COUPLINGS = 4 * 10**6  # the size of the table of mode functions, or of their overlaps
 _MOST_MIXING = 200  # modes that are solved together, at cubic cost
 
 
 class Predictor:
-    """It computes the response once, and only if a picture needs it.
+    """Computes the linear response of a stored run once, and only if a picture needs it.
 
     Args:
-        calculated: whether a calculator made the run.
+        setup: the config and the models that the run stores.
+        cavity: the run's cavity, or None.
+        wanted: whether the user asked for a prediction.
+        calculated: whether an ASE calculator replaced the energy or the dipole in the run.
     """
 
     def __init__(self, setup: Setup, cavity: Cavity | None, wanted: bool, calculated: bool) -> None:
@@ -33,7 +36,7 @@ class Predictor:
 
     @cached_property
     def response(self) -> LinearResponse | str:
-        """Or why there is none."""
+        """The linear response, or a text that says why there is none."""
         if self._cavity is None:
             return "the run has no cavity, and so no polaritons"
         if self._calculated:
@@ -53,6 +56,7 @@ class Predictor:
             return str(error)
 
     def _expect_small(self, cavity: Cavity) -> None:
+        """Raises an `InputError` if the cavity has so many modes that a report would be slow."""
         config = self._setup.config
         row = cavity.resolves_its_modes() and config.cavity and not config.cavity.y
         if row and cavity.weights is None:  # its modes are solved one by one, with no table
@@ -73,12 +77,13 @@ class Predictor:
                 )
 
     def limits(self, excited: bool) -> str:
-        """What the prediction is, and how this run differs from what it assumes."""
+        """Returns a paragraph on what the prediction assumes, and how this run differs."""
         config, dynamics = self._setup.config, self._setup.config.dynamics
+        bands = "have the line shapes of a short run" if dynamics.temperature else "have no width"
         sentences = [
             "The prediction is linear response of the set-up that the run stores, with the shift "
             "by the time step. Nothing is fitted. It takes every box as the same isotropic liquid, "
-            "whose bands come from a short run, so widths and heights are rougher than positions."
+            f"whose bands {bands}, so its widths and heights are less certain than its positions."
         ]
         if dynamics.start:
             sentences.append(
@@ -88,8 +93,8 @@ class Predictor:
         if not dynamics.temperature:
             sentences.append("At 0 K the molecules do not turn, so a box is not isotropic.")
         if excited:
-            sentences.append("It is that of the unexcited liquid.")
+            sentences.append("It describes the unexcited liquid.")
         if config.cavity and config.cavity.edges:
             sentences.append("It leaves out the absorbing edges.")
-        sentences += [f"In its own dynamics, {text}" for text, _ in self._notices[:1]]
+        sentences += [f"While its bands were measured, {text}" for text, _ in self._notices[:1]]
         return " ".join(sentences)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -20,13 +21,14 @@ _LONGEST_VALUE = 300
 
 
 def provenance(run: Run) -> tuple[str, str | None]:
-    """The version that began the run, and the description of any calculator."""
+    """Returns the version of torchcav that began the run, and a description of any calculator."""
     with run.stored_file() as file:
         calculator = file["calculator"][()].decode() if "calculator" in file else None
         return str(file.attrs["torchcav_version"]), calculator
 
 
 def set_up(run: Run, setup: Setup, calculator: str | None) -> Iterator[Block]:
+    """Yields a summary of what was simulated, and a table of all keys of the config."""
     config = setup.config
     rows = [
         ("Folder", str(run.folder)),
@@ -37,13 +39,8 @@ def set_up(run: Run, setup: Setup, calculator: str | None) -> Iterator[Block]:
         ("Excitation", "; ".join(_excitations(run, config)) or "none"),
     ]
     yield Table("What was simulated", [(name, shortened(text)) for name, text in rows])
-    keys = [
-        (
-            shortened(key, _LONGEST_VALUE),
-            shortened(json.dumps(x, ensure_ascii=False), _LONGEST_VALUE),
-        )
-        for key, x in flat(run.config).items()
-    ]
+    cut = partial(shortened, most=_LONGEST_VALUE)
+    keys = [(cut(k), cut(json.dumps(x, ensure_ascii=False))) for k, x in flat(run.config).items()]
     if len(keys) > _MOST_KEYS:
         keys[_MOST_KEYS:] = [("…", f"{len(keys) - _MOST_KEYS} more keys are in {RUN_FILE}")]
     yield Table("Every key of the config", keys, folded=True)

@@ -9,34 +9,27 @@ import numpy as np
 from torchcav.analysis.plots import FREQUENCY_LABEL, visible
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Spectrum
 from torchcav.errors import InputError
-from torchcav.reporting.blocks import (
-    Block,
-    Picture,
-    Table,
-    Text,
-    attempt,
-    new_axes,
-    omitted,
-    with_error,
-)
-from torchcav.reporting.frames import excited, excited_index, expect_frames
+from torchcav.reporting.blocks import Block, Picture, Table, Text, attempt, new_axes, omitted
+from torchcav.reporting.frames import excited, excited_index, expect_frames, mode_at
+from torchcav.reporting.numbers import with_error
 from torchcav.reporting.prediction import Predictor
 from torchcav.storage.run import Run
 from torchcav.units import WAVENUMBER
 
 MOST_ORDERS = 4
 _MOST_PEAKS = 8
-_WIDEST_CM = 1000.0  # that a predicted spectrum can be smoothed by
+_WIDEST_CM = 1000.0  # the most that a predicted spectrum can be smoothed
 
 
 def spectra(run: Run, predictor: Predictor) -> Iterator[Block]:
+    """Yields the spectra of a few photon modes, with their predictions, and that of the dipole."""
     expect_frames(run, LEAST_FRAMES)
     width = max(RESOLUTION_CM, 2 * math.pi / (len(run.time) * run.time[1] * WAVENUMBER))
-    errors = "Errors are from redrawing the trajectories, and rough for fewer than about eight."
+    errors = "Errors come from resampling the trajectories, and are rough with fewer than eight."
     yield Text(
         f"Spectra are smoothed by {width:.0f} cm⁻¹, and the widths include that. "
         + (errors if len(run.dipole) > 1 else "One trajectory gives no errors.")
-        + " The run was excited, so these are no spectra of equilibrium." * excited(run)
+        + " The run was excited, so these are not equilibrium spectra." * excited(run)
         + " At 0 K, spectra show only what was set in motion." * (not run.thermal_energy)
     )
     if isinstance(predictor.response, str):
@@ -50,11 +43,11 @@ def spectra(run: Run, predictor: Predictor) -> Iterator[Block]:
 
 
 def _shown_modes(run: Run) -> list[tuple[int, ...]]:
-    """The lowest of each order, and the excited one."""
+    """Returns the modes whose spectra are shown: the lowest of each order, and the excited one."""
     if not len(run.mode_index):
         return []
     lowest = [run.numbering.number((1, 1, order)) for order in run.numbering.orders[:MOST_ORDERS]]
-    return [tuple(run.mode_index[n].tolist()) for n in sorted({*lowest, excited_index(run)})]
+    return [mode_at(run, n) for n in sorted({*lowest, excited_index(run)})]
 
 
 def _photon(
@@ -74,7 +67,7 @@ def _photon(
 def _dipole(run: Run) -> Iterator[Block]:
     caption = "The total dipole, summed over x, y and z."
     if len(run.mode_index):
-        caption += " What does not couple to the cavity keeps the bare bands."
+        caption += " Vibrations that do not couple to the cavity appear at the bare liquid's bands."
     yield _picture("the total dipole", caption, run.dipole_spectrum(), None)
 
 
