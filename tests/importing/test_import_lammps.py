@@ -12,6 +12,7 @@ import torchcav as tc
 from tests.support.helpers import DOUBLE, both_paths, energy_and_forces, shared
 from tests.support.lammps_inputs import TERMS, against_lammps, data_text, live, write_inputs
 from torchcav.dynamics.backend import kernel_of
+from torchcav.importing.lammps_commands import read_lammps
 from torchcav.importing.lammps_script import commands
 
 BONDS, ANGLES = (
@@ -281,3 +282,17 @@ def test_a_mutated_or_cut_file_gives_a_result_or_a_clear_error(
         assert str(folder) in str(error)
     else:
         assert tc.load(folder / "c.toml").start.positions.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("lines", "kelvin"),
+    [
+        ("fix 1 all nvt tchain 1 temp 10 250 100", 250),
+        ("velocity all create 10 1\nvelocity all scale 250", 250),
+        ("fix 1 all nvt temp 250 250 100\nvelocity all create 10 1", 250),
+        ("velocity all create 10 1\nfix 1 all langevin 250 250 100 1", 250),
+    ],
+)
+def test_the_temperature_is_the_thermostats_or_else_the_last_velocities(lines, kelvin, tmp_path):
+    write_inputs(tmp_path, ("fix 1 all nvt temp 280 280 100", lines))
+    assert read_lammps(tmp_path / "in.lmp", {}).temperature == kelvin

@@ -1,1 +1,1 @@
-"""Text files as people save them, and the structure and data files of other programs."""
+"""Reads and writes text files, and reads the structure and data files of other programs."""

@@ -1,4 +1,4 @@
-"""The elements behind the labels that other programs give to atoms."""
+"""Finds the chemical elements from the labels that other programs give to atoms."""
 
 import re
 from collections.abc import Iterable
@@ -13,7 +13,11 @@ _LABEL = re.compile(r"([A-Za-z]{1,2})([0-9_][\w'*]*)?")
 
 
 def elements_of_labels(labels: Iterable[str]) -> dict[str, str]:
-    """By label: a symbol in any case, one with a suffix as in "O1", "D", or an atomic number."""
+    """Returns the symbol of the element for each label.
+
+    A label is a symbol in upper or lower case, a symbol with a suffix as in "O1", the isotope "D"
+    or "T", or an atomic number.
+    """
     labels = dict.fromkeys(labels)
     if "1" in labels and "2" in labels:
         raise InputError(
@@ -24,7 +28,7 @@ def elements_of_labels(labels: Iterable[str]) -> dict[str, str]:
 
 
 def isotope_mass(label: str) -> float | None:
-    """In dalton, if the label names deuterium or tritium."""
+    """Returns the mass in dalton if the label names deuterium or tritium, and else None."""
     found = _LABEL.fullmatch(label)
     return _ISOTOPE_MASSES.get(found[1].upper()) if found else None
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.formats.files import read_bytes, read_text
 from torchcav.units import e_exponents
 
@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from torchcav.formats.ase_files import Record
 
 FORMAT = "deepmd"
-# The format fixes these, and angstrom for lengths. It leaves the unit of a dipole open.
+# The format also fixes angstrom for lengths, but it leaves the unit of a dipole open.
 UNITS = {"energy": "eV", "force": "eV/angstrom"}
 ATOMIC_DIPOLES = "atomic_dipole", "atom_dipole"
 _GEOMETRY = "coord", "box", "real_atom_types"
 
 
 def systems(path: Path) -> list[Path]:
-    """The folder if it is a system, or else all systems below it."""
+    """Returns the folder itself if it is a DeePMD system, and else all systems below it."""
     if not path.is_dir():
         return []
     if (path / "type.raw").exists():
@@ -39,7 +39,13 @@ def systems(path: Path) -> list[Path]:
 def read_systems(
     path: Path, keys: Collection[str], type_map: Sequence[str] | None
 ) -> list["Record"]:
-    """All frames. Only the arrays named in `keys` are read, and the other values are None."""
+    """Reads all frames of the systems in or below a folder.
+
+    Args:
+        path: the folder.
+        keys: the arrays to read. All other arrays appear in the records with the value None.
+        type_map: the element of each atom type, for systems that have no type_map.raw.
+    """
     folders = systems(path)
     if not folders:
         raise InputError(f"cannot read {path}: it is no folder with a type.raw in or below it")
@@ -52,6 +58,7 @@ def read_systems(
 def _system(
     folder: Path, keys: Collection[str], type_map: Sequence[str] | None
 ) -> Iterator["Record"]:
+    """Yields the frames of one system, from all of its sets."""
     from ase import Atoms
 
     from torchcav.formats.ase_files import Record
@@ -82,7 +89,7 @@ def _system(
         names = [name for name in files if name not in (*_GEOMETRY, "type", "type_map")]
         labels = {k: _rows(files[k], _array(files[k]), frames) for k in names if k in keys}
         for n in range(frames):
-            real = kinds[n] >= 0  # atoms of type -1 only fill the arrays
+            real = kinds[n] >= 0  # atoms of type -1 are only padding
             symbols = [elements[int(kind)] for kind in kinds[n][real]]
             own = positions[n].reshape(-1, 3)[real]
             atoms = Atoms(symbols, own, cell=cells[n].reshape(3, 3), pbc=periodic)
@@ -91,7 +98,7 @@ def _system(
 
 
 def _elements(folder: Path, given: Sequence[str] | None) -> list[str]:
-    """The element of each type."""
+    """Returns the element of each atom type, from type_map.raw or from the `given` names."""
     from torchcav.formats.atom_labels import elements_of_labels
 
     path = folder / "type_map.raw"
@@ -103,15 +110,13 @@ def _elements(folder: Path, given: Sequence[str] | None) -> list[str]:
         )
     if given and list(given) != names:
         raise InputError(f"{path} names {' '.join(names)}, but type_map is {' '.join(given)}")
-    try:
+    with errors_at(str(path) if path.exists() else "type_map"):
         elements = elements_of_labels(names)
-    except InputError as error:
-        raise InputError(f"{path if path.exists() else 'type_map'}: {error}") from None
     return [elements[name] for name in names]
 
 
 def _array(path: Path) -> np.ndarray:
-    """Of a .npy file, which is never unpickled, or of text with one frame on each line."""
+    """Reads a .npy file without unpickling it, or a text file with one frame on each line."""
     try:
         if path.suffix == ".npy":
             array = np.lib.format.read_array(io.BytesIO(read_bytes(path)), allow_pickle=False)
@@ -123,7 +128,7 @@ def _array(path: Path) -> np.ndarray:
             array = np.array(words, float)
     except InputError:
         raise
-    except Exception as error:  # NumPy's parser raises many kinds
+    except Exception as error:  # NumPy's parser raises many kinds of exception.
         raise InputError(f"{path} is not an array of numbers: {error}") from None
     if array.dtype.kind not in "iuf":
         raise InputError(f"{path} is not an array of numbers, but of {array.dtype}")
@@ -131,13 +136,10 @@ def _array(path: Path) -> np.ndarray:
 
 
 def _rows(path: Path, array: np.ndarray, frames: int, width: int | None = None) -> np.ndarray:
-    """[frame, width], by default of any width."""
+    """Checks an array and reshapes it to `[frames, width]`. By default any width will do."""
     found = array.size // frames if frames else width or 0
-    if (
-        array.size != frames * found
-        or (array.ndim > 1 and len(array) != frames)
-        or width not in (None, found)
-    ):
+    has_frames = array.size == frames * found and (array.ndim <= 1 or len(array) == frames)
+    if not has_frames or width not in (None, found):
         wanted = f"{frames} frames" + (f" of {width} numbers" if width is not None else "")
         raise InputError(
             f"{path} has the shape {array.shape}, but type.raw and the coordinates ask for {wanted}"
@@ -146,7 +148,7 @@ def _rows(path: Path, array: np.ndarray, frames: int, width: int | None = None) 
 
 
 def _value(row: np.ndarray, real: np.ndarray) -> Any:
-    """One frame's entry, in which vectors and tensors of atoms are those of the real atoms."""
+    """Reshapes one frame's entry. Vectors and tensors per atom lose their padding atoms."""
     if row.size in (3 * len(real), 9 * len(real)):
         return row.reshape(len(real), -1)[real]
     return row.item() if row.size == 1 else row

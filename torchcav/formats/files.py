@@ -1,4 +1,4 @@
-"""Reads files as people save them, and writes files whole or not at all."""
+"""Reads text in the common encodings, and replaces files atomically."""
 
 import codecs
 import errno
@@ -20,6 +20,7 @@ _UNSUPPORTED = errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, 524  # the last is 
 
 
 def read_bytes(path: Path) -> bytes:
+    """Returns the content of a file, or raises an `InputError` that says why it cannot."""
     try:
         return path.read_bytes()
     except OSError as error:
@@ -29,11 +30,15 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    """Returns the text of a file, decoded as in `decode`."""
     return decode(read_bytes(path), path)
 
 
 def decode(raw: bytes, path: Path) -> str:
-    """UTF-8, or whatever a byte-order mark declares. Any line endings."""
+    """Decodes UTF-8, or the encoding that a byte-order mark declares, to Unix line endings.
+
+    `path` only names the file in error messages.
+    """
     encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -50,6 +55,7 @@ def decode(raw: bytes, path: Path) -> str:
 
 
 def expect_absent(*paths: Path) -> None:
+    """Raises an `InputError` if any of the paths exists."""
     if taken := [path for path in paths if path.exists()]:
         raise InputError(f"{taken[0]} exists. Choose another name, or replace it with --overwrite.")
 
@@ -61,7 +67,10 @@ def sync(path: Path) -> None:
 
 
 def write_error(path: Path, error: Exception) -> OSError:
-    """It says what the system refused. HDF5 buries that in its own message."""
+    """Turns a failed write into an `OSError` that names the file and the cause.
+
+    A full disk is named first, because HDF5 buries that cause in a long message.
+    """
     full = getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT) or "No space" in str(error)
     reason = getattr(error, "strerror", None) or str(error)
     result = OSError(
@@ -73,7 +82,10 @@ def write_error(path: Path, error: Exception) -> OSError:
 
 
 def reserve(path: Path) -> None:
-    """Fills the holes of a sparse file, where the system can, so that its disk cannot run out."""
+    """Allocates the holes of a sparse file, so that later writes cannot meet a full disk.
+
+    It does nothing on a system that cannot allocate in advance.
+    """
     if hasattr(os, "posix_fallocate"):
         with path.open("rb+") as file:
             try:
@@ -85,10 +97,10 @@ def reserve(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft, which replaces `path` if the block ends well."""
+    """Yields the path of a draft, which replaces `path` if the block raises no exception."""
     draft = path.with_name(path.name + ".draft")
     try:
-        expect_lease(path.parent)  # or else the draft may be another writer's
+        expect_lease(path.parent)  # Without the lease, the draft may be another writer's.
         try:
             yield draft
             sync(draft)
@@ -101,17 +113,19 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_picture(path: Path, figure: "Figure") -> None:
+    """Saves a Matplotlib figure atomically, in the format that the suffix of `path` names."""
     with replacing(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].casefold())
 
 
 def write_table(path: Path, names: Sequence[str], rows: np.ndarray, digits: int = 7) -> None:
-    """As CSV."""
+    """Writes a CSV file atomically, with `names` as header and `digits` significant digits."""
     with replacing(path) as draft:
         header = ",".join(names)
         np.savetxt(draft, rows, f"%.{digits}g", ",", header=header, comments="", encoding="utf-8")
 
 
 def write_whole(path: Path, content: bytes) -> None:
+    """Writes bytes atomically: the file gets all of `content`, or stays as it was."""
     with replacing(path) as draft:
         draft.write_bytes(content)

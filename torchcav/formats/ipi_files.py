@@ -1,19 +1,21 @@
-"""The structures that i-PI reads: its XYZ, its PDB and its checkpoints. Results are in bohr.
+"""Reads the numbers and structures of i-PI: XYZ files, PDB files and checkpoints.
 
-Photons are atoms named L there, which follow the atoms of all boxes.
+All results are in atomic units. In these files, photons are atoms with the label L, which follow
+the atoms of all boxes.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcav import units
-from torchcav.errors import InputError, warn_of_accuracy
+from torchcav.errors import InputError, errors_at, warn_of_accuracy
 from torchcav.formats.text import Place, numbered_lines
 from torchcav.formats.xml_tree import Node, read_xml
 from torchcav.structures.start import Start, element_of
@@ -21,10 +23,10 @@ from torchcav.units import Kind, unit_size
 
 _SPELLINGS = {"inversecm": "cm^-1", "electronvolt": "eV", "dalton": "u", "hertz*rad": "rad/s"}
 _SPELLINGS |= {"": "au", "automatic": "au", "electronmass": "au", "thz": "THz", "hz": "Hz"}
-_SPELLINGS |= {"atomic": "au"}
+_SPELLINGS |= {"atomic": "au", "atomic_unit": "au"}
 VELOCITY = Kind("a velocity", "500 m/s", ("bohr*hartree/hbar",))
 MOMENTUM = Kind("a momentum", "1 atomic_unit", ())
-# By what the three columns hold: the tag of the comment line that gives their unit.
+# A tag in the comment line, such as positions{angstrom}, gives the unit of the three columns.
 _TAGS = {
     kind: re.compile(rf"(?i)\b(?:{names})\{{([^}}]*)\}}")
     for kind, names in (
@@ -39,11 +41,15 @@ _CELL = re.compile(r"(?i)CELL[({\[](abcABC|GENH|H)[)}\]]:\s*((?:\S+\s+){5,8}\S+)
 
 @dataclass(frozen=True, eq=False)
 class Beads:
-    """All atoms and photons.
+    """A structure of i-PI: the ring-polymer beads of all atoms and photons, in atomic units.
 
     Attributes:
-        positions, momenta: [bead, atom, 3].
-        masses: [atom], or None where the labels alone decide them.
+        place: where the structure stands in its file.
+        labels: the label of each atom, which is L for a photon.
+        positions: `[bead, atom, 3]`.
+        cell: the three edge lengths of the cell, or None.
+        momenta: `[bead, atom, 3]`, or None.
+        masses: `[atom]`, or None if the labels alone decide the masses.
     """
 
     place: Place
@@ -54,13 +60,17 @@ class Beads:
     masses: np.ndarray | None = None
 
     def photons(self) -> int:
+        """Returns the number of photons, and checks that they come after all atoms."""
         count = self.labels.count("L")
         if "L" in self.labels[: len(self.labels) - count]:
             self.place.fail("the photons, named L, must come after all atoms")
         return count
 
     def start(self, atoms: int, modes: int) -> Start:
-        """As boxes of this many atoms. Photons are kept if there are one or two for each mode."""
+        """Splits the structure into boxes of `atoms` atoms, and returns it as a start state.
+
+        The photons are kept if there are one or two for each of the `modes` modes.
+        """
         real = len(self.labels) - self.photons()
         if real % atoms or not real:
             self.place.fail(f"its {real} atoms do not make whole boxes of {atoms}")
@@ -68,11 +78,11 @@ class Beads:
             self.place.fail("all boxes must have the same atoms in the same order")
 
         def split(values: np.ndarray) -> tuple[Tensor, Tensor | None]:
-            own, light = torch.from_numpy(values)[None].split([real, self.photons()], dim=2)
-            boxes = own.unflatten(2, (-1, atoms))
+            matter, photons = torch.from_numpy(values)[None].split([real, self.photons()], dim=2)
+            boxes = matter.unflatten(2, (-1, atoms))
             if modes and self.photons() == 2 * modes:  # x of the first half, and y of the second
-                return boxes, torch.stack((light[..., :modes, 0], light[..., modes:, 1]), -1)
-            return boxes, light[..., :2].contiguous() if self.photons() == modes else None
+                return boxes, torch.stack((photons[..., :modes, 0], photons[..., modes:, 1]), -1)
+            return boxes, photons[..., :2].contiguous() if self.photons() == modes else None
 
         positions, photon_q = split(self.positions)
         momenta, photon_p = (None, None) if self.momenta is None else split(self.momenta)
@@ -80,24 +90,24 @@ class Beads:
 
 
 def ipi_unit(name: str) -> str:
-    """As we spell it."""
-    name = name.strip()
-    return _SPELLINGS.get(
-        name.casefold(), "au" if name.casefold() == "atomic_unit" else name.lower()
-    )
+    """Translates i-PI's name of a unit to torchcav's."""
+    name = name.strip().lower()
+    return _SPELLINGS.get(name, name)
 
 
 def size_of(name: str, kind: Kind, place: Place) -> float:
+    """Returns the size of one of i-PI's units in atomic units. An error names `place`."""
     if name.casefold() == "ase" and kind in (units.LENGTH, units.MASS):
         name = "angstrom" if kind == units.LENGTH else "u"
-    try:
+    with errors_at(str(place)):
         return unit_size(ipi_unit(name), kind)
-    except InputError as error:
-        place.fail(str(error))
 
 
 def numbers(node: Node, kind: Kind | None = None) -> np.ndarray:
-    """An array or one value, in atomic units."""
+    """Returns the numbers in an XML element, converted from its `units` to atomic units.
+
+    Without a `kind` of quantity, the element must be in atomic units already.
+    """
     unit = node.attribute("units")
     if kind is None and ipi_unit(unit) != "au":
         node.place.fail(f"<{node.tag}> must be in atomic units, not {unit}")
@@ -106,6 +116,7 @@ def numbers(node: Node, kind: Kind | None = None) -> np.ndarray:
 
 
 def scalar(node: Node, kind: units.Kind | None = None) -> float:
+    """Returns the single number in an XML element, in atomic units."""
     values = numbers(node, kind)
     if len(values) != 1:
         node.place.fail(f"<{node.tag}> must hold one number")
@@ -113,7 +124,10 @@ def scalar(node: Node, kind: units.Kind | None = None) -> float:
 
 
 def edges_of(values: Sequence[float], place: Place) -> list[float]:
-    """From a matrix, from three lengths and three angles in degrees, or from three lengths."""
+    """Returns the three edge lengths of a cell, and refuses a cell that is not orthorhombic.
+
+    `values` is a flat 3 × 3 matrix, three lengths and three angles in degrees, or three lengths.
+    """
     if len(values) not in (3, 6, 9):
         place.fail(f"a cell needs 3, 6 or 9 numbers, got {len(values)}")
     edges = list(map(float, values[::4] if len(values) == 9 else values[:3]))
@@ -126,7 +140,7 @@ def edges_of(values: Sequence[float], place: Place) -> list[float]:
 
 
 def is_ipi_file(path: Path) -> bool:
-    """Whether it is a PDB file, a checkpoint, or XYZ with i-PI's tags."""
+    """Returns whether a file is a PDB file, a checkpoint, or an XYZ file with i-PI's tags."""
     if path.suffix.casefold() in (".pdb", ".chk", ".checkpoint", ".xml") or "RESTART" in path.name:
         return True
     if path.suffix.casefold() != ".xyz":
@@ -143,11 +157,16 @@ def read_beads(
     kind: Kind = units.LENGTH,
     notes: list[str] | None = None,
 ) -> Beads:
-    """`mode` is xyz, pdb or chk. The units are those that an input states beside the file's own.
+    """Reads one of i-PI's structure files. Its frames become the beads.
 
     Args:
-        kind: what the three columns hold. They become `positions` in any case.
-        notes: collects what would otherwise be a warning.
+        path: the file.
+        mode: "xyz", "pdb" or "chk". By default the suffix decides.
+        unit: the unit that the XML input states for the three columns. It must agree with any that
+            the file states.
+        cell_unit: the same for the cell.
+        kind: the quantity in the three columns. It is returned as `positions`, whatever it is.
+        notes: a list that collects the remarks. Without one, they are issued as warnings.
     """
     mode = mode or {".xyz": "xyz", ".pdb": "pdb"}.get(path.suffix.casefold(), "chk")
     if mode == "chk":
@@ -156,8 +175,8 @@ def read_beads(
     frames = _xyz(lines, note) if mode == "xyz" else _pdb(lines)
     if not frames:
         raise InputError(f"{path} holds no atoms")
-    default, (place, comment, labels, *_) = "angstrom" * (mode == "pdb"), frames[0]
-    sizes, cell = [], frames[-1][4]
+    place, comment, labels, _, _ = frames[0]
+    default, sizes, cell = "angstrom" if mode == "pdb" else "", [], frames[-1].cell
     for other, pattern in _TAGS.items():
         if other != kind and (tag := pattern.search(comment)) and not _TAGS[kind].search(comment):
             place.fail(f"the file says {tag[0]}, but each row must hold {kind.name}")
@@ -168,14 +187,14 @@ def read_beads(
             place.fail(f"the file says {tag and tag[0]}, but the input says {stated}")
         sizes.append(both[0] if both else size_of(default, held, place))
     for frame in frames:
-        if frame[2] != labels:
-            frame[0].fail("this frame has other atoms than the first")
-    positions = sizes[0] * np.array([frame[3] for frame in frames])
+        if frame.labels != labels:
+            frame.place.fail("this frame has other atoms than the first")
+    positions = sizes[0] * np.array([frame.positions for frame in frames])
     return Beads(place, labels, positions, cell and [sizes[1] * edge for edge in cell])
 
 
 def beads_of(system: Node) -> Beads:
-    """The state that a checkpoint's <system> holds."""
+    """Returns the structure in the `<system>` element of a checkpoint."""
     node, cell = system.need("beads"), system.need("cell")
     labels = node.need("names").words()
     count = node.place.whole(node.attribute("nbeads", "1"))
@@ -185,23 +204,30 @@ def beads_of(system: Node) -> Beads:
     if {len(x) for x in arrays} != {3 * count * len(labels)} or not 0 < len(masses) == len(labels):
         node.place.fail(f"q, p and m do not fit {count} beads of {len(labels)} atoms")
     q, p = (x.reshape(count, -1, 3) for x in arrays)
-    return Beads(
-        node.place, labels, q, edges_of([*numbers(cell, units.LENGTH)], cell.place), p, masses
-    )
+    edges = edges_of(numbers(cell, units.LENGTH).tolist(), cell.place)
+    return Beads(node.place, labels, q, edges, p, masses)
 
 
-_Frame = tuple[Place, str, list[str], list[list[float]], list[float] | None]
+class _Frame(NamedTuple):
+    """One frame of an XYZ or PDB file, in the units of the file."""
+
+    place: Place
+    comment: str
+    labels: list[str]
+    positions: list[list[float]]
+    cell: list[float] | None
 
 
 def _xyz(lines: list[tuple[Place, str]], note: Callable[[str], None]) -> list[_Frame]:
+    """Parses the frames of an XYZ file. `note` is told of any lines after the last frame."""
     frames: list[_Frame] = []
     filled, start = [(place, line) for place, line in lines if line.strip()], 0
     while start < len(filled):
         place, text = filled[start]
         if frames and not text.strip().isdecimal():
             note(
-                f"{place.path.name} goes on after its last frame of {len(frames[-1][2])} atoms. As "
-                f"in i-PI, line {place.line} and all that follow are not read."
+                f"{place.path.name} goes on after its last frame of {len(frames[-1].labels)} "
+                f"atoms. As in i-PI, line {place.line} and all that follow are not read."
             )
             break
         count, (where, comment), cell = place.whole(text), filled[(start + 1) % len(filled)], None
@@ -219,25 +245,20 @@ def _xyz(lines: list[tuple[Place, str]], note: Callable[[str], None]) -> list[_F
             form = found[1].casefold()
             values = list(map(where.number, found[2].split()[: 6 if form == "abcabc" else 9]))
             if form == "genh" and len(values) == 9:
-                values, positions = _turned_to_axes(values, positions)
+                # Rotate everything so that cell vectors at right angles lie along the axes.
+                vectors = np.reshape(values, (3, 3))
+                axes = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-30)
+                values = (vectors @ axes.T).ravel().tolist()
+                positions = (positions @ axes.T).tolist()
             cell = edges_of(values, where)
-        frames.append(
-            (place, comment, [words[0].capitalize() for _, words in rows], positions, cell)
-        )
+        labels = [words[0].capitalize() for _, words in rows]
+        frames.append(_Frame(place, comment, labels, positions, cell))
         start += count
     return frames
 
 
-def _turned_to_axes(
-    cell: list[float], positions: list[list[float]]
-) -> tuple[list[float], list[list[float]]]:
-    """Both after the rotation that lays three cell vectors, if at right angles, along the axes."""
-    vectors = np.reshape(cell, (3, 3))
-    axes = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-30)
-    return (vectors @ axes.T).ravel().tolist(), (positions @ axes.T).tolist()
-
-
 def _pdb(lines: list[tuple[Place, str]]) -> list[_Frame]:
+    """Parses the frames of a PDB file."""
     frames: list[_Frame] = []
     title, cell, ended = "", None, True
     for place, line in lines:
@@ -250,19 +271,19 @@ def _pdb(lines: list[tuple[Place, str]]) -> list[_Frame]:
             if "\t" in line:
                 place.fail("a PDB file has fixed columns, so it cannot hold tabs")
             if ended:
-                frames.append((place, title, [], [], cell))
+                frames.append(_Frame(place, title, [], [], cell))
             # i-PI reads the name alone. Other programs write names such as OW beside the element.
             name, element = (line[a:b].strip().capitalize() for a, b in ((12, 16), (76, 78)))
             foreign = element.isalpha() and element_of(name) not in (element, "L")
-            frames[-1][2].append(element if foreign else name)
-            frames[-1][3].append(_coordinates(place, line))
+            frames[-1].labels.append(element if foreign else name)
+            frames[-1].positions.append(_coordinates(place, line))
             ended = False
         ended |= record in ("END", "ENDMDL")
     return frames
 
 
 def _coordinates(place: Place, line: str) -> list[float]:
-    """In the standard's columns, or one further to the right, where i-PI looks for them."""
+    """Reads x, y and z from the standard PDB columns, or from i-PI's, which lie one further on."""
     for first in (30, 31):
         fields = [line[n : n + 8] for n in range(first, first + 24, 8)]
         if all(re.fullmatch(units.NUMBER, field.strip()) for field in fields):

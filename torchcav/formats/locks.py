@@ -1,10 +1,10 @@
-"""Keeps a folder to one writer, on any file system.
+"""Ensures that only one process writes to a folder, on any file system.
 
-The writer takes an `flock` on `.lock`, which the system frees when the process dies. Many
-cluster file systems have no such locks, or keep them within one machine. So the writer also
-holds a lease: a file that names it, and that it changes every second to show that it is alive.
-(filelock's lease will not do: it replaces a dead writer's file by an atomic exchange of names,
-which such file systems need not offer.)
+The writer takes an `flock` on `.lock`, which the system releases when the process dies. Many
+cluster file systems have no such locks, or honour them only within one machine. So the writer also
+holds a lease: a file that names the process, and that it changes every second as a heartbeat. The
+lease of the filelock package will not do, because it replaces a dead writer's file by an atomic
+exchange of names, which such file systems need not offer.
 """
 
 import logging
@@ -22,15 +22,15 @@ from pathlib import Path
 from torchcav.errors import InputError
 
 LOCK_FILE, LEASE_FILE = ".lock", ".lease"
-_BEAT = 1.0  # seconds between the changes of a lease
-_PATIENCE = 30.0  # seconds without a change, after which its writer counts as dead
+_BEAT = 1.0  # seconds between two heartbeats
+_PATIENCE = 30.0  # seconds without a heartbeat, after which a writer counts as dead
 
-_leases: dict[Path, bytes] = {}  # what this process has signed, by folder
+_leases: dict[Path, bytes] = {}  # the signature of each lease of this process, by folder
 
 
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """Makes the folder, and keeps other writers out of it."""
+    """Creates the folder, and keeps other writers out of it until the block ends."""
     folder = folder.absolute()
     with ExitStack() as stack:
         try:
@@ -43,7 +43,10 @@ def sole_writer(folder: Path) -> Iterator[None]:
 
 
 def expect_lease(folder: Path) -> None:
-    """Stops a writer that was taken for dead, as a suspended job may be, before it writes again."""
+    """Raises an `OSError` if this process took a lease on the folder and has lost it.
+
+    This stops a writer that was taken for dead, such as a suspended job, before it writes again.
+    """
     signature = _leases.get(folder.absolute())
     if signature and not (_read(folder / LEASE_FILE) or b"").startswith(signature):
         raise OSError(f"another process has taken over the folder, or {LEASE_FILE} was deleted")
@@ -67,7 +70,7 @@ def _locked(path: Path) -> Iterator[None]:
         except (BlockingIOError, PermissionError):
             raise refusal from None
         except OSError:  # ENOSYS, ENOLCK, EOPNOTSUPP, or 524 on a Cray
-            # Here, an older torchcav has no lease, and names its process in this file.
+            # Without flock, an older torchcav names its process in this file and takes no lease.
             pid, _, rest = (_read(path) or b"").decode(errors="replace").partition("\n")
             if rest.replace("?", "\n").startswith(f"{socket.gethostname()}\n") and _may_live(pid):
                 raise refusal from None
@@ -80,6 +83,7 @@ def _locked(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _leased(path: Path) -> Iterator[None]:
+    """Holds the lease file, and keeps up its heartbeat from a thread."""
     signature = f"{os.getpid()}\n{_machine()}\n{uuid.uuid4().hex}\n".encode()
     while True:
         try:
@@ -103,7 +107,10 @@ def _leased(path: Path) -> Iterator[None]:
 
 
 def _beat(path: Path, signature: bytes, done: threading.Event) -> None:
-    """Counts in the file itself, since the clocks of two machines need not agree."""
+    """Appends a count to the lease at each heartbeat, until `done` is set.
+
+    A time stamp would not do, since the clocks of two machines need not agree.
+    """
     for number in count():
         if done.wait(_BEAT):
             return
@@ -113,11 +120,11 @@ def _beat(path: Path, signature: bytes, done: threading.Event) -> None:
 
 
 def _remove_if_dead(path: Path) -> None:
-    """Watches another writer's lease, and refuses the folder at its first sign of life."""
+    """Deletes another writer's lease if it is dead, and refuses the folder at a heartbeat."""
     seen, begun, told = _read(path), time.monotonic(), False
     pid, machine, *_ = *(seen or b"").decode(errors="replace").split("\n"), ""
     writer = f"process {pid} on {machine.partition(' ')[0]}" if machine else "just begun"
-    patience = _PATIENCE if seen else _BEAT  # An empty one was never signed.
+    patience = _PATIENCE if seen else _BEAT  # An empty lease was never signed.
     while (machine != _machine() or _may_live(pid)) and time.monotonic() - begun < patience:
         if not told and time.monotonic() - begun > 3 * _BEAT:
             told = True
@@ -142,19 +149,22 @@ def _read(path: Path) -> bytes | None:
 
 
 def _machine() -> str:
-    """Containers may share the name of their host, and yet not see each other's processes."""
+    """Returns the host name and, on Linux, the PID namespace.
+
+    Containers may share the name of their host, and yet not see each other's processes.
+    """
     with suppress(OSError):
         return f"{socket.gethostname()} {Path('/proc/self/ns/pid').readlink()}"
     return socket.gethostname()
 
 
 def _may_live(pid: str) -> bool:
-    """False if this machine surely has no such process."""
+    """Returns False only if this machine certainly has no process with this id."""
     if os.name == "posix":
         try:
-            os.kill(int(pid), 0)  # which sends no signal
+            os.kill(int(pid), 0)  # Signal 0 only asks whether the process exists.
         except (ProcessLookupError, ValueError, OverflowError):
             return False
-        except PermissionError:  # It is another user's.
+        except PermissionError:  # The process belongs to another user.
             pass
     return True

@@ -1,4 +1,4 @@
-"""Lines and numbers of other programs' input files, which know where they stand."""
+"""Reads the lines and numbers of input files, so that each error names its file and line."""
 
 import math
 import re
@@ -14,6 +14,8 @@ _LARGEST_FILE = 2**31
 
 
 class Place(NamedTuple):
+    """A line of an input file, counted from 1. Its methods raise errors that name the line."""
+
     path: Path
     line: int
 
@@ -21,14 +23,16 @@ class Place(NamedTuple):
         return f"{self.path}, line {self.line}"
 
     def fail(self, message: str) -> NoReturn:
+        """Raises an `InputError` about this line."""
         raise InputError(f"{self}: {message}")
 
     def refuse(self, what: str, advice: str = "") -> NoReturn:
+        """Raises an `InputError` which says that the feature `what` is not supported."""
         reason = "and leaving it out would change the physics."
         self.fail(f"{what} is not supported, {reason} {advice}".strip())
 
     def number(self, word: str) -> float:
-        """Also with Fortran's D for the exponent."""
+        """Parses a finite number. Its exponent may be written with Fortran's D, as in 1.5D-3."""
         text = word.strip().replace("−", "-")
         value = float(e_exponents(text)) if _NUMBER.fullmatch(text) else math.nan
         if not abs(value) < 1e30:
@@ -37,13 +41,14 @@ class Place(NamedTuple):
         return value
 
     def whole(self, word: str, least: int = 1, most: int = 10**9) -> int:
+        """Parses a whole number, which must lie between `least` and `most`, inclusive."""
         value = self.number(word)
         if value != round(value) or not least <= value <= most:
             self.fail(f"expected a whole number from {least} to {most}, got {word[:40]!r}")
         return round(value)
 
     def file(self, name: str, folder: Path) -> Path:
-        """The ordinary file that this line names."""
+        """Returns the path of a regular file that this line names, relative to `folder`."""
         try:
             path = folder / Path(name).expanduser()
             if path.is_file():
@@ -54,6 +59,7 @@ class Place(NamedTuple):
 
 
 def numbered_lines(path: Path) -> list[tuple[Place, str]]:
+    """Returns each line of a text file together with its place."""
     if path.is_file() and path.stat().st_size > _LARGEST_FILE:
         raise InputError(f"{path} is larger than the limit of 2 GiB")
     lines = read_text(path).split("\n")

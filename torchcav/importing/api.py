@@ -1,4 +1,4 @@
-"""`torchcav.import_inputs`. ASE loads on the first call."""
+"""The public function `import_inputs`. It loads the importer, and ASE, on its first call."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,15 +17,43 @@ def import_inputs(
     variables: Mapping[str, object] | None = None,
     overwrite: bool = False,
 ) -> list[str]:
-    """Writes the config `output`, with a force field and a start state beside it.
+    r"""Converts the input files of LAMMPS and i-PI to a config, as `torchcav import` does.
+
+    For the config `NAME.toml`, the force field is written to `NAME.force_field.toml` and the start
+    state to `NAME.start.xyz`. The inputs are only read, and never executed.
 
     Args:
-        ipi: the XML input, or None for a LAMMPS script alone.
-        structure: without `ipi`, one of i-PI's structures to start from, in place of the data file.
-        variables: of the script, as LAMMPS's -var gives them.
+        ipi: the path of i-PI's XML input, or None to import a LAMMPS script alone.
+        lammps: the path of the LAMMPS script. The files that it names are sought in its folder.
+        output: the path of the config to write, which must end in `.toml`.
+        structure: an XYZ file, a PDB file or a checkpoint of i-PI to start from, in place of the
+            positions in the LAMMPS data file. It cannot be given together with `ipi`.
+        variables: values for the variables of the script, as LAMMPS's `-var` gives them.
+        overwrite: whether existing files may be replaced.
 
     Returns:
-        Notes on what differs from the original run. The config has them as comments.
+        Notes on where the imported run differs from the original one. The config repeats them as
+            comments.
+
+    Raises:
+        InputError: if an input is malformed, or holds something that torchcav does not support.
+
+    Example:
+        ```python
+        from pathlib import Path
+
+        Path("argon.data").write_text(
+            "Two argon atoms\n\n2 atoms\n1 atom types\n"
+            "0 20 xlo xhi\n0 20 ylo yhi\n0 20 zlo zhi\n\n"
+            "Atoms\n\n1 1 5.0 5.0 5.0\n2 1 9.0 5.0 5.0\n"
+        )
+        Path("in.lmp").write_text(
+            "units real\nread_data argon.data\nmass 1 39.948\n"
+            "pair_style lj/cut 8.0\npair_coeff 1 1 0.238 3.405\n"
+        )
+        notes = tc.import_inputs(None, "in.lmp", "argon.toml")
+        print(notes)
+        ```
     """
     from torchcav.importing.importer import import_files
 

@@ -1,4 +1,4 @@
-"""The element, mass and charges of each atom of a box, and the molecules that they form."""
+"""Finds the element, the mass and the charges of each atom of a box."""
 
 import math
 import re
@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
@@ -19,11 +18,14 @@ from torchcav.importing.lammps_system import LammpsSystem
 from torchcav.structures.start import element_of
 from torchcav.units import DALTON
 
-_SAME_MASS = 0.015  # u: tables differ by less, and CH2 differs from N by more
+_SAME_MASS = 0.015  # in u. Tables of masses differ by less, but CH2 and N differ by more.
 
 
 class Atom(NamedTuple):
-    """Atoms that are equal in all of this share a type. The mass is in u."""
+    """The properties of one atom. Atoms that are equal in all of them share a force-field type.
+
+    The mass is in u, and the charges are in e.
+    """
 
     lammps_type: int
     element: str
@@ -32,41 +34,37 @@ class Atom(NamedTuple):
     dipole_charge: float | None
 
 
-def molecules_of(data: DataFile) -> list[list[int]]:
-    """The atoms of each, in order."""
-    graph = nx.Graph([term.atoms for term in data.terms["bond"]])
-    graph.add_nodes_from(range(len(data.ids)))
-    return sorted(map(sorted, nx.connected_components(graph)))
-
-
 def atoms_of(
-    system: LammpsSystem,
-    data: DataFile,
-    structure: Beads | None,
-    under_ipi: bool,
-    dipole_charges: Sequence[float] | None,
+    system: LammpsSystem, structure: Beads | None, under_ipi: bool, dipole: list[float] | None
 ) -> list[Atom]:
-    """With `under_ipi`, i-PI moves the atoms, so its masses count and those of LAMMPS do not."""
-    molecules, changed = molecules_of(data), set()
-    charges = _neutral(data.charges, molecules, system.notes)
-    dipole = None if dipole_charges is None else _neutral(dipole_charges, molecules, system.notes)
+    """Returns the atoms of one box, in LAMMPS's order.
+
+    Args:
+        system: the LAMMPS system.
+        structure: i-PI's structure, whose labels name the elements. Without it, the masses do.
+        under_ipi: whether i-PI moves the atoms, so that its masses replace those of LAMMPS.
+        dipole: the charges for the dipole, if they differ from those of the force field.
+    """
+    data, changed = system.data, set()
+    charges = _neutral(data.charges, system)
+    dipole = dipole and _neutral(dipole, system)
     atoms, stated = [], masses_of(structure) / DALTON if structure else None
     for n, kind in enumerate(data.atom_types):
         (mass,) = stored(system, data.place, "mass", kind)
         label = structure.labels[n] if structure else _label_with(mass)
         element = "H" if label in HYDROGENS else element_of(label)
-        theirs = mass if label == "X" else math.nan
+        in_ipi = mass if label == "X" else math.nan
         if structure and stated is not None:
             if element not in atomic_numbers and math.isnan(stated[n]):
                 structure.place.fail(f"the label {label!r} names no element, and has no mass")
-            theirs = float(stated[n])
-            element = element if element in atomic_numbers else element_of(_label_with(theirs))
-        if math.isnan(theirs):
-            theirs = HYDROGENS.get(label) or _unlisted_mass(label, element, mass)
-        if under_ipi and abs(theirs / mass - 1) > 1e-7:
-            changed.add(f"{theirs:.7g} u for {label}, where LAMMPS has {mass:.7g}")
-            mass = float(f"{theirs:.8g}")
-        atoms.append(Atom(kind, element, mass, charges[n], dipole and dipole[n]))  # type: ignore[arg-type]
+            in_ipi = float(stated[n])
+            element = element if element in atomic_numbers else element_of(_label_with(in_ipi))
+        if math.isnan(in_ipi):
+            in_ipi = HYDROGENS.get(label) or _unlisted_mass(label, element, mass)
+        if under_ipi and abs(in_ipi / mass - 1) > 1e-7:
+            changed.add(f"{in_ipi:.7g} u for {label}, where LAMMPS has {mass:.7g}")
+            mass = float(f"{in_ipi:.8g}")
+        atoms.append(Atom(kind, element, mass, charges[n], dipole[n] if dipole else None))
     if changed:
         guessed = "" if structure else ", taking each atom for the element of its mass"
         system.notes.append(f"i-PI's masses count{guessed}: {'; '.join(sorted(changed))}.")
@@ -79,12 +77,13 @@ def atoms_of(
 
 
 def has_ions(data: DataFile, atoms: Sequence[Atom]) -> bool:
-    """Whether a molecule has a net charge, in the force field or in the dipole."""
+    """Returns whether any molecule has a net charge, in the force field or in the dipole."""
     charges = np.array([(atom.charge, atom.dipole_charge or 0.0) for atom in atoms])
-    return any(np.abs(charges[own].sum(0)).max() > 1e-6 for own in molecules_of(data))
+    return any(np.abs(charges[own].sum(0)).max() > 1e-6 for own in data.molecules)
 
 
 def _label_with(mass: float) -> str:
+    """Returns the element or hydrogen isotope that has this mass in u, or else "X"."""
     masses = np.array([HYDROGENS["D"], HYDROGENS["T"], *atomic_masses[1:93]])
     nearest = int(np.abs(masses - mass).argmin())
     close = abs(masses[nearest] - mass) < _SAME_MASS * max(1, mass / 20)
@@ -92,7 +91,7 @@ def _label_with(mass: float) -> str:
 
 
 def _unlisted_mass(label: str, element: str, in_lammps: float) -> float:
-    """In u, for a label such as N15 or O2 that i-PI's table lacks."""
+    """Returns the mass in u for a label that i-PI's table lacks, such as N15 or O2."""
     natural = float(masses_by_label([element])[0] / DALTON)
     number = int(found[0][:4]) if (found := re.search(r"\d+$", label)) else 0
     if abs(number - natural) < 0.2 * natural:  # an isotope. Other numbers only tell atoms apart.
@@ -100,17 +99,20 @@ def _unlisted_mass(label: str, element: str, in_lammps: float) -> float:
     return in_lammps if math.isnan(natural) else natural
 
 
-def _neutral(charges: Sequence[float], molecules: list[list[int]], notes: list[str]) -> list[float]:
-    """Rounded charges would make an ion of a molecule, and so take it out of the dipole."""
+def _neutral(charges: Sequence[float], system: LammpsSystem) -> list[float]:
+    """Removes from each molecule a net charge that is so small that it comes from rounding.
+
+    Such a charge would make the molecule an ion, and ions are left out of the dipole.
+    """
     result, largest = list(charges), 0.0
-    for atoms in molecules:
+    for atoms in system.data.molecules:
         net, charged = sum(charges[atom] for atom in atoms), [n for n in atoms if charges[n]]
         if 1e-9 < abs(net) <= charge_rounding(len(atoms)):
             largest = max(largest, abs(net))
             for atom in charged:
                 result[atom] = round(charges[atom] - net / len(charged), 12)
     if largest:
-        notes.append(
+        system.notes.append(
             f"rounding left a net charge of up to {largest:.2g} e on a molecule. It was taken "
             "evenly off the charged atoms, so that the dipole does not depend on the origin."
         )
@@ -118,7 +120,7 @@ def _neutral(charges: Sequence[float], molecules: list[list[int]], notes: list[s
 
 
 def unique_names(stems: Sequence[str]) -> list[str]:
-    """A stem that occurs once stays; others are numbered."""
+    """Makes names unique by numbering those that occur more than once, as in O_1 and O_2."""
     total, seen, names = Counter(stems), Counter[str](), []
     for stem in stems:
         seen[stem] += 1

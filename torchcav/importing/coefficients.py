@@ -1,18 +1,18 @@
-"""LAMMPS's coefficients as the entries of a force-field file, in the same units."""
+"""Converts LAMMPS's coefficients to the entries of a force-field file, in the same units."""
 
 import math
 from typing import Any
 
 from torchcav.formats.text import Place
-from torchcav.importing.lammps_system import LammpsSystem, Units, style_of
+from torchcav.importing.lammps_system import CROSS_TERMS, STYLES, LammpsSystem
 from torchcav.importing.toml_text import quantity
 from torchcav.molecules.bonded import ANGLE_ROUNDING
 
 Entry = dict[str, Any]
-_REST = {"harmonic": 1, "morse": 2, "class2": 0}  # by style, which coefficient is r0 or theta0
 
 
 def stored(system: LammpsSystem, place: Place, *key: Any) -> list[float]:
+    """Returns the coefficients with this key. If there are none, the error names `place`."""
     if key not in system.coefficients:
         what = {"bb": "angle_coeff bb", "ba": "angle_coeff ba", "mass": "mass"}
         types = " ".join(map(str, key[1:]))
@@ -21,60 +21,40 @@ def stored(system: LammpsSystem, place: Place, *key: Any) -> list[float]:
 
 
 def rest_value(system: LammpsSystem, place: Place, term: str, kind: int) -> float:
-    """The r0 of a type of bond in the script's unit, or the theta0 of an angle in degrees."""
-    return stored(system, place, term, kind)[_REST[system.styles[term]]]
+    """Returns r0 of a bond type in the script's unit, or theta0 of an angle type in degrees."""
+    values, keys = stored(system, place, term, kind), list(STYLES[term][system.styles[term]])
+    return values[keys.index("r0" if term == "bond" else "theta0")]
 
 
-def bonded_entry(system: LammpsSystem, units: Units, term: str, kind: int, place: Place) -> Entry:
-    """For the bond, angle or dihedral of this type that stands at `place`."""
-    style, values = style_of(system, term, place), stored(system, place, term, kind)
-    if (
-        term == "angle"
-        and 0 < math.radians((given := values[_REST[style]]) - 180) <= ANGLE_ROUNDING
-    ):
-        system.notes.append(f"a theta0 of {given:.12g} degrees is taken for a rounded 180.")
-        values = [180.0 if n == _REST[style] else value for n, value in enumerate(values)]
-    length, energy = units.length, units.energy
-    per = {n: f"{energy}/{length if term == 'bond' else 'rad'}^{n}" for n in (2, 3, 4)}
+def bonded_entry(system: LammpsSystem, term: str, kind: int, place: Place) -> Entry:
+    """Returns the force-field entry of a bond, angle or dihedral type that `place` uses."""
+    style, values = system.style_of(term, place), stored(system, place, term, kind)
+    names = str.maketrans({"E": system.units.energy, "L": system.units.length})
 
-    def entry(given: list[float], **unit_of: str) -> Entry:
-        return {
-            key: quantity(x, unit) for x, (key, unit) in zip(given, unit_of.items(), strict=True)
-        }
+    def with_units(numbers: list[float], unit_of: dict[str, str]) -> Entry:
+        pairs = zip(unit_of.items(), numbers, strict=True)
+        return {key: quantity(x, unit.translate(names)) for (key, unit), x in pairs}
 
-    match term, style:
-        case "bond", "harmonic":
-            return {"style": style} | entry(values[::-1], r0=length, k2=per[2])
-        case "bond", "morse":
-            return {"style": style} | entry(values, depth=energy, alpha=f"{length}^-1", r0=length)
-        case "bond", "class2":
-            return {"style": "quartic"} | entry(values, r0=length, k2=per[2], k3=per[3], k4=per[4])
-        case "angle", "harmonic":
-            return {"style": style} | entry(values[::-1], theta0="deg", k=per[2])
-        case "angle", "class2":
-            arms, arc = {"r1": length, "r2": length}, f"{energy}/({length}*rad)"
-            return {
-                "style": "quartic",
-                **entry(values, theta0="deg", k=per[2], k3=per[3], k4=per[4]),
-                "bond_bond": entry(
-                    stored(system, place, "bb", kind), m=f"{energy}/{length}^2", **arms
-                ),
-                "bond_angle": entry(stored(system, place, "ba", kind), n1=arc, n2=arc, **arms),
-            }
-        case "dihedral", "opls":
-            return {"style": style} | entry(values, **{f"k{n}": energy for n in (1, 2, 3, 4)})
-    if values[1] not in (1, -1) or values[2] not in range(7):
-        system.coefficients[term, kind][0].fail("d must be 1 or -1, and n a whole number up to 6")
-    return {
-        "style": style,
-        "k": quantity(values[0], energy),
-        "sign": int(values[1]),
-        "n": int(values[2]),
-    }
+    entry: Entry = {"style": "quartic" if style == "class2" else style}
+    entry |= with_units(values, STYLES[term][style])
+    if term == "angle":
+        theta0 = rest_value(system, place, term, kind)
+        if 0 < math.radians(theta0 - 180) <= ANGLE_ROUNDING:
+            system.notes.append(f"a theta0 of {theta0:.12g} degrees is taken for a rounded 180.")
+            entry["theta0"] = "180 deg"
+    if (term, style) == ("angle", "class2"):
+        entry["bond_bond"] = with_units(stored(system, place, "bb", kind), CROSS_TERMS["bb"])
+        entry["bond_angle"] = with_units(stored(system, place, "ba", kind), CROSS_TERMS["ba"])
+    if (term, style) == ("dihedral", "harmonic"):
+        line, (_, sign, n) = system.coefficients[term, kind]
+        if sign not in (1, -1) or n not in range(7):
+            line.fail("d must be 1 or -1, and n a whole number up to 6")
+        entry |= {"sign": int(sign), "n": int(n)}
+    return entry
 
 
 def pair_values(system: LammpsSystem, first: int, second: int) -> tuple[float, float]:
-    """Epsilon and sigma of two atom types, as given or as LAMMPS mixes them."""
+    """Returns the Lennard-Jones epsilon and sigma of two atom types, as given or as mixed."""
     place, (i, j) = system.style_places["pair"], sorted((first, second))
     if i == j or ("pair", i, j) in system.coefficients:
         epsilon, sigma, *cutoff = stored(system, place, "pair", i, j)
@@ -90,13 +70,11 @@ def pair_values(system: LammpsSystem, first: int, second: int) -> tuple[float, f
 
 
 def tip4p_share(system: LammpsSystem) -> float:
-    """The weight of each hydrogen in the site M."""
+    """Returns the weight of each hydrogen in the position of TIP4P's virtual site M."""
     assert system.tip4p
     place, (_, _, bond, angle), distance = system.tip4p
-    length, theta0 = (
-        rest_value(system, place, "bond", bond),
-        rest_value(system, place, "angle", angle),
-    )
+    length = rest_value(system, place, "bond", bond)
+    theta0 = rest_value(system, place, "angle", angle)
     height = length * math.cos(math.radians(theta0) / 2)
     if not 0 < distance < height:
         place.fail("the distance to M must lie between 0 and that to the middle of the hydrogens")

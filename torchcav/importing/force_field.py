@@ -1,4 +1,4 @@
-"""A LAMMPS system as a force-field file."""
+"""Converts a LAMMPS system to the content of a force-field file."""
 
 from collections import Counter, defaultdict
 from itertools import combinations_with_replacement
@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 
 from torchcav.config.species import MOST_ATOMS_IN_MOLECULE
-from torchcav.importing.atoms import Atom, molecules_of, unique_names
+from torchcav.importing.atoms import Atom, unique_names
 from torchcav.importing.coefficients import Entry, bonded_entry, pair_values, tip4p_share
 from torchcav.importing.geometry import shape_of
-from torchcav.importing.lammps_data import TERMS, DataFile, Term
-from torchcav.importing.lammps_system import LammpsSystem, Units
+from torchcav.importing.lammps_data import TERMS, DataFile
+from torchcav.importing.lammps_system import LammpsSystem
 from torchcav.importing.toml_text import quantity
 from torchcav.learned.structure import Structure
 from torchcav.structures.start import Start
@@ -22,7 +22,13 @@ _MOST_TYPES = 300
 
 
 class Converted(NamedTuple):
-    """The file's content, the molecules of each species, and LAMMPS's atoms in our order."""
+    """A force field that was converted from LAMMPS.
+
+    Attributes:
+        content: the tables of the force-field file.
+        counts: the number of molecules of each species.
+        order: for each atom in torchcav's order, its index in LAMMPS's order.
+    """
 
     content: dict[str, Any]
     counts: dict[str, int]
@@ -30,17 +36,22 @@ class Converted(NamedTuple):
 
 
 class _Species(NamedTuple):
-    """What molecules of one kind have in common. A term is its type, then atoms from 0."""
+    """What all molecules of one species have in common.
+
+    Each term is its kind, its type number and its atoms, which count from 0 within the molecule.
+    """
 
     atoms: tuple[Atom, ...]
     terms: tuple[tuple[str, int, tuple[int, ...]], ...]
 
 
-def convert(
-    system: LammpsSystem, data: DataFile, units: Units, atoms: list[Atom], start: Start
-) -> Converted:
-    """The molecules take their shapes from the `start`, which is in LAMMPS's order."""
-    _check_coulomb(system, data)
+def convert(system: LammpsSystem, atoms: list[Atom], start: Start) -> Converted:
+    """Converts the force field. The molecules take their shapes from `start`.
+
+    Both `atoms` and `start` are in LAMMPS's order.
+    """
+    data, units = system.data, system.units
+    _check_coulomb(system)
     kinds = list(dict.fromkeys(atoms))
     if len(kinds) > _MOST_TYPES:
         data.place.fail(f"{len(kinds)} atoms differ in type or charge; the limit is {_MOST_TYPES}")
@@ -50,8 +61,8 @@ def convert(
         "description": f"Imported from the LAMMPS script {system.script.name}.",
         "cutoff": quantity(system.cutoff, units.length),
     }
-    content["types"], pairs = _types_and_pairs(system, units, name_of)
-    tables = {term: _table(system, units, term, data.terms[term], atoms, name_of) for term in TERMS}
+    content["types"], pairs = _types_and_pairs(system, name_of)
+    tables = {term: _table(system, term, [name_of[atom] for atom in atoms]) for term in TERMS}
 
     members = _by_species(data, atoms)
     bonds = [term.atoms for term in data.terms["bond"]]
@@ -73,36 +84,40 @@ def convert(
     content |= {f"{term}s": entries for term, (entries, _) in tables.items() if entries}
     content["pairs"] = pairs
     if any(_interacts_within(system, species) for species in members):
-        shares = system.special["lj"], system.special["coul"]
-        content["within_molecules"] = dict(zip(("lennard_jones", "coulomb"), shares, strict=True))
+        weights = {"lennard_jones": [*system.special_lj], "coulomb": [*system.special_coulomb]}
+        content["within_molecules"] = weights
     order = [atom for molecules in members.values() for molecule in molecules for atom in molecule]
     return Converted(content, dict(zip(names, map(len, members.values()), strict=True)), order)
 
 
-def _check_coulomb(system: LammpsSystem, data: DataFile) -> None:
+def _check_coulomb(system: LammpsSystem) -> None:
+    """Checks that there is a pair style, and that any charges interact by an Ewald sum."""
     if "pair" not in system.styles:
-        data.place.fail(f"{system.script} has no pair_style")
+        system.data.place.fail(f"{system.script} has no pair_style")
     style, place = system.styles["pair"], system.style_places["pair"]
-    if any(data.charges) and not style.endswith("long"):
+    if any(system.data.charges) and not style.endswith("long"):
         place.refuse(f"pair_style {style}, in which the charges do not interact,")
     if style.endswith("long") and not system.ewald:
         place.fail(f"pair_style {style} needs a kspace_style")
 
 
 def _interacts_within(system: LammpsSystem, species: _Species) -> bool:
+    """Returns whether any two atoms of one molecule have a nonbonded interaction."""
     bonds = [atoms for name, _, atoms in species.terms if name == "bond"]
     apart = nx.diameter(nx.Graph(bonds)) if bonds else 0
-    return apart > 3 or any(system.special["lj"][:apart] + system.special["coul"][:apart])
+    return apart > 3 or any(system.special_lj[:apart]) or any(system.special_coulomb[:apart])
 
 
 def _formula(species: _Species) -> str:
+    """Returns the chemical formula of a species in Hill order."""
     counts = Counter(atom.element for atom in species.atoms)
     order = sorted(counts, key=lambda e: ("C" in counts and e not in "CH", e))
     return "".join(e + str(counts[e]) * (counts[e] > 1) for e in order)
 
 
 def _by_species(data: DataFile, atoms: list[Atom]) -> dict[_Species, list[list[int]]]:
-    molecules = molecules_of(data)
+    """Groups the molecules by species. Each molecule is the list of its atoms."""
+    molecules = data.molecules
     if (largest := max(map(len, molecules))) > MOST_ATOMS_IN_MOLECULE:
         data.place.fail(f"a molecule has {largest} atoms; the limit is {MOST_ATOMS_IN_MOLECULE}")
     home = {atom: (m, n) for m, own in enumerate(molecules) for n, atom in enumerate(own)}
@@ -120,30 +135,27 @@ def _by_species(data: DataFile, atoms: list[Atom]) -> dict[_Species, list[list[i
     return members
 
 
-def _types_and_pairs(
-    system: LammpsSystem, units: Units, name_of: dict[Atom, str]
-) -> tuple[dict[str, Entry], list[Entry]]:
+def _types_and_pairs(system: LammpsSystem, name_of: dict[Atom, str]) -> tuple[Entry, list[Entry]]:
+    """Returns the table of atom types, and the Lennard-Jones entry of each pair of types."""
     values = {
         (a, b): pair_values(system, a.lammps_type, b.lammps_type)
         for a, b in combinations_with_replacement(name_of, 2)
     }
-    repelling = {
-        atom for pair, (epsilon, sigma) in values.items() if epsilon * sigma for atom in pair
-    }
-    types = {}
+    repelling = {atom for pair, (eps, sigma) in values.items() if eps * sigma for atom in pair}
+    types: dict[str, Entry] = {}
     for atom, name in name_of.items():
         types[name] = {"element": atom.element, "mass": quantity(atom.mass, "u")}
         types[name]["charge"] = quantity(atom.charge, "e")
         if atom.dipole_charge is not None:
             types[name]["dipole_charge"] = quantity(atom.dipole_charge, "e")
         if atom not in repelling:
-            types[name]["lennard_jones"] = False  # type: ignore[assignment]
+            types[name]["lennard_jones"] = False
     pairs = [
         {
             "types": [name_of[a], name_of[b]],
             "style": "9-6" if "class2" in system.styles["pair"] else "12-6",
-            "epsilon": quantity(epsilon, units.energy),
-            "sigma": quantity(sigma, units.length),
+            "epsilon": quantity(epsilon, system.units.energy),
+            "sigma": quantity(sigma, system.units.length),
         }
         for (a, b), (epsilon, sigma) in values.items()
         if {a, b} <= repelling
@@ -151,21 +163,18 @@ def _types_and_pairs(
     return types, pairs
 
 
-def _table(
-    system: LammpsSystem,
-    units: Units,
-    name: str,
-    terms: list[Term],
-    atoms: list[Atom],
-    name_of: dict[Atom, str],
-) -> tuple[list[Entry], bool]:
-    """The entries, and whether they go by name, since the atoms' types do not tell them apart."""
+def _table(system: LammpsSystem, name: str, atom_types: list[str]) -> tuple[list[Entry], bool]:
+    """Returns the entries for one kind of bonded term, and whether they need names.
+
+    An entry is normally chosen by the types of its atoms, which `atom_types` gives for the whole
+    box. If those do not tell LAMMPS's types of the term apart, each entry gets a name instead.
+    """
     entries: dict[int, Entry] = {}
     uses: dict[tuple[str, ...], dict[tuple[int, tuple[str, ...]], None]] = defaultdict(dict)
-    for term in terms:
+    for term in system.data.terms[name]:
         if term.type not in entries:
-            entries[term.type] = bonded_entry(system, units, name, term.type, term.place)
-        types = tuple(name_of[atoms[atom]] for atom in term.atoms)
+            entries[term.type] = bonded_entry(system, name, term.type, term.place)
+        types = tuple(atom_types[atom] for atom in term.atoms)
         either = min(types, types[::-1])
         uses[either][term.type, types if "bond_bond" in entries[term.type] else either] = None
     if any(len(found) > 1 for found in uses.values()):
@@ -177,7 +186,10 @@ def _table(
 def _sites(
     system: LammpsSystem, species: _Species, name_of: dict[Atom, str], types: dict[str, Entry]
 ) -> list[Entry]:
-    """The site M of a TIP4P water. It moves the oxygen's charge in `types` to a type of its own."""
+    """Returns the virtual site M if the species is a TIP4P water, and else an empty list.
+
+    It also changes `types`, where the charge of the oxygen moves to a new type for the site.
+    """
     if system.tip4p is None:
         return []
     place, (oxygen, hydrogen, _, _), _ = system.tip4p

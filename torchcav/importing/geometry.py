@@ -1,6 +1,7 @@
-"""The rough shape of a molecule, with the bond lengths and angles of its force field.
+"""Finds a rough shape for a molecule, with the bond lengths and angles of its force field.
 
-Under i-PI, LAMMPS never uses the positions of its data file, so they are often placeholders.
+When i-PI drives LAMMPS, the positions in the data file are never used, so they are often
+placeholders.
 """
 
 import math
@@ -12,18 +13,22 @@ from scipy.optimize import minimize
 from torchcav.importing.coefficients import rest_value
 from torchcav.importing.lammps_system import LammpsSystem
 
-_FITTING = 0.8, 1.25  # a distance over the one that the force field asks for
+_FITTING = 0.8, 1.25  # the allowed range of a distance, as a multiple of its rest length
 _ATTEMPTS = 10
 
 Terms = Sequence[tuple[str, int, tuple[int, ...]]]
 
 
 def shape_of(system: LammpsSystem, terms: Terms, candidates: Iterable[np.ndarray]) -> np.ndarray:
-    """[atom, 3]: the first candidate that fits the terms, or else the last one bent until it does.
+    """Returns the positions `[atom, 3]` of one molecule, with its first atom at the origin.
+
+    The result is the first candidate that fits the rest lengths and angles. If none does, the last
+    candidate is shaken at random and relaxed by L-BFGS.
 
     Args:
-        terms: of one molecule, each as its kind, its type and its atoms.
-        candidates: whole molecules, each [atom, 3] in the script's unit of length.
+        system: the LAMMPS system, which gives the rest lengths and angles.
+        terms: the molecule's terms, bonds first, each as its kind, its type number and its atoms.
+        candidates: unwrapped molecules, each `[atom, 3]` in the script's unit of length.
     """
     wanted = _distances(system, terms)
     first, second = np.array(list(wanted), int).reshape(-1, 2).T
@@ -35,13 +40,13 @@ def shape_of(system: LammpsSystem, terms: Terms, candidates: Iterable[np.ndarray
         return apart and bool(((_FITTING[0] < ratios) & (ratios < _FITTING[1])).all())
 
     def strain(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        positions, slope = flat.reshape(-1, 3), np.zeros((len(flat) // 3, 3))
-        arms = positions[first] - positions[second]
+        positions = flat.reshape(-1, 3)
+        arms, gradient = positions[first] - positions[second], np.zeros_like(positions)
         now = np.linalg.norm(arms, axis=1)
-        pulls = ((1 - lengths / now)[:, None]) * arms
-        np.add.at(slope, first, pulls)
-        np.add.at(slope, second, -pulls)
-        return float(np.square(now - lengths).sum() / 2), slope.ravel()
+        pulls = (1 - lengths / now)[:, None] * arms
+        np.add.at(gradient, first, pulls)
+        np.add.at(gradient, second, -pulls)
+        return float(np.square(now - lengths).sum() / 2), gradient.ravel()
 
     for shape in candidates:
         if fits(shape):
@@ -57,21 +62,18 @@ def shape_of(system: LammpsSystem, terms: Terms, candidates: Iterable[np.ndarray
 
 
 def _distances(system: LammpsSystem, terms: Terms) -> dict[tuple[int, ...], float]:
-    """At rest, between bonded atoms and between the ends of each angle."""
-    bonds = {
-        tuple(sorted(atoms)): rest_value(system, system.style_places[name], name, kind)
-        for name, kind, atoms in terms
-        if name == "bond"
-    }
+    """Returns the rest distances between bonded atoms, and between the ends of each angle."""
+    bonds: dict[tuple[int, ...], float] = {}
     across = {}
     for name, kind, atoms in terms:
-        if name == "angle":
-            a, b = (bonds.get(tuple(sorted(arm)), 0.0) for arm in (atoms[:2], atoms[1:]))
-            cosine = math.cos(
-                math.radians(rest_value(system, system.style_places[name], name, kind))
-            )
-            if a and b:
-                across[tuple(sorted(atoms[::2]))] = math.sqrt(
-                    max(a * a + b * b - 2 * a * b * cosine, 0)
-                )
+        if name == "dihedral":
+            continue
+        rest = rest_value(system, system.style_places[name], name, kind)
+        if name == "bond":
+            bonds[tuple(sorted(atoms))] = rest
+            continue
+        a, b = (bonds.get(tuple(sorted(arm)), 0.0) for arm in (atoms[:2], atoms[1:]))
+        if a and b:
+            square = a * a + b * b - 2 * a * b * math.cos(math.radians(rest))  # the law of cosines
+            across[tuple(sorted(atoms[::2]))] = math.sqrt(max(square, 0))
     return {pair: length for pair, length in (across | bonds).items() if length > 0}

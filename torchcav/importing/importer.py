@@ -1,4 +1,4 @@
-"""Joins what i-PI and LAMMPS say, and writes the config, the force field and the start."""
+"""Combines the inputs of i-PI and LAMMPS, and writes the config, the force field and the start."""
 
 import io
 import math
@@ -20,16 +20,15 @@ from torchcav.config.simulation import Config
 from torchcav.dynamics.backend import Backend
 from torchcav.dynamics.initialization import fitted as fitted_to
 from torchcav.dynamics.start_adaptation import adopted
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.formats.files import expect_absent, write_whole
 from torchcav.formats.ipi_files import read_beads
 from torchcav.importing.atoms import atoms_of, has_ions
-from torchcav.importing.config import config_of
+from torchcav.importing.config import FORCE_FIELD_SUFFIX, START_SUFFIX, config_of
 from torchcav.importing.force_field import convert
 from torchcav.importing.ipi_drives import check_fields
 from torchcav.importing.ipi_input import IpiInput, read_ipi
 from torchcav.importing.lammps_commands import read_lammps
-from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem
 from torchcav.importing.start import in_our_order, start_of
 from torchcav.importing.toml_text import toml_text
@@ -40,6 +39,7 @@ from torchcav.structures.atoms import to_atoms
 from torchcav.structures.start import Start
 
 _LARGEST_FORCE = 0.5  # hartree/bohr; a hot liquid stays below 0.2
+_REGROUPED = "atoms are regrouped by molecule and species. The start has their lammps_id."
 _CAVITY_TO_FILL_IN = """
 # For a cavity, fill in this section and remove its # signs. `torchcav check` prints the bands of
 # the liquid, and then the polaritons that a coupling gives.
@@ -58,11 +58,11 @@ def import_files(
     variables: Mapping[str, str],
     overwrite: bool,
 ) -> list[str]:
-    """Returns notes on what differs from the original run."""
-    paths = (
-        output,
-        *(output.with_name(f"{output.stem}.{x}") for x in ("force_field.toml", "start.xyz")),
-    )
+    """Does the work of `import_inputs`, and returns the notes for the user.
+
+    The simulation is built before anything is written, so that whatever is written also loads.
+    """
+    paths = output, *(output.with_name(output.stem + x) for x in (FORCE_FIELD_SUFFIX, START_SUFFIX))
     if output.suffix.casefold() != ".toml":
         raise InputError(f"the config's name must end in .toml, got {output}")
     if not overwrite:
@@ -70,31 +70,30 @@ def import_files(
     if ipi and structure:
         raise InputError("an i-PI input names its own structure, so give no other")
     system, run = read_lammps(lammps, variables), read_ipi(ipi) if ipi else None
-    data, own_units = system.data, system.units
-    assert data and own_units
+    data = system.data
     if len(data.ids) > MOST_ATOMS:
         data.place.fail(f"there are {len(data.ids)} atoms; the limit for a box is {MOST_ATOMS}")
     given = read_beads(structure, notes=system.notes) if structure else None
     beads = run.structure if run else given
-    start = start_of(data, own_units, beads, run)
+    start = start_of(system, beads, run)
     under_ipi = run is not None or system.driven
-    atoms = atoms_of(system, data, beads, under_ipi, _dipole_charges(system, data, run))
-    if run and run.light.waves:
-        check_fields(run.light.waves, len(atoms), has_ions(data, atoms))
-    converted = convert(system, data, own_units, atoms, start)
-    start = in_our_order(start, converted, atoms, system.notes, data if beads is None else None)
-    config, comments = config_of(system, own_units, run, start, converted, paths)
+    atoms = atoms_of(system, beads, under_ipi, _dipole_charges(system, run))
+    if run and run.cavity.waves:
+        check_fields(run.cavity.waves, len(atoms), has_ions(data, atoms))
+    content, counts, order = convert(system, atoms, start)
+    if order != sorted(order):
+        system.notes.append(_REGROUPED)
+    start = in_our_order(start, order, atoms, velocities=beads is None)
+    config, comments = config_of(system, run, start, counts, output.stem)
 
-    force_field = toml_text(converted.content)
+    force_field = toml_text(content)
     settings = validate(Config, config, f"the config from {ipi or lammps}")
-    try:  # whatever is written must load
+    with errors_at(f"the system of {lammps} cannot be run"):
         setup = Setup(settings, Models(force_field, {}))
         Plan.of(setup)
         simulation = build(setup, with_start=False)
-        fitted, force = _fitted(simulation, start, data if beads is None else None, system.notes)
-    except InputError as error:
-        raise InputError(f"the system of {lammps} cannot be run: {error}") from None
-    system.notes += ForceFieldFile.parse(force_field, paths[1].name).adjustments(converted.counts)
+        fitted, force = _fitted(simulation, start, system, optional=beads is None)
+    system.notes += ForceFieldFile.parse(force_field, paths[1].name).adjustments(counts)
     text = io.StringIO()
     if fitted is None:
         del config["dynamics"]["start"]
@@ -103,68 +102,65 @@ def import_files(
             config["dynamics"]["relax"] = True
             reason = "the script minimizes" if system.minimized else "atoms overlap in the start"
             comments["dynamics.relax"] = f"{reason}, so a run first relaxes it."
-        fitted, doubts = adopted(fitted, system_of(simulation))
-        system.notes += doubts
+        fitted, remarks = adopted(fitted, system_of(simulation))
+        system.notes += remarks
         images = to_atoms(fitted, simulation.masses)
         for image in images:
-            image.arrays["lammps_id"] = np.array(data.ids)[converted.order]
+            image.arrays["lammps_id"] = np.array(data.ids)[order]
         ase.io.write(text, images, "extxyz")
 
     notes = list(dict.fromkeys((*system.notes, *(run.notes if run else ()), *comments.values())))
     sources = " and ".join(ascii(path.name)[1:-1] for path in (ipi, lammps) if path)
-    lines = (
-        f"Imported from {sources}.",
-        *(f"Note: {x}" for x in notes if x not in comments.values()),
-    )
+    lines = [f"Imported from {sources}."]
+    lines += [f"Note: {note}" for note in notes if note not in comments.values()]
     head = "".join(f"# {part}\n" for line in lines for part in textwrap.wrap(line, 98))
     body = head + toml_text(config, comments) + _CAVITY_TO_FILL_IN * ("cavity" not in config)
     assert tomllib.loads(body) == config
     output.parent.mkdir(parents=True, exist_ok=True)
-    for path, content in zip(paths[::-1], (text.getvalue(), force_field, body), strict=True):
-        if content:
-            write_whole(path, content.encode())
+    for path, written in zip(paths[::-1], (text.getvalue(), force_field, body), strict=True):
+        if written:
+            write_whole(path, written.encode())
     return notes
 
 
 def _fitted(
-    simulation: Simulation, start: Start, data: DataFile | None, notes: list[str]
+    simulation: Simulation, start: Start, system: LammpsSystem, optional: bool
 ) -> tuple[Start | None, float]:
-    """The start with whole molecules, and the largest force in it, in atomic units.
+    """Returns the start with unwrapped molecules, and its largest force in hartree/bohr.
 
-    If it came from `data`, whose positions are often mere placeholders, there may be no start.
+    An `optional` start that cannot be used gives None and a note, in place of an error. That serves
+    the positions of a data file, which are often placeholders.
     """
     try:
         fitted = fitted_to(system_of(simulation), replace(start, labels=simulation.elements))
         if not math.isfinite(force := _largest_force(simulation, fitted)):
             raise InputError("two atoms of the start are in the same place.")
     except InputError as error:
-        if data is None:
+        if not optional:
             raise
-        notes.append(
-            f"the positions in {data.place.path.name} are taken for placeholders, so a run packs "
-            f"the molecules itself, unless you give a --structure. The reason: {error}"
+        system.notes.append(
+            f"the positions in {system.data.place.path.name} are taken for placeholders, so a run "
+            f"packs the molecules itself, unless you give a --structure. The reason: {error}"
         )
         return None, 0.0
     return fitted, force
 
 
 def _largest_force(simulation: Simulation, start: Start) -> float:
-    """Plain torch spares the kernels' compilation."""
+    """Returns the largest force component. Plain torch avoids compiling the kernels for it."""
     simulation.force_field.backend = Backend("torch")  # type: ignore[assignment]
     positions = start.positions[0, 0, 0].to(simulation.masses.device, copy=True).requires_grad_()
     with torch.enable_grad():
-        (slope,) = torch.autograd.grad(simulation.force_field(positions), positions)
-    return float(slope.abs().max())
+        (gradient,) = torch.autograd.grad(simulation.force_field(positions), positions)
+    return float(gradient.abs().max())
 
 
-def _dipole_charges(
-    system: LammpsSystem, data: DataFile, run: IpiInput | None
-) -> list[float] | None:
-    """Those of i-PI's dipole, unless they are the force field's."""
-    if run is None or run.light.cavity is None:
+def _dipole_charges(system: LammpsSystem, run: IpiInput | None) -> list[float] | None:
+    """Returns the charges of i-PI's dipole for one box, or None if the force field's will do."""
+    if run is None or run.cavity.table is None:
         return None
-    light, count = run.light, len(data.ids)
-    if light.charges is None:
+    data, given = system.data, run.cavity.charges
+    if given is None:
         system.notes.append(
             "there is no charge_array, so the dipole comes from the force field's charges. "
             "cavity-md-ipi falls back on a water's charges for every three atoms, and prints them. "
@@ -172,11 +168,10 @@ def _dipole_charges(
             "version has -0.8192 and 0.4096 e, which agree. dipole_charge in [types] sets them."
         )
         return None
-    if light.charges not in (light.charges[:count] * light.boxes, light.charges[:count]) or (
-        len(light.charges) < count
-    ):
-        light.place.fail(f"charge_array must hold the {count} charges of one box")
-    if system.tip4p is None and np.allclose(light.charges[:count], data.charges, rtol=0, atol=1e-9):
+    charges = given[: len(data.ids)]
+    if len(charges) < len(data.ids) or given not in (charges, charges * run.cavity.boxes):
+        run.cavity.place.fail(f"charge_array must hold the {len(data.ids)} charges of one box")
+    if system.tip4p is None and np.allclose(charges, data.charges, rtol=0, atol=1e-9):
         return None
     system.notes.append("the dipole has the charges of charge_array, as dipole_charge in [types].")
-    return light.charges[:count]
+    return charges

@@ -1,4 +1,4 @@
-"""The pulses and waves of cavity-md-ipi, as a config's [drives]. Times are in fs here."""
+"""Converts the pulses and waves of cavity-md-ipi to the drives of a config. Times are in fs."""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +12,20 @@ from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 @dataclass(frozen=True)
 class Wave:
-    """A exp(−2 ln 2 (t − peak)²/fwhm²) cos(ωt + φ), where t is the time on their own clock.
+    """The signal A exp(−2 ln 2 (t − peak)²/fwhm²) cos(ωt + φ) of a drive in cavity-md-ipi.
+
+    The time t is that of the drive's own clock. Without `fwhm`, the wave is continuous.
 
     Attributes:
-        amplitude: A, in atomic units: a force on `mode`, or with no mode a field on `atoms`.
+        amplitude: A, in atomic units. It is a force on `mode`, or else a field on `atoms`.
         frequency: ω, in cm⁻¹.
-        window: it acts between these times, and with `closed` also at them.
-        clock: what the clock shows at the first force call, and what each call adds.
-        atoms: the line that lists those in the field, and their numbers from 0, or None for all.
+        phase: φ, in radians.
+        window: the times between which the wave acts.
+        clock: the time at the first force evaluation, and the time that each evaluation adds.
+        closed: whether the wave also acts at the two ends of `window`.
+        mode: the driven mode, counted from 1, or its indices along x and y.
+        atoms: the line that lists the atoms in the field, and their indices from 0. None means all
+            atoms.
     """
 
     name: str
@@ -40,7 +46,7 @@ class Wave:
 def drive_tables(
     waves: Sequence[Wave], timestep: float, beads: int, notes: list[str]
 ) -> dict[str, dict[str, Any]]:
-    """By name. Each gives the force of its wave at every step."""
+    """Returns the `[drives]` tables by name. At every step, each gives the force of its wave."""
     tables = {}
     for wave in waves:
         _check(wave, timestep, beads)
@@ -53,7 +59,10 @@ def drive_tables(
 
 
 def check_fields(waves: Sequence[Wave], atoms: int, ions: bool) -> None:
-    """A field here acts on the dipole of a whole box of this many atoms, which leaves out ions."""
+    """Refuses a field on only some of the `atoms` atoms of a box, or on a box with `ions`.
+
+    In torchcav a field acts on the dipole of a whole box, and that dipole leaves out ions.
+    """
     for wave in waves:
         if wave.atoms and set(wave.atoms[1]) != set(range(atoms)):
             wave.atoms[0].refuse(
@@ -65,6 +74,7 @@ def check_fields(waves: Sequence[Wave], atoms: int, ions: bool) -> None:
 
 
 def _check(wave: Wave, timestep: float, beads: int) -> None:
+    """Refuses a wave that is malformed, or that cavity-md-ipi did not apply as it is stated."""
     if wave.frequency < 0 or (wave.fwhm is not None and wave.fwhm <= 0):
         wave.place.fail("a frequency cannot be negative, and a width must be positive")
     if beads > 1:
@@ -82,7 +92,7 @@ def _check(wave: Wave, timestep: float, beads: int) -> None:
 
 
 def _steps(wave: Wave, timestep: float) -> tuple[int, int]:
-    """The first and the last at which it acts."""
+    """Returns the first and the last step at which a wave acts."""
     start, end = (round((time - wave.clock[0]) / timestep, 6) for time in wave.window)
     if wave.closed:
         return max(math.ceil(start), 0), math.floor(end)
@@ -90,12 +100,13 @@ def _steps(wave: Wave, timestep: float) -> tuple[int, int]:
 
 
 def _table(wave: Wave, first: int, last: int, timestep: float) -> dict[str, Any]:
+    """Returns the config's table for a wave that acts from step `first` to step `last`."""
     table: dict[str, Any]
     if wave.mode is None:
         table = {"on": "dipoles", "field": quantity(wave.amplitude, "au")}
     else:
         table = {"on": "modes", "modes": [wave.mode], "force": float(f"{wave.amplitude:.12g}")}
-    # Our phase is that at the peak, which for a continuous wave is the start of the trajectory.
+    # A config gives the phase at a pulse's peak, or at time zero for a continuous wave.
     reference = wave.clock[0] if wave.fwhm is None else wave.peak
     phase = wave.phase + wave.frequency * WAVENUMBER * reference * FEMTOSECOND
     table["polarization"] = wave.polarization
@@ -104,7 +115,7 @@ def _table(wave: Wave, first: int, last: int, timestep: float) -> dict[str, Any]
     if wave.fwhm is not None:
         table["fwhm"] = quantity(wave.fwhm, "fs")
         table["peak"] = quantity(wave.peak - wave.clock[0], "fs")
-    # Halfway between two steps, rounding cannot move an edge across one.
+    # The edges lie halfway between steps, so that rounding cannot move them across a step.
     table["start"] = quantity(max(first - 0.5, 0) * timestep, "fs")
     table["stop"] = quantity((last + 0.5) * timestep, "fs")
     return table

@@ -1,4 +1,4 @@
-"""The state from which i-PI starts. Each tag of <initialize> overwrites those before it."""
+"""Finds the state from which i-PI starts, by applying the tags of `<initialize>` in order."""
 
 import math
 from dataclasses import replace
@@ -33,9 +33,10 @@ _AT_REST = (
 
 
 def initial_beads(system: Node, folder: Path, notes: list[str]) -> tuple[Beads, float | None]:
-    """The state, and the temperature in atomic units at which momenta are drawn, if they are.
+    """Returns the start state of a `<system>`, and the temperature of its thermal momenta.
 
-    Drawn momenta are None in the state. A temperature of zero or less means the ensemble's.
+    If i-PI draws the momenta, they are None in the state, and the temperature is in atomic units;
+    zero or less means that of the ensemble. If it draws none, the temperature is None.
     """
     start = system.find("initialize")
     if start is None:  # the input is itself a checkpoint
@@ -58,7 +59,7 @@ def initial_beads(system: Node, folder: Path, notes: list[str]) -> tuple[Beads, 
 
 
 class _Initializer:
-    """Each method `_set_TAG` obeys the tag of that name."""
+    """Builds the state tag by tag. The method `_set_TAG` handles the tag of that name."""
 
     def __init__(self, start: Node, folder: Path, notes: list[str]) -> None:
         self.beads = start.place.whole(start.attribute("nbeads", "1"), 1, 4096)
@@ -68,18 +69,18 @@ class _Initializer:
 
     def _set_file(self, node: Node) -> None:
         found = self._file(node, _mode(node, *_FILES), node.attribute("cell_units"))
-        self._place(node, found.positions)
-        self._weigh(masses_of(found))
+        self._store_positions(node, found.positions)
+        self._store_masses(masses_of(found))
         cell = found.cell or self.state.cell
         self.state = replace(self.state, place=found.place, labels=found.labels, cell=cell)
         if found.momenta is not None:
-            self._push(node, found.momenta)
+            self._store_momenta(node, found.momenta)
 
     def _set_positions(self, node: Node) -> None:
         if (mode := _mode(node, "manual", *_FILES)) == "manual":
-            return self._place(node, self._listed(node))
+            return self._store_positions(node, self._listed(node))
         found = self._file(node, mode)
-        self._place(node, found.positions)
+        self._store_positions(node, found.positions)
         if not self.state.labels:
             cell = self.state.cell or found.cell
             self.state = replace(found, positions=self.state.positions, momenta=None, cell=cell)
@@ -101,10 +102,10 @@ class _Initializer:
             node.place.fail("a mass must be positive")
         masses = self._masses().copy()
         masses[self._chosen(node, len(given))] = given
-        self._weigh(masses)
+        self._store_masses(masses)
 
     def _set_labels(self, node: Node) -> None:
-        """New labels leave the masses as they are."""
+        """Sets the labels. As in i-PI, the masses stay as they are."""
         mode = _mode(node, "manual", *_FILES)
         given = node.words() if mode == "manual" else self._file(node, mode).labels
         labels = np.array(self.state.labels or [""] * self._atoms(node), object)
@@ -123,11 +124,13 @@ class _Initializer:
         else:
             found = self._file(node, mode, kind=MOMENTUM if node.tag == "momenta" else VELOCITY)
             values = found.positions if found.momenta is None else found.momenta
-        self._push(node, values, self._masses()[:, None] if node.tag == "velocities" else 1.0)
+        mass = self._masses()[:, None] if node.tag == "velocities" else 1.0
+        self._store_momenta(node, values, mass)
 
     _set_velocities = _set_momenta
 
     def _file(self, node: Node, mode: str, cell_unit: str = "", kind: Kind = units.LENGTH) -> Beads:
+        """Reads the structure file that a tag names."""
         path, unit = node.place.file(node.text, self._folder), node.attribute("units")
         if mode != "ase":
             return read_beads(path, mode, unit, cell_unit, kind, self._notes)
@@ -142,7 +145,7 @@ class _Initializer:
         return Beads(node.place, labels, positions, cell, None, DALTON * last.get_masses())
 
     def _listed(self, node: Node) -> np.ndarray:
-        """[bead, atom, 3], from the numbers in the tag."""
+        """Returns the numbers inside a tag, with the shape `[bead, atom, 3]`."""
         unit, values = node.attribute("units"), numbers(node)
         if ipi_unit(unit) != "au" and values.any():
             node.place.fail(
@@ -154,7 +157,7 @@ class _Initializer:
         return values.reshape(self.beads, -1, 3)
 
     def _atoms(self, node: Node, given: int | None = None) -> int:
-        """Their number, which must be known by now, and must equal any that `node` gives."""
+        """Returns the number of atoms, which must be known by now and equal to any `given`."""
         if not (atoms := self.state.positions.shape[1]):
             node.place.fail(f"<{node.tag}> must come after the positions")
         if given not in (None, atoms):
@@ -162,7 +165,7 @@ class _Initializer:
         return atoms
 
     def _chosen(self, node: Node, given: int) -> slice:
-        """The atoms that `given` values are for. One value with no index is for all."""
+        """Returns the atoms to which `given` values apply. One value with no index is for all."""
         atoms = self._atoms(node, None if given == 1 else given)
         index = node.place.whole(node.attribute("index", "-1"), -1, atoms - 1)
         if index >= 0 and given != 1:
@@ -170,12 +173,12 @@ class _Initializer:
         return slice(None) if index < 0 else slice(index, index + 1)
 
     def _masses(self) -> np.ndarray:
-        unknown = np.full(self.state.positions.shape[1], math.nan)
-        return (
-            masses_of(self.state) if self.state.labels or self.state.masses is not None else unknown
-        )
+        """Returns the masses `[atom]` in atomic units, with NaN for those not known yet."""
+        if self.state.labels or self.state.masses is not None:
+            return masses_of(self.state)
+        return np.full(self.state.positions.shape[1], math.nan)
 
-    def _place(self, node: Node, positions: np.ndarray) -> None:
+    def _store_positions(self, node: Node, positions: np.ndarray) -> None:
         if self.state.positions.size:
             self._atoms(node, positions.shape[1])
         if len(positions) not in (1, self.beads):
@@ -185,22 +188,28 @@ class _Initializer:
             )
         self.state = replace(self.state, positions=_resampled(positions, self.beads))
 
-    def _weigh(self, masses: np.ndarray) -> None:
-        """Each atom keeps its kinetic energy."""
+    def _store_masses(self, masses: np.ndarray) -> None:
+        """Sets the masses, and rescales any momenta so that each atom keeps its kinetic energy."""
         if (momenta := self.state.momenta) is not None:
             momenta = momenta * np.sqrt(np.nan_to_num(masses / self._masses(), nan=1.0))[:, None]
         self.state = replace(self.state, momenta=momenta, masses=masses)
 
-    def _push(self, node: Node, values: np.ndarray, factor: np.ndarray | float = 1.0) -> None:
-        """Sets the momenta. P beads are at P times the temperature, so they grow as √P."""
+    def _store_momenta(
+        self, node: Node, values: np.ndarray, mass: np.ndarray | float = 1.0
+    ) -> None:
+        """Sets the momenta to `mass` times `values`, resampled to the number of beads.
+
+        A ring of P beads is at P times the temperature, so its momenta grow as √P.
+        """
         self._atoms(node, values.shape[1])
-        momenta = factor * math.sqrt(self.beads / len(values)) * _resampled(values, self.beads)
+        momenta = mass * math.sqrt(self.beads / len(values)) * _resampled(values, self.beads)
         if np.isnan(momenta).any():
             node.place.fail("i-PI knows no mass for one of the labels, so give <masses> first")
         self.state, self.drawn = replace(self.state, momenta=momenta), None
 
 
 def _mode(node: Node, *allowed: str, default: str = "chk") -> str:
+    """Returns the attribute `mode` of a tag, which must be one of those `allowed`."""
     if (mode := node.attribute("mode", default)) not in allowed:
         advice = f"It must be one of {', '.join(allowed)}."
         node.place.refuse(f"the mode {mode[:40]} of <{node.tag}>", advice)
@@ -208,7 +217,10 @@ def _mode(node: Node, *allowed: str, default: str = "chk") -> str:
 
 
 def _resampled(ring: np.ndarray, beads: int) -> np.ndarray:
-    """[bead, atom, 3] with this many beads, and the normal modes that both rings have."""
+    """Resamples a ring polymer `[bead, atom, 3]` to `beads` beads, by Fourier interpolation.
+
+    The normal modes that both rings have are kept.
+    """
     if len(ring) == beads:
         return ring
     fewer = min(len(ring), beads)

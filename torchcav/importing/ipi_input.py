@@ -1,4 +1,4 @@
-"""Reads an i-PI input. Whatever it holds must be understood here, or else it is refused."""
+"""Reads the XML input of i-PI, and refuses every part of it that is not understood."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +8,7 @@ from torchcav import units
 from torchcav.formats.ipi_files import Beads, numbers, scalar
 from torchcav.formats.text import Place
 from torchcav.formats.xml_tree import Node, read_xml
-from torchcav.importing.ipi_cavity import SOCKETS, Light, read_light
+from torchcav.importing.ipi_cavity import SOCKETS, CavityInput, read_cavity
 from torchcav.importing.ipi_drives import drive_tables
 from torchcav.importing.ipi_initialize import initial_beads
 from torchcav.importing.toml_text import quantity
@@ -23,14 +23,20 @@ _FIXCOM = (
 
 @dataclass(frozen=True)
 class IpiInput:
-    """Its run, as far as a config's keys describe it.
+    """The run that an i-PI input describes, in the terms of a config.
 
     Attributes:
-        structure: its momenta are None if they are to be drawn.
-        timestep: in femtoseconds.
+        cavity: what the socket says about the cavity.
+        structure: the start state. Its momenta are None if they are to be drawn.
+        dynamics: the keys of `[dynamics]` for the temperature, the beads and the thermostat.
+        drives: the `[drives]` tables by name.
+        timestep: the time step in fs.
+        steps: the number of steps still to run, or all of them for a finished checkpoint.
+        seed: the random seed, or None if the input fixes none.
+        notes: remarks for the user on where the imported run differs from the original.
     """
 
-    light: Light
+    cavity: CavityInput
     structure: Beads
     dynamics: dict[str, Any]
     drives: dict[str, dict[str, Any]]
@@ -41,6 +47,7 @@ class IpiInput:
 
 
 def read_ipi(path: Path) -> IpiInput:
+    """Reads an i-PI input or checkpoint, together with the files that it names."""
     root, notes = read_xml(path), list[str]()
     if root.tag != "simulation":
         root.place.fail(f"expected <simulation>, got <{root.tag}>")
@@ -55,10 +62,8 @@ def read_ipi(path: Path) -> IpiInput:
     system.ignore("prefix")
     _check_forces(system.need("forces"))
     structure, drawn = initial_beads(system, path.parent, notes)
-    light, beads = (
-        read_light(socket, path.parent, structure.photons(), notes),
-        len(structure.positions),
-    )
+    cavity = read_cavity(socket, path.parent, structure.photons(), notes)
+    beads = len(structure.positions)
 
     if ensemble := system.find("ensemble"):
         ensemble.ignore("eens", "time", "pressure", "stress")  # the last two only serve a barostat
@@ -69,35 +74,36 @@ def read_ipi(path: Path) -> IpiInput:
     timestep, baths, lifetime = _motion(system.need("motion"), beads, notes)
     kelvin = _temperature(ensemble, drawn, bool(baths or lifetime), system.place, notes)
     dynamics: dict[str, Any] = {"temperature": f"{kelvin:.6g} K"}
-    if lifetime and light.cavity:
-        light = replace(light, cavity=light.cavity | {"lifetime": quantity(lifetime, "fs")})
+    if lifetime and cavity.table:
+        cavity = replace(cavity, table=cavity.table | {"lifetime": quantity(lifetime, "fs")})
     if modes := system.find("normal_modes"):
         modes.ignore("transform", "fft_threads")  # a matrix or an FFT give the same
         if (propagator := modes.attribute("propagator", "exact")) != "exact":
             modes.place.refuse(f"the propagator {propagator}")
 
-    total, done, seed = root.find("total_steps"), root.find("step"), None
-    steps = total.place.whole(total.text, 0, 10**15) if total else _DEFAULT_STEPS
-    if total is None:
+    if root.find("total_steps") is None:
         notes.append(f"there is no <total_steps>, so the run has i-PI's {_DEFAULT_STEPS} steps.")
-    left = steps - (done.place.whole(done.text, 0, 10**15) if done else 0)
+    total = root.whole("total_steps", _DEFAULT_STEPS, 0, 10**15)
+    left, seed = total - root.whole("step", 0, 0, 10**15), -1
     if prng := root.find("prng"):
         prng.ignore("state", "set_pos", "has_gauss", "gauss", "n_threads")
-        seed = node.place.whole(node.text, -1, 2**53) if (node := prng.find("seed")) else None
+        seed = prng.whole("seed", -1, -1, 2**53)
     for place, what in root.unread():
         place.refuse(what)
     dynamics |= ({"beads": beads} if beads > 1 else {}) | baths
-    seed = None if seed == -1 else seed
-    drives, steps = drive_tables(light.waves, timestep, beads, notes), left if left > 0 else steps
-    return IpiInput(light, structure, dynamics, drives, timestep, steps, seed, notes)
+    drives, steps = drive_tables(cavity.waves, timestep, beads, notes), left if left > 0 else total
+    chosen = None if seed == -1 else seed
+    return IpiInput(cavity, structure, dynamics, drives, timestep, steps, chosen, notes)
 
 
 def _expect(parent: Node, tag: str, *harmless: list[float]) -> None:
+    """Refuses the child `tag`, unless it is absent, is empty or holds `harmless` values."""
     if (node := parent.find(tag)) and numbers(node).tolist() not in (*harmless, []):
         node.place.refuse(f"<{tag}>")
 
 
 def _check_forces(forces: Node) -> None:
+    """Checks that there is one force, which acts with full weight on all beads at each step."""
     force = forces.need("force")
     force.ignore("forcefield", "name", "fd_epsilon")
     for key, harmless in (("weight", 1), ("nbeads", 0)):
@@ -109,10 +115,15 @@ def _check_forces(forces: Node) -> None:
 def _temperature(
     ensemble: Node | None, drawn: float | None, needed: bool, top: Place, notes: list[str]
 ) -> float:
-    """In kelvin. The ensemble's is `needed` by a thermostat and by beads, and else does nothing.
+    """Returns the temperature for the config, in kelvin.
 
     Args:
-        drawn: that of the first momenta in atomic units, if they are drawn.
+        ensemble: the `<ensemble>` element, if there is one.
+        drawn: the temperature of the first momenta in atomic units, if they are drawn.
+        needed: whether a thermostat or beads use the ensemble's temperature. Otherwise it has no
+            effect on the dynamics.
+        top: the line to name in an error.
+        notes: the list to which remarks are appended.
     """
     node = ensemble and ensemble.find("temperature")
     stated = scalar(node, units.TEMPERATURE) / KELVIN if node else -1.0  # i-PI's default
@@ -132,7 +143,10 @@ def _temperature(
 def _motion(
     motion: Node, beads: int, notes: list[str]
 ) -> tuple[float, dict[str, Any], float | None]:
-    """The time step, the keys of the baths, and the photons' lifetime. Times are in fs."""
+    """Reads `<motion>`: the time step, the thermostat's config keys and the photon lifetime.
+
+    Times are in fs. The lifetime is None for a cavity without loss.
+    """
     if (mode := motion.attribute("mode")) != "dynamics":
         motion.place.refuse(f"<motion> of mode {mode}")
     _expect(motion, "fixatoms")
@@ -148,10 +162,10 @@ def _motion(
     if timestep <= 0:
         dynamics.place.fail("the time step must be positive")
     undamped = {"pile_lambda": 0.0} if beads > 1 else {}
-    if ensemble == "nve":
-        dynamics.ignore("thermostat", "barostat")
-        return timestep, undamped, None
     dynamics.ignore("barostat")
+    if ensemble == "nve":
+        dynamics.ignore("thermostat")
+        return timestep, undamped, None
     if splitting != "obabo":
         notes.append(f"the splitting {splitting[:40]} is left out: the bath acts between steps.")
     bath = dynamics.need("thermostat")
@@ -184,8 +198,8 @@ def _motion(
         return timestep, undamped, tau()
     if kind != "cavloss_multilangevin":
         bath.place.refuse(f"the thermostat {kind[:40]}")
-    matter, light = tau("tau_m"), tau("tau_l")
-    if light > matter:
+    tau_m, tau_l = tau("tau_m"), tau("tau_l")
+    if tau_l > tau_m:
         bath.place.refuse("a tau_l above tau_m")
-    # Here the thermostat acts on the photons too, and the loss adds to it.
-    return timestep, langevin(matter), 1 / (1 / light - 1 / matter) if light < matter else None
+    # In torchcav the thermostat acts on the photons too, and the loss adds to it.
+    return timestep, langevin(tau_m), 1 / (1 / tau_l - 1 / tau_m) if tau_l < tau_m else None

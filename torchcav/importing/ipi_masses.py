@@ -1,4 +1,4 @@
-"""The mass that i-PI gives to an atom's label."""
+"""Finds the mass that i-PI gives to an atom from its label."""
 
 import math
 import re
@@ -22,9 +22,10 @@ _NUMBERED |= {"Cl37": 36.96590259, "Br81": 80.9163}
 
 
 def masses_by_label(labels: Sequence[str]) -> np.ndarray:
-    """[atom], in atomic units. A label that i-PI does not know gets NaN.
+    """Returns the masses `[atom]` in atomic units, with NaN for a label that i-PI does not know.
 
-    In a file that numbers its atoms, C13 beside C1 is no isotope, and H2 beside O1 no molecule.
+    Some files number their atoms. So C13 is no isotope if there is also a C1, and H2 is no molecule
+    if any label is unknown, such as O1.
     """
     table, present = _ELEMENTS | HYDROGENS | _NUMBERED, set(labels)
     for label in present - table.keys():
@@ -35,5 +36,5 @@ def masses_by_label(labels: Sequence[str]) -> np.ndarray:
 
 
 def masses_of(structure: Beads) -> np.ndarray:
-    """[atom], in atomic units: those that it states, or else those of its labels."""
+    """Returns the masses `[atom]` in atomic units, as the structure states them or by label."""
     return masses_by_label(structure.labels) if structure.masses is None else structure.masses

@@ -1,20 +1,22 @@
-"""Reads a LAMMPS data file, in its own units."""
+"""Reads a LAMMPS data file. All numbers stay in the units of the file."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from torchcav.errors import InputError
 from torchcav.formats.text import Place, numbered_lines
+from torchcav.importing.lammps_script import Command
 
 TERMS = {"bond": 2, "angle": 3, "dihedral": 4}
-# By atom style: the columns of the type and of the charge. The position follows the last.
-ATOM_STYLES = {"full": (2, 3), "charge": (1, 2), "atomic": (1, None)} | dict.fromkeys(
-    ("molecular", "bond", "angle"), (2, None)
-)
-# By section: the command that does the same, and the word that it puts after the type.
+# For each atom style, the columns of the type and of the charge. The position comes after them.
+ATOM_STYLES = {"full": (2, 3), "charge": (1, 2), "atomic": (1, None)}
+ATOM_STYLES |= {"molecular": (2, None), "bond": (2, None), "angle": (2, None)}
+# For each section, the equivalent command, and any keyword that it takes after the type.
 COEFFICIENTS = {
     "masses": ("mass", []),
     "pair coeffs": ("pair_coeff", []),
@@ -29,19 +31,24 @@ Row = tuple[Place, list[str]]
 
 
 class Term(NamedTuple):
+    """One bond, angle or dihedral. Its atoms are counted from 0, in the order of their ids."""
+
     place: Place
     type: int
-    atoms: tuple[int, ...]  # counted from 0, in the order of their ids
+    atoms: tuple[int, ...]
 
 
 @dataclass
 class DataFile:
-    """Atoms are sorted by id.
+    """The content of a data file, with the atoms sorted by their ids.
 
     Attributes:
-        types: how many there are for "atom", "bond", "angle" and "dihedral".
-        coefficients: the sections of masses and coefficients, as the commands that do the same.
-        positions: [atom, 3], with the image flags applied.
+        cell: the three edge lengths.
+        types: the number of types of "atom", "bond", "angle" and "dihedral".
+        positions: `[atom, 3]`, with the image flags applied.
+        velocities: `[atom, 3]`, or None.
+        terms: the lists of "bond", "angle" and "dihedral".
+        coefficients: the sections of masses and coefficients, as the equivalent commands.
     """
 
     place: Place
@@ -53,10 +60,18 @@ class DataFile:
     positions: np.ndarray
     velocities: np.ndarray | None = None
     terms: dict[str, list[Term]] = field(default_factory=dict)
-    coefficients: list[tuple[Place, str, list[str]]] = field(default_factory=list)
+    coefficients: list[Command] = field(default_factory=list)
+
+    @cached_property
+    def molecules(self) -> list[list[int]]:
+        """The sorted atoms of each molecule, which is a connected component of the bonds."""
+        graph = nx.Graph([term.atoms for term in self.terms["bond"]])
+        graph.add_nodes_from(range(len(self.ids)))
+        return sorted(map(sorted, nx.connected_components(graph)))
 
 
 def read_data(path: Path, atom_style: str) -> DataFile:
+    """Reads a data file whose section Atoms has the columns of `atom_style`."""
     top, (header, sections) = Place(path, 1), _sections(path)
     counts, cell = _header(header, top)
 
@@ -93,9 +108,8 @@ def read_data(path: Path, atom_style: str) -> DataFile:
         np.array([[p.number(word) for word in w[x : x + 3]] for p, w in atoms]) + images * cell,
     )
     if "velocities" in sections:
-        listed = {
-            atom(p, w[0]): [*map(p.number, w[1:])] for p, w in rows("velocities", len(atoms), (4,))
-        }
+        moving = rows("velocities", len(atoms), (4,))
+        listed = {atom(p, w[0]): [*map(p.number, w[1:])] for p, w in moving}
         if len(listed) < len(atoms):
             top.fail("an atom has two velocities")
         data.velocities = np.array([listed[n] for n in range(len(atoms))])
@@ -110,12 +124,15 @@ def read_data(path: Path, atom_style: str) -> DataFile:
         command, marker = COEFFICIENTS[name]
         for where, (kind, *values) in found:
             twice = [kind] * (name == "pair coeffs")
-            data.coefficients.append((where, command, [kind, *twice, *marker, *values]))
+            data.coefficients.append(Command(where, command, [kind, *twice, *marker, *values]))
     return data
 
 
 def _sections(path: Path) -> tuple[list[Row], dict[str, tuple[Place, list[Row]]]]:
-    """A line that starts with a letter opens a section. The first line is a title."""
+    """Splits a data file into the rows of its header and those of each section.
+
+    The first line is a title. Any other line that starts with a letter opens a section.
+    """
     header: list[Row] = []
     sections: dict[str, tuple[Place, list[Row]]] = {}
     current = header
@@ -134,6 +151,7 @@ def _sections(path: Path) -> tuple[list[Row], dict[str, tuple[Place, list[Row]]]
 
 
 def _header(rows: list[Row], top: Place) -> tuple[dict[str, int], np.ndarray]:
+    """Returns the counts in the header by name, and the three edge lengths of the cell."""
     names = "atom", *TERMS
     counts = dict.fromkeys((*(f"{n}s" for n in names), *(f"{n} types" for n in names)), 0)
     cell = np.zeros(3)

@@ -1,4 +1,7 @@
-"""Cuts a LAMMPS script into commands, with its variables and includes. Nothing is executed."""
+"""Splits a LAMMPS script into commands, and expands its variables and includes.
+
+Nothing in the script is executed.
+"""
 
 import ast
 import math
@@ -12,7 +15,7 @@ from typing import Any, NamedTuple
 from torchcav.errors import InputError
 from torchcav.formats.text import Place, numbered_lines
 
-# These change neither the forces nor the start, so their arguments are not even read.
+# These commands change neither the forces nor the start, so their arguments are not even read.
 WITHOUT_EFFECT = frozenset(
     """atom_modify comm_modify comm_style compute compute_modify dump dump_modify echo group info
     log min_modify min_style neighbor newton package print processors region reset_timestep restart
@@ -41,17 +44,24 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
 
 
 class Command(NamedTuple):
+    """One command of a script: its line, its name in lower case, and its arguments."""
+
     place: Place
     name: str
     words: list[str]
 
 
 def commands(path: Path, variables: Mapping[str, str]) -> Iterator[Command]:
-    """`variables` are as LAMMPS's -var gives them. Included files lie beside the script."""
+    """Yields the commands of a script that can affect the forces or the start.
+
+    `variables` act as LAMMPS's -var does. Included files are sought in the folder of the script.
+    """
     return _Reader(path.parent, variables).read(path, 0)
 
 
 class _Reader:
+    """Holds the variables of a script while it and the files that it includes are read."""
+
     def __init__(self, folder: Path, variables: Mapping[str, str]) -> None:
         self._folder, self._lines = folder, 0
         self._variables = {name: ("index", value) for name, value in variables.items()}
@@ -67,16 +77,17 @@ class _Reader:
                 continue
             parts = re.findall(rf"{_QUOTED}|\S+", self._substituted(line, place), re.DOTALL)
             name, *words = (part.strip("\"'") for part in parts or [""])
-            if name.casefold() == "variable":
+            name = name.casefold()
+            if name == "variable":
                 self._define(place, words)
-            elif name.casefold() == "include":
+            elif name == "include":
                 yield from self.read(place.file(" ".join(words), self._folder), depth + 1)
             elif name:
-                self._note_timestep(name.casefold(), "".join(words[:1]).casefold())
-                yield Command(place, name.casefold(), words)
+                self._note_timestep(name, "".join(words[:1]).casefold())
+                yield Command(place, name, words)
 
     def _note_timestep(self, command: str, word: str) -> None:
-        """For the `dt` of a formula."""
+        """Keeps track of the time step, which a formula may use as `dt`."""
         if command in ("units", "timestep"):
             self._timestep = word if command == "timestep" else "1" if word == "real" else "0.001"
 
@@ -101,6 +112,7 @@ class _Reader:
         return text
 
     def _substituted(self, line: str, place: Place) -> str:
+        """Replaces each $x, ${name} and $(formula) outside quotes with its value."""
         pattern = rf"({_QUOTED})|\$\{{([^}}]*)\}}|\$\((?=(.*))|\$(\S)"
         result, start = "", 0
         while found := re.compile(pattern, re.DOTALL).search(line, start):
@@ -118,7 +130,7 @@ class _Reader:
         return result + line[start:]
 
     def _evaluate(self, formula: str, place: Place) -> float:
-        """Arithmetic on numbers and variables."""
+        """Evaluates a formula that holds only arithmetic on numbers and variables."""
 
         def value(node: Any) -> float:
             self._work += 1
@@ -133,7 +145,7 @@ class _Reader:
                     return place.number(self._timestep)
                 case ast.Name(id=name) if name.startswith("v_"):
                     return place.number(self._value(name[2:], place))
-                # LAMMPS reads these two otherwise than mathematics does.
+                # LAMMPS reads -a^b and a^b^c differently from mathematics.
                 case (
                     ast.UnaryOp(operand=ast.BinOp(op=ast.Pow()))
                     | ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow()))
@@ -158,6 +170,7 @@ class _Reader:
 
 
 def _closing(text: str, place: Place) -> int:
+    """Returns the index of the parenthesis that closes one opened just before `text`."""
     depth = 1
     for index, character in enumerate(text):
         depth += (character == "(") - (character == ")")
@@ -167,7 +180,7 @@ def _closing(text: str, place: Place) -> int:
 
 
 def _joined(lines: list[tuple[Place, str]]) -> Iterator[tuple[Place, str]]:
-    """A line goes on after a final &, and within triple quotes."""
+    """Joins continued lines. A line continues after a final &, and within triple quotes."""
     first, text = None, ""
     for place, line in lines:
         first, text = first or place, text + line.rstrip()

@@ -1,4 +1,4 @@
-"""Reads the photon_params.json of cavity-md-ipi: its values by line, and its drives."""
+"""Reads the file photon_params.json of cavity-md-ipi, and the drives that it describes."""
 
 import json
 import math
@@ -12,14 +12,14 @@ from torchcav.formats.text import Place
 from torchcav.importing.ipi_drives import Wave
 
 _SWITCHES = "add_pulse", "add_cw", "add_pulse_photon", "add_cw_photon"
-# These change nothing unless a switch is on, or nothing at all.
+# These keys may stay unread: they matter only if a switch is on, or not at all.
 _IDLE_KEYS = (
     *("E0", "freqs_cm", "nuclei_force_use_pbc", "update_charge_method"),
     *("dt", "t0", "transition_photon_charge", "transition_photon_dipole"),
     *("pulse_params", "pulse_atoms", "add_pulse_direction"),
     *("cw_params", "cw_atoms", "add_cw_direction"),
 )
-_LIGHT_RATIO = 2.998 / 2.99792458  # their speed of light, over the true one
+_LIGHT_RATIO = 2.998 / 2.99792458  # cavity-md-ipi's speed of light, divided by the true one
 _MEANINGS = {
     "pulse_params": "amplitude, width, frequency, phase and time",
     "cw_params": "amplitude, frequency, phase, start and end",
@@ -39,10 +39,12 @@ _DRIVES_OF_2020 = (
 
 
 class PhotonParams:
-    """The file's keys, which notes those that have been read.
+    """The keys of photon_params.json. It records which have been read, to refuse the others.
 
     Attributes:
-        of_2020: whether it stands beside a plain <ffsocket>, whose drives had other conventions.
+        of_2020: whether the file goes with a plain `<ffsocket>`, as in the cavity-md-ipi of 2020.
+            That version's drives had other conventions.
+        top: the first line of the file.
     """
 
     def __init__(self, path: Path, of_2020: bool = False) -> None:
@@ -56,30 +58,36 @@ class PhotonParams:
             self.top.fail("apply_photon must be true or false")
 
     def at(self, key: str) -> Place:
+        """Returns the line on which a key stands, or the first line if the key is absent."""
         before = self._text[: max(0, self._text.find(f'"{key}"'))]
         return self.top._replace(line=1 + before.count("\n"))
 
     def get(self, key: str, default: Any = None) -> Any:
+        """Returns the value of a key, and marks the key as read."""
         self._read.add(key)
         return self._data.get(key, default)
 
     def number(self, key: str, default: float | None = None) -> float:
+        """Returns the number under a key. Without a `default`, the key must exist."""
         if default is None and key not in self._data:
             self.top.fail(f"{key} is missing")
         return self.at(key).number(str(self.get(key, default)))
 
     def numbers(self, key: str) -> list[float] | None:
+        """Returns the list of numbers under a key, or None if the key is absent."""
         if not isinstance(listed := self.get(key), list | None):
             self.at(key).fail(f"{key} must be a list")
         place = self.at(key)
         return None if listed is None else [place.number(str(value)) for value in listed]
 
     def is_on(self, key: str) -> bool:
+        """Returns the value of a switch. An absent switch is off."""
         if not isinstance(value := self.get(key, False), bool):
             self.at(key).fail(f"{key} must be true or false")
         return value
 
     def refuse_unread(self) -> None:
+        """Refuses any key that has not been read and that could change the physics."""
         for key, value in self._data.items():
             harmless = value is False or (key in ("eff_mass", "n_modes") and value == 1)
             if not (harmless or key in self._read or key in _IDLE_KEYS):
@@ -87,6 +95,7 @@ class PhotonParams:
 
 
 def read_waves(params: PhotonParams, notes: list[str]) -> list[Wave]:
+    """Returns the waves of all drives that are switched on, and appends remarks to `notes`."""
     switches, waves = list(filter(params.is_on, _SWITCHES)), list[Wave]()
     for switch in switches:
         if not params.is_on("apply_photon"):
@@ -112,6 +121,7 @@ def read_waves(params: PhotonParams, notes: list[str]) -> list[Wave]:
 
 
 def _waves(params: PhotonParams, switch: str) -> Iterator[Wave]:
+    """Yields the waves of one switch, such as add_pulse or add_cw_photon."""
     name, on_photon = switch.removeprefix("add_"), switch.endswith("_photon")
     kind = name.removesuffix("_photon")
     key, axis = f"{kind}_params", f"add_{kind}_direction"
@@ -120,7 +130,7 @@ def _waves(params: PhotonParams, switch: str) -> Iterator[Wave]:
     sign, zero = (-1.0, 0.0) if params.of_2020 else (1.0, params.number("t0", 0.0))
     scale = params.number("transition_photon_charge") if on_photon else sign
     shared: dict[str, Any] = {
-        "clock": (zero + tick, tick),  # it advances before it is read
+        "clock": (zero + tick, tick),  # The clock advances before it is read.
         "polarization": "xyz"[direction],
     }
     shared |= {"mode": 1} if on_photon else {"atoms": _atoms(params, f"{kind}_atoms")}
@@ -139,7 +149,10 @@ def _waves(params: PhotonParams, switch: str) -> Iterator[Wave]:
 
 
 def _rows(params: PhotonParams, key: str) -> list[list[float]]:
-    """Five numbers for each wave. Pulses may list frequencies, and continuous waves whole rows."""
+    """Returns the five parameters of each wave under a key.
+
+    A pulse may have a list of frequencies, and `cw_params` may be a list of whole rows.
+    """
     given, place = params.get(key), params.at(key)
     rows = [given]
     if isinstance(given, list) and given:
@@ -155,6 +168,7 @@ def _rows(params: PhotonParams, key: str) -> list[list[float]]:
 
 
 def _atoms(params: PhotonParams, key: str) -> tuple[Place, list[int]] | None:
+    """Returns the line and the indices of the atoms in a field, or None for all atoms."""
     listed, place = params.numbers(key), params.at(key)
     if listed == [-1]:
         return None

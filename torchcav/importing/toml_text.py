@@ -1,4 +1,4 @@
-"""Writes TOML as a person would, with short tables and lists on one line."""
+"""Writes readable TOML, with comments, and with nested tables and lists on one line."""
 
 import json
 import re
@@ -8,11 +8,12 @@ from typing import Any
 
 
 def quantity(value: float, unit: str) -> str:
+    """Formats a value and its unit as a config writes them, with 12 significant digits."""
     return f"{value:.12g} {unit}"
 
 
 def toml_text(content: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
-    """`comments` go beside the values with these dotted keys."""
+    """Returns `content` as TOML. Each of the `comments` goes above the value of its dotted key."""
     blocks = [_pairs({k: v for k, v in content.items() if not _is_table(v)}, "", comments or {})]
     for name, value in content.items():
         if name in ("species", "drives"):
@@ -33,6 +34,7 @@ def _key(key: str) -> str:
 
 
 def _pairs(table: Mapping[str, Any], prefix: str, comments: Mapping[str, str]) -> str:
+    """Formats the key-value lines of a table whose dotted keys start with `prefix`."""
     lines = []
     for key, value in table.items():
         comment = comments.get(prefix + key)
