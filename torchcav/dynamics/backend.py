@@ -19,7 +19,7 @@ from torchcav.dynamics.forces.evaluator import ForceEvaluator
 from torchcav.dynamics.forces.functions import BoxFunction, PointCharges, Tabulated, checked
 from torchcav.dynamics.forces.terms import KernelTerm, Term, TorchTerm
 from torchcav.dynamics.integrators.fused import FusedStep
-from torchcav.dynamics.integrators.verlet import Step, VelocityVerlet, torch_step
+from torchcav.dynamics.integrators.verlet import VelocityVerlet, torch_step
 from torchcav.errors import InputError
 from torchcav.kernels.autograd import DifferentiableKernel
 from torchcav.kernels.interface import ForceFieldKernel, Kernels
@@ -32,7 +32,7 @@ from torchcav.molecules.ewald import Ewald
 from torchcav.molecules.force_field import ForceField, SumOfTerms
 from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.molecules.pairs import PeriodicPairs
-from torchcav.molecules.term_kernels import PAIR_TERMS, kernel_for
+from torchcav.molecules.term_kernels import PAIR_TERMS, kernel_for, plain_energy
 from torchcav.noise import normal
 from torchcav.parameters import derived, is_hooked, is_transformed
 from torchcav.sharding import Shard
@@ -132,6 +132,11 @@ def _is_plain(module: Any, kind: type) -> bool:
     return not is_hooked(module) and type(module) is kind
 
 
+def _in_torch(name: str, module: nn.Module, slow: bool = False) -> Reason:
+    why = "has no kernel" if _is_built_in(module) else _CUSTOM
+    return Reason(f"{name} is called from torch, because it {why}", slow)
+
+
 def _function(name: str, module: Any, *shape: int) -> Chosen:
     """Chooses how a dipole, or a potential that cannot be divided, is differentiated."""
     built_in, plain = _is_built_in(module), BoxFunction(name, module, *shape)
@@ -143,9 +148,7 @@ def _function(name: str, module: Any, *shape: int) -> Chosen:
             return Chosen(plain, "torch", (reason,), not built_in)
         engine = module.backend.kernels(module.element.device).NAME
         return Chosen(Tabulated(name, module, table, *shape), engine)
-    why = "has no kernel" if built_in else _CUSTOM
-    reasons = [Reason(f"{name} is differentiated by torch, because it {why}")]
-    engines = {"torch"}
+    engines, reasons = {"torch"}, [_in_torch(name, module)]
     for inner in module.modules():  # A force field inside the module still uses its own kernel.
         for chosen in _force_field_terms(inner) if isinstance(inner, ForceField) else ():
             engines.add(chosen.engine)
@@ -175,33 +178,30 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
     found, done = [], {name for name in bonded if not len(terms[name].atoms)}
     general = (kernels,) if isinstance(kernels, Reason) else ()
     if not general and (names := [n for n in bonded if n in kernels.BONDED_FORMS] + pairs):
-        if kernel := kernel_for(field.pairs, {name: terms[name] for name in names}, kernels):
+        if kernel := kernel_for(field.pairs, _some(terms, names), kernels):
             found.append(Chosen(KernelTerm(kernel), kernels.NAME, _slow_gradients(field, pairs)))
             done |= {*names}
         else:
             general = (Reason("no kernel takes a large box with a bond between molecules", True),)
     if pairs and not found:
-        energy = BoxFunction("force_field", partial(field.pair_energy, pairs))
-        found.append(Chosen(TorchTerm(energy, has_pairs=True), "torch", general))
+        energy = partial(field.in_chunks, partial(plain_energy, field.pairs, _some(terms, pairs)))
+        found.append(Chosen(TorchTerm(BoxFunction("force_field", energy), True), "torch", general))
         done |= {*pairs}
-    for has_pairs in (False, True):
-        own = {n: t for n, t in terms.items() if n not in done and has_pairs == (n in PAIR_TERMS)}
-        if own:
-            why = {name: "has no kernel" if name in built_in else _CUSTOM for name in own}
-            reasons = general or tuple(
-                Reason(
-                    f"force_field.{name} is called from torch, because it {why[name]}", has_pairs
-                )
-                for name in own
-            )
-            term = TorchTerm(BoxFunction("force_field", partial(_sum, field, own)), has_pairs)
-            found.append(Chosen(term, "torch", reasons, not own.keys() <= built_in))
+    for slow in (False, True):  # Multiple time stepping needs the pair terms apart from the rest.
+        if rest := [name for name in terms if name not in done and slow == (name in PAIR_TERMS)]:
+            reasons = general or tuple(_in_torch(f"force_field.{n}", terms[n], slow) for n in rest)
+            energy = partial(_sum, field, _some(terms, rest))
+            term = TorchTerm(BoxFunction("force_field", energy), has_pairs=slow)
+            found.append(Chosen(term, "torch", reasons, custom=not built_in.issuperset(rest)))
     return found
+
+
+def _some(terms: Mapping[str, nn.Module], names: Iterable[str]) -> dict[str, nn.Module]:
+    return {name: terms[name] for name in names}
 
 
 def _sum(field: ForceField, terms: Mapping[str, nn.Module], positions: Tensor) -> Tensor:
     """Adds up terms of a force field. Refuses one whose energy would give no force."""
-
     check_positions(positions, field.pairs.atoms)
 
     def energy(boxes: Tensor) -> Tensor:
@@ -247,8 +247,8 @@ def choose_forces(
     own = None if is_standard(light_matter) else light_matter
     closed_form = own is None and has_modes(cavity)
     if cavity is not None and not closed_form:
-        text = f"{'light_matter' if own else 'cavity'} is differentiated by torch, because it"
-        moment = moment._replace(reasons=(*moment.reasons, Reason(f"{text} {_CUSTOM}")))
+        reason = _in_torch("light_matter" if own else "cavity", own or cavity)
+        moment = moment._replace(reasons=(*moment.reasons, reason))
     modules = [m for m in (potential, dipole, cavity, own) if m is not None]
     evaluator = ForceEvaluator(
         [chosen.part for chosen in terms],
@@ -282,8 +282,8 @@ def choose_step(
     else:
         kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
         return Chosen(FusedStep(kernels, evaluator, integrator, kernel), "fused")
-    step: Step = torch_step(evaluator, integrator)
-    return Chosen(step, "torch", (Reason(f"the step runs in torch, because {why}"),))
+    reason = Reason(f"the step runs in torch, because {why}")
+    return Chosen(torch_step(evaluator, integrator), "torch", (reason,))
 
 
 class Choice(NamedTuple):

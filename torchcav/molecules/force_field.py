@@ -1,7 +1,6 @@
 """The potential energy of the molecules in a box, as a sum of named terms."""
 
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -11,7 +10,6 @@ from torchcav.errors import InputError
 from torchcav.molecules.bonded import BondedTerm
 from torchcav.molecules.chunks import in_chunks
 from torchcav.molecules.pairs import PeriodicPairs
-from torchcav.molecules.term_kernels import plain_energy
 from torchcav.state import check_positions
 
 # The size of the largest temporary tensor, when plain torch computes pair terms for many boxes.
@@ -83,11 +81,6 @@ class ForceField(SumOfTerms):
         check_positions(positions, self.pairs.atoms)
         first, *others = (term.energy(positions) for term in self.backend.force_field_terms(self))
         return sum(others, first)
-
-    def pair_energy(self, names: Collection[str], positions: Tensor) -> Tensor:
-        """Returns the energy `[...]` of the named built-in pair terms, computed in plain torch."""
-        terms = {name: getattr(self, name) for name in names}
-        return self.in_chunks(partial(plain_energy, self.pairs, terms), positions)
 
     def in_chunks(self, energy: Callable[[Tensor], Tensor], positions: Tensor) -> Tensor:
         """Evaluates pair terms for one chunk of boxes at a time, which bounds their memory."""
