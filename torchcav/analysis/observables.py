@@ -116,18 +116,18 @@ class TensorSpectrum:
     def _band(self, low_cm: float, high_cm: float) -> tuple[Tensor, Tensor]:
         inside = (self.frequency_cm >= low_cm) & (self.frequency_cm < high_cm)
         if not (0 <= low_cm < high_cm <= self.frequency_cm[-1] and inside.any()):
-            most, low, high = map(self._text, (self.frequency_cm[-1].floor(), low_cm, high_cm))
+            most, low, high = map(self._text, (int(self.frequency_cm[-1]), low_cm, high_cm))
             raise InputError(
                 f"a band must rise from 0 or more to at most {most} and hold a bin, "
                 f"got {low} to {high}"
             )
         return self.frequency_cm[inside], self.intensity[inside]
 
-    def _text(self, frequency_cm: float | Tensor) -> str:
+    def _text(self, frequency_cm: float) -> str:
         """Formats a frequency for an error message, in the unit that the user wrote."""
         if self.quoted_as is None:
             return f"{frequency_cm:g} cm^-1"
-        return self.quoted_as.in_same_unit(float(frequency_cm) * WAVENUMBER, 6)
+        return self.quoted_as.in_same_unit(frequency_cm * WAVENUMBER, 6)
 
 
 def decay_per_frame(interval: float, resolution_cm: float) -> float:

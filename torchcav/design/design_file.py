@@ -124,8 +124,7 @@ class Term(Section):
         if self.band:
             spectrum = replace(seen.spectrum(self.mode or 1), quoted_as=self.band[-1])
             return getattr(spectrum, self.quantity)(*(edge / WAVENUMBER for edge in self.band))
-        start, stop = self.window or ()
-        time_ps = seen.time_ps
+        (start, stop), time_ps = self.window or [], seen.time_ps
         inside = (time_ps > start / PICOSECOND - 1e-9) & (time_ps < stop / PICOSECOND + 1e-9)
         if not inside.any():
             raise InputError(
