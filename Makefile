@@ -27,8 +27,8 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-BENCHMARKS := cavity1_speed large_box kernel_limit scaling ranks slow_forces gradient_cost network_cost \
-	custom_terms against_commit
+BENCHMARKS := cavity1_speed large_box kernel_limit scaling ranks multiple_time_stepping \
+	gradient_cost network_cost custom_terms against_commit
 benchmark: .venv/installed-dev
 	@failed=0; for name in $(BENCHMARKS); do \
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || failed=1; done; exit $$failed

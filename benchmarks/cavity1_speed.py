@@ -1,4 +1,4 @@
-"""Whole steps of cavity 1, recording included, beside LAMMPS on the same boxes with no cavity.
+"""Times a step of cavity 1, recording included, against LAMMPS on the same boxes with no cavity.
 
 Both use every core. They take turns, so that a busy host slows both, and each figure is the
 median over the turns. LAMMPS runs one process per core, in the fastest of several settings.

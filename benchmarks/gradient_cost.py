@@ -19,7 +19,7 @@ start, _ = sim.rollout(sim.initial_state(), STEPS_PER_PS, thermostat=True)
 
 
 def seconds(steps, gradient):
-    """With `gradient`, in every parameter of the cavity and in the start state."""
+    """Times a rollout and, with `gradient`, its gradient by the cavity and the start state."""
     sim.cavity.requires_grad_(gradient)
     state = start.map(lambda x: x.detach().requires_grad_(gradient))
     begun = time.perf_counter()

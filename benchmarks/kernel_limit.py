@@ -60,11 +60,11 @@ def operations(tables):
     pairs, waves, bonded = tables.pairs, tables.waves, tables.bonded
     between = (len(pairs.types) - pairs.molecule_end).sum()
     # 1/r by one Newton step, its powers, the polynomial, and both terms; then the cutoff.
-    slope = np.array([5 + 4 + (len(pairs.screening_slope) + 1) + 3, 2])
+    derivative = np.array([5 + 4 + (len(pairs.screening_slope) + 1) + 3, 2])
     images = np.array([3 + 3 + 3 + 3, 3 + 3 + 3 + 10 + 5])  # nearest, second, and test for a third
-    second = np.array([FAR_TERMS - 1, 2]) if len(pairs.far) else slope
-    within = len(pairs.weights) * (slope + np.array([14, 19]))
-    real = between * (images + slope + second + np.array([6, 6])) + within
+    second = np.array([FAR_TERMS - 1, 2]) if len(pairs.far) else derivative
+    within = len(pairs.weights) * (derivative + np.array([14, 19]))
+    real = between * (images + derivative + second + np.array([6, 6])) + within
 
     columns, raised = len(waves.columns), len(waves.weights) - len(waves.columns)
     phases = 3 * np.array([22 + 4 * (waves.orders - 1), 2])
@@ -91,7 +91,7 @@ def fastest(calls, seconds):
 
 
 def gain_of_all_cores(cores, seconds):
-    """Their peak rate over that of one. Two virtual cores may share one set of multipliers."""
+    """The peak rate of all cores over that of one. Virtual cores may share their multipliers."""
 
     def work(_):
         rows = aligned(np.float32, 26, WIDTH)

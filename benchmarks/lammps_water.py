@@ -1,4 +1,4 @@
-"""The side of LAMMPS in `large_box.py`, which starts this file once for each MPI rank."""
+"""Times LAMMPS on a box of water for `large_box.py`, which starts this file on each MPI rank."""
 
 import json
 import math

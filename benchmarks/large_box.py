@@ -1,4 +1,4 @@
-"""Whole steps of one box of water in the cavity, recording included, beside LAMMPS with no cavity.
+"""Times a step of one water box in the cavity, recording included, against LAMMPS with no cavity.
 
 Both use every core on that one box. They take turns, and each figure is the median over the turns.
 LAMMPS's settings are tuned one at a time for speed. Its force error may be several times ours.
@@ -38,7 +38,7 @@ CHOICES = {
 
 
 def box(molecules):
-    """At the density of the preset."""
+    """The cell and the overrides for so many molecules, at the density of the preset."""
     edge = 35.233 * (molecules / 216) ** (1 / 3)
     changes = {"molecules.count": molecules, "molecules.cell": f"{edge!r} bohr"}
     return [edge] * 3, changes | {"dynamics.device": "cpu"}
@@ -54,7 +54,7 @@ def lammps_steps(folder, cell, cores, steps, choices):
 
 
 def tuned(folder, cell, cores, steps):
-    """The fastest choice within `LAMMPS_ERROR`. Each candidate counts with its best of two."""
+    """The fastest settings within `LAMMPS_ERROR`. Each is timed twice, and the better counts."""
     best = {key: values[0] for key, values in CHOICES.items()}
     for key, values in CHOICES.items():
         trials = [best | {key: value} for value in values]

@@ -1,7 +1,7 @@
 """The cost per atom of the networks themselves: a dipole and its gradient, in mixed precision.
 
-`water-dipole` runs on the preset's box, on ten such boxes, and on one box ten times as large. Its
-peer is the same small box, measured in turn. The cost must stay within 30 % of it.
+`water-dipole` runs on the preset's box, on ten such boxes, and on one box ten times as large. The
+cases take turns, and their cost per atom must stay within 30 % of that for the preset's box.
 """
 
 import statistics

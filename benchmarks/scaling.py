@@ -1,7 +1,8 @@
 """Time and memory per atom of a stored run, from 2,304 boxes and modes to 23,040.
 
-The peer is the smaller system, measured in turn. Each run has a process of its own, whose memory
-counts beyond that of the libraries. Both start from the boxes of a short run of cavity 1.
+The larger system is compared with the smaller one, and they take turns. Each run has a process of
+its own, and its memory is counted without that of the imported libraries. Both systems start from
+the boxes of a short run of cavity 1.
 """
 
 import argparse
@@ -26,7 +27,7 @@ def peak_bytes():
 
 
 def measure(factor, folder):
-    """Seconds for a step, and bytes, each per atom."""
+    """The seconds per step and the bytes of memory, both per atom."""
     brief = {"dynamics.equilibrate": "10 fs", "dynamics.start": folder / "liquid"}
     tc.run("cavity1", folder / "run", ONE | brief | {"dynamics.duration": "2 fs"}, overwrite=True)
     libraries, stamps, steps = peak_bytes(), [], 64_000 // factor

@@ -87,7 +87,7 @@ def peak_rows() -> Iterator[Row]:
 
 
 def repeated_momenta_rows() -> Iterator[Row]:
-    """These trajectories are not independent, so they give no errors."""
+    """Rows for cavity 4 with repeated momenta. Its correlated trajectories give no errors."""
     sampling, theirs = f"{repeated_momenta.TRAJECTORIES} × 20 ps", published.PEAKS["cavity4", 1]
     for (frequency, _, height), peak, _ in measured(repeated_momenta.spectrum(), theirs):
         what = f"mode 1: peak (height {height:g}, ours {peak.height:.2g})"
@@ -115,7 +115,7 @@ def symmetry_rows() -> Iterator[Row]:
 
 
 def prediction_rows() -> Iterator[Row]:
-    """Here the reference is our own dynamics."""
+    """Rows that compare the peaks of linear response with those of our own dynamics."""
     liquid = tc.load("cavity1")
     bands = {thermal: tc.vibrational_bands(liquid, thermal=thermal) for thermal in (True, False)}
     for name, mode in published.PEAKS:

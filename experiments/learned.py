@@ -43,7 +43,7 @@ def polaritons(spectrum, band):
 
 
 def predicted(name):
-    """The peaks of linear response, which are kept, since they can take minutes."""
+    """The peaks of linear response. They are cached, since they can take minutes."""
     path = systems.FOLDER / name / "check.json"
     if not path.exists():
         path.write_text(json.dumps(tc.check(systems.run(name).config).summary["peaks"]))

@@ -51,7 +51,7 @@ def draw(
 def spectra(
     axes: Axes, title: str, curves: dict[str, tuple[str, Any]], span: tuple[int, int] = (2150, 2500)
 ) -> None:
-    """`curves` gives the run and the signal for each label."""
+    """Draws several spectra in one panel. `curves` gives the run and signal for each label."""
     for colour, (label, source) in zip(_COLOURS, curves.items(), strict=False):
         label = f"{label}, {systems.sampling(systems.run(source[0]))}"
         draw(axes, spectrum_of(*source), source, colour, label, span)

@@ -17,7 +17,7 @@ STEPS_PER_PS, STRIDE = 2000, 4
 
 
 def spectrum() -> tc.Spectrum:
-    """Of mode 1, computed as far as it is missing."""
+    """The photon spectrum of mode 1. Trajectories that are missing are run first."""
     simulation, path = tc.load("cavity4"), systems.FOLDER / "repeated_momenta.pt"
     if path.exists():
         tensors, signals = torch.load(path, simulation.masses.device, weights_only=True)

@@ -70,7 +70,7 @@ SYSTEMS = {
 
 @cache
 def run(name: str) -> tc.Run:
-    """The finished run of this name, computed as far as it is missing."""
+    """The finished run of this name. It is started or resumed if need be."""
     preset, changes, trajectories, duration, replicas, equilibrate = SYSTEMS[name]
     sampling: dict[str, object] = {
         "dynamics.trajectories": trajectories,

@@ -122,7 +122,7 @@ def test_a_module_cannot_hide_behind_a_method():
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @both_paths
-def test_free_parameters_cost_nothing_where_no_gradient_is_wanted(mode, backend):
+def test_requires_grad_costs_nothing_where_no_gradient_is_wanted(mode, backend):
     sim = load(SMALL, backend=backend)
     expected = warm(sim, steps=5)
     sim.requires_grad_()

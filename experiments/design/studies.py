@@ -1,4 +1,4 @@
-"""What the design studies share. Each resumes after an interruption."""
+"""Functions that the design studies share. Each study resumes after an interruption."""
 
 import subprocess
 import sys

@@ -18,7 +18,7 @@ gap = centre - HALF_GAP_CM, centre + HALF_GAP_CM
 
 
 def photons_in_gap(response):
-    """Smoothed widely, so that a line feels the gap's edges from afar."""
+    """The photon weight in the gap. Wide smoothing gives lines outside it a gradient too."""
     return torch.stack(
         [response.spectrum(mode, 20).band_intensity(*gap) for mode in range(6, 21)]
     ).sum()

@@ -1,4 +1,4 @@
-"""Keeps the most photon energy 5 ps after a kick, which linear response cannot tell."""
+"""Maximizes the photon energy 5 ps after a kick. This needs dynamics, not linear response."""
 
 import studies
 import torchcav as tc

@@ -1,4 +1,4 @@
-"""What the experiments with drives share. Their runs resume after an interruption."""
+"""Functions that the experiments with drives share. Their runs resume after an interruption."""
 
 import json
 from pathlib import Path
@@ -32,12 +32,12 @@ def sampling(trajectories: int, duration: str, boxes: int, seed: int = 1) -> dic
 
 
 def upper_polariton(response: Any, mode: int) -> float:
-    """In cm⁻¹."""
+    """The frequency of the upper polariton, in cm⁻¹."""
     return float(response.polaritons(mode).frequency_cm[-1])
 
 
 def kept(name: str, compute: Any) -> Any:
-    """What `compute` returns, as JSON that outlasts an interruption."""
+    """The result of `compute`, cached as JSON so that it outlasts an interruption."""
     path = FOLDER / f"{name}.json"
     if not path.exists():
         path.write_text(json.dumps(compute()), encoding="utf-8")

@@ -1,7 +1,7 @@
 """Shapes a pulse by gradient ascent, so that it leaves most energy in two boxes 35 µm away.
 
-Its rival is the best plain Gaussian of the same energy, ∫|s|² dt: the best of a grid, refined by
-the same gradients. Both are then judged on boxes and noise that neither has seen.
+It is compared with the best Gaussian pulse of the same energy, ∫|s|² dt, which is picked from a
+grid and refined by the same gradient ascent. Both are then scored on fresh boxes and fresh noise.
 """
 
 import itertools
@@ -22,18 +22,18 @@ QUANTUM = 2320 * WAVENUMBER
 
 
 def gaussian(values):
-    """From the frequency in cm⁻¹, and the fwhm and the peak in fs."""
+    """A Gaussian signal, from its frequency in cm⁻¹ and its fwhm and peak time in fs."""
     frequency, fwhm, peak = values[0] * WAVENUMBER, *(values[1:] * FEMTOSECOND)
     return torch.exp(-2 * math.log(2) * ((TIMES - peak) / fwhm) ** 2 - 1j * frequency * TIMES)
 
 
 def shaped(values):
-    """From the real and imaginary amplitude [tooth, 2] of each frequency of the comb."""
+    """A shaped signal, from the real and imaginary amplitudes [frequency, 2] of the comb."""
     return torch.exp(-1j * TIMES[:, None] * COMB) @ torch.view_as_complex(values)
 
 
 def drive(samples):
-    """That with these samples of its signal, scaled to `ENERGY`."""
+    """The drive whose signal has these samples, scaled to `ENERGY`."""
     scaled = (samples * (ENERGY / torch.trapezoid(samples.abs() ** 2, TIMES)).sqrt()).unbind()
     spot = tc.OnSpot(25 * MICROMETRE, 2.5 * MICROMETRE, 700 * WAVENUMBER)
     return {"pump": tc.Drive(lambda t: scaled[min(round(float(t / TIMES[1])), STEPS)], spot)}
@@ -54,9 +54,9 @@ def ascend(form, values, scale):
     for iteration in range(ITERATIONS):
         states.append(sim.rollout(states.pop(), 200, thermostat=True)[0])
         score = delivered(form(values.requires_grad_()))
-        slope = torch.autograd.grad(score, values)[0] * scale
+        gradient = torch.autograd.grad(score, values)[0] * scale
         length = (1 + math.cos(math.pi * iteration / ITERATIONS)) / 2
-        values = values.detach() + length * scale * slope / slope.norm()
+        values = values.detach() + length * scale * gradient / gradient.norm()
         print(f"{form.__name__} {iteration + 1}: {score.item():.2f} quanta", flush=True)
     return values.tolist()
 

@@ -67,8 +67,8 @@ def test_a_grid_projects_as_the_dense_table_does(axes, replicas, largest_matrix,
         assert type(cavity.projection(cavity.coupling)) is kind
         inputs = dipoles.requires_grad_(), q.requires_grad_(), cavity.coupling.requires_grad_()
         forces = cavity.forces(dipoles, q)
-        slopes = torch.autograd.grad(sum(x.square().sum() for x in forces), inputs)
-        found.append((cavity(dipoles, q), *forces, *slopes))
+        gradients = torch.autograd.grad(sum(x.square().sum() for x in forces), inputs)
+        found.append((cavity(dipoles, q), *forces, *gradients))
     for other in found[1:]:
         torch.testing.assert_close(other, found[0], rtol=1e-9, atol=1e-17)
 

@@ -118,8 +118,8 @@ def test_gradients_reach_what_a_user_s_cavity_hides(steps, monkeypatch):
             twist.requires_grad_(False).fill_(value)
             values.append(float(loss()))
         twist.requires_grad_()
-        (slope,) = torch.autograd.grad(loss(), twist)
-        assert float(slope) == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-4)
+        (gradient,) = torch.autograd.grad(loss(), twist)
+        assert float(gradient) == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-4)
 
 
 def test_linear_response_of_a_resonator_is_its_eigenproblem():

@@ -140,14 +140,14 @@ def test_second_derivatives_pass_through_segments(little_memory):
     sim, state = load(TINY), warm(load(TINY))
     coupling = sim.cavity.coupling.requires_grad_()
 
-    def slope():
+    def gradient():
         return torch.autograd.grad(loss_of(sim, state, 8), coupling, create_graph=True)[0]
 
-    (curvature,) = torch.autograd.grad(slope(), coupling)
+    (curvature,) = torch.autograd.grad(gradient(), coupling)
     coupling.data += 1e-8
-    above = slope().item()
+    above = gradient().item()
     coupling.data -= 2e-8
-    assert curvature.item() == pytest.approx((above - slope().item()) / 2e-8, rel=1e-5)
+    assert curvature.item() == pytest.approx((above - gradient().item()) / 2e-8, rel=1e-5)
 
 
 def test_a_long_rollout_keeps_only_the_starts_of_its_segments(monkeypatch):

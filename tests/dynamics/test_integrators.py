@@ -1,4 +1,4 @@
-"""The fused and the compiled march, and multiple time stepping, against plain steps."""
+"""The fused step, the compiled step and multiple time stepping, against velocity Verlet."""
 
 import shutil
 
@@ -22,7 +22,7 @@ from tests.support.helpers import (
 )
 from torchcav.dynamics.integrators import compiled as compiled_step
 
-SLOW = {"dynamics.slow_every": 4}
+RESPA = {"dynamics.slow_every": 4}
 WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3"}
 LONG = {"cavity.x.boxes": 260, "cavity.x.spacing": "5 cm^-1", "molecules.count": 1}
 ODD = {"cavity.x.boxes": 261}
@@ -38,7 +38,7 @@ CASES = {
         merged(SMALL, LONG, ODD, {"cavity.x.modes": 257, "cavity.weights": [0.5, 2.0, 1.0] * 87}),
     ),
     "photons in torch": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 261})),
-    "slow forces": ("cavity1", merged(SMALL, SLOW)),
+    "multiple time stepping": ("cavity1", merged(SMALL, RESPA)),
 }
 
 
@@ -48,7 +48,7 @@ def everything(sim):
 
 @pytest.mark.parametrize("thermostat", [False, True])
 @pytest.mark.parametrize("case", CASES)
-def test_the_fused_march_equals_plain_torch(case, thermostat):
+def test_the_fused_step_equals_plain_torch(case, thermostat):
     preset, changes = CASES[case]
     fast, plain = (load(changes, DOUBLE, preset=preset, backend=b) for b in ("auto", "torch"))
     assert [sim.backend()["step"] for sim in (fast, plain)] == ["fused", "torch"]
@@ -89,9 +89,9 @@ def test_the_clock_does_not_slip():
 
 
 @both_paths
-def test_slow_forces_follow_the_textbook_splitting(backend):
-    """Half an impulse of the slow forces, four Verlet steps on the rest, and the other half."""
-    sim, whole, fast = (load(SMALL, DOUBLE, x, backend=backend) for x in (SLOW, {}, {}))
+def test_multiple_time_stepping_follows_the_textbook_splitting(backend):
+    """Half an impulse of the pair forces, four Verlet steps on the rest, and the other half."""
+    sim, whole, fast = (load(SMALL, DOUBLE, x, backend=backend) for x in (RESPA, {}, {}))
     fast.dipole.charges = torch.nn.Parameter(fast.dipole.charges.clone(), requires_grad=False)
     fast.force_field.coulomb.charges.zero_()
     fast.force_field.lennard_jones.epsilon.zero_()
@@ -111,32 +111,32 @@ def test_slow_forces_follow_the_textbook_splitting(backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"dynamics.beads": 3}, {"molecules.energy": "co2-energy"}])
-def test_slow_forces_conserve_the_energy(more):
-    sim = load(SLOW, {"dynamics.pile_lambda": 0}, more, preset="cavity0")
+def test_multiple_time_stepping_conserves_the_energy(more):
+    sim = load(RESPA, {"dynamics.pile_lambda": 0}, more, preset="cavity0")
     total = lambda s: sum(sim.energies(s).values()).mean(1)  # noqa: E731
     _, energy = sim.rollout(warm(sim, replicas=4, steps=400), 800, total, 4)
     assert (energy - energy[0]).abs().max() / 108 < 0.01 * KT * sim.beads
 
 
 @pytest.mark.slow
-def test_the_thermostat_holds_its_temperature_with_slow_forces():
-    sim = load(SLOW, preset="cavity0")
+def test_the_thermostat_holds_its_temperature_with_multiple_time_stepping():
+    sim = load(RESPA, preset="cavity0")
     kinetic = lambda s: sim.energies(s)["kinetic_atoms"]  # noqa: E731
     _, seen = sim.rollout(warm(sim, 16, 1200), 2000, kinetic, 4, thermostat=True)
     assert seen.mean() / (1.5 * 108 * KT) == pytest.approx(1, abs=0.02)
 
 
 def test_the_quantum_kinetic_energy_has_the_true_forces():
-    slow, plain = (load(SMALL, DOUBLE, {"dynamics.beads": 3}, x) for x in (SLOW, {}))
+    slow, plain = (load(SMALL, DOUBLE, {"dynamics.beads": 3}, x) for x in (RESPA, {}))
     state = warm(slow)
     torch.testing.assert_close(slow.quantum_kinetic(state), plain.quantum_kinetic(state))
 
 
 @both_paths
 @pytest.mark.parametrize("name", ["cavity.frequency", "force_field.lennard_jones.sigma"])
-def test_gradients_pass_through_slow_forces(backend, name, monkeypatch):
+def test_gradients_pass_through_multiple_time_stepping(backend, name, monkeypatch):
     monkeypatch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 7)
-    sim = load(SMALL, DOUBLE, SLOW, {"cavity.lifetime": "50 fs"}, backend=backend)
+    sim = load(SMALL, DOUBLE, RESPA, {"cavity.lifetime": "50 fs"}, backend=backend)
     start, parameter = warm(load(SMALL)), sim.get_parameter(name)
     values = parameter.clone()
 
@@ -155,8 +155,8 @@ def test_gradients_pass_through_slow_forces(backend, name, monkeypatch):
     [
         ("cavity0", {"dynamics.slow_every": 14}, r"resonate .* 2\d\d\d cm\^-1.* at most [78]"),
         ("water", {"dynamics.slow_every": 8}, r"resonate .* 3\d\d\d cm\^-1.* at most 4"),
-        ("cavity0", SLOW | {"cavity.frequency": "6000 cm^-1"}, "6000 cm"),
-        ("water", SLOW | {"dynamics.beads": 16}, "resonate"),
+        ("cavity0", RESPA | {"cavity.frequency": "6000 cm^-1"}, "6000 cm"),
+        ("water", RESPA | {"dynamics.beads": 16}, "resonate"),
         ("cavity0", {"dynamics.slow_every": 0}, "slow_every"),
     ],
 )
@@ -173,25 +173,25 @@ def test_an_interval_that_would_resonate_is_refused(preset, changes, message):
         ({"cavity.coupling": 9e-3}, "resonate"),  # with the upper polariton alone
     ],
 )
-def test_a_run_refuses_what_does_not_fit_the_slow_forces(changes, message, tmp_path):
+def test_a_run_refuses_what_does_not_fit_the_outer_time_step(changes, message, tmp_path):
     with pytest.raises(tc.InputError, match=message):
-        tc.run("cavity1", tmp_path, merged(SMALL, SHORT, SLOW, changes))
+        tc.run("cavity1", tmp_path, merged(SMALL, SHORT, RESPA, changes))
 
 
 def test_a_potential_that_cannot_be_split_is_refused():
-    sim = load(SMALL, SLOW)
+    sim = load(SMALL, RESPA)
     state = sim.initial_state()
     sim.force_field.register_forward_hook(lambda _, __, energy: 2 * energy)
     with pytest.raises(tc.InputError, match="slow_every needs a force field"):
         sim.rollout(state, 4)
 
 
-def test_a_run_with_slow_forces_resumes_and_keeps_its_frames_on_them(tmp_path):
+def test_a_run_resumes_and_keeps_its_frames_on_the_outer_time_steps(tmp_path):
     """It starts from a clock, and has a gap between kicks, that are no multiples of four steps."""
     odd = {"dynamics.equilibrate": "1.5 fs"}
     tc.run("cavity1", tmp_path / "start", merged(SMALL, SHORT, odd))
     kick = {"kick.mode": 1, "kick.quanta": 1, "dynamics.decorrelate": "2.5 fs"}
-    config = merged(SMALL, SHORT, SLOW, kick, {"dynamics.start": tmp_path / "start"})
+    config = merged(SMALL, SHORT, RESPA, kick, {"dynamics.start": tmp_path / "start"})
     whole = tc.run("cavity1", tmp_path / "whole", config)
     with pytest.raises(KeyboardInterrupt):
         tc.run("cavity1", tmp_path / "cut", config, progress=stop_after(4))
@@ -225,7 +225,7 @@ def test_a_compiled_step_is_one_graph_that_is_never_stale(traced_only):
             each.force_field.coulomb.charges.mul_(scale)
         (end, seen), (_, expected) = (x.rollout(start, 6, everything(x), 2) for x in (sim, plain))
         torch.testing.assert_close(seen, expected, rtol=0, atol=1e-10)
-    assert len(traced_only) == 2  # with the slow forces, and without
+    assert len(traced_only) == 2  # with the pair forces, and without
     assert_same_state(sim.rollout(sim.rollout(start, 3)[0], 3)[0], end)
     sim.cavity.frequency.requires_grad_()
     assert sim.rollout(start, 2)[0].photon_q.requires_grad

@@ -55,8 +55,8 @@ def test_kernel_equals_plain_torch_in_any_cell(count, edges, boxes, error, seed)
     direction = torch.randn(positions.shape, generator=random, dtype=torch.float64)
     _, product = torch.autograd.functional.vhp(lambda x: plain(x).sum(), positions, direction)
     scale = product.abs().amax((1, 2), keepdim=True)
-    slope = kernel_of(fast).hessian_vector_product(positions, direction)
-    torch.testing.assert_close(slope / scale, product / scale, rtol=0, atol=1e-9)
+    by_kernel = kernel_of(fast).hessian_vector_product(positions, direction)
+    torch.testing.assert_close(by_kernel / scale, product / scale, rtol=0, atol=1e-9)
     assert torch.equal(fast(positions), energy)
     assert torch.equal(kernel_of(fast).forces(positions), forces)
 
@@ -70,11 +70,11 @@ def test_hessian_products_in_mixed_precision_take_directions_of_any_size(preset,
     state = warm(fast)
     energy = lambda x: plain.force_field(x).sum()  # noqa: E731
     _, product = torch.autograd.functional.vhp(energy, state.positions, state.momenta)
-    slope = kernel_of(fast.force_field).hessian_vector_product(
+    by_kernel = kernel_of(fast.force_field).hessian_vector_product(
         state.positions, size * state.momenta
     )
     torch.testing.assert_close(
-        slope, size * product, rtol=0, atol=1e-5 * size * product.abs().max()
+        by_kernel, size * product, rtol=0, atol=1e-5 * size * product.abs().max()
     )
 
 

@@ -179,8 +179,8 @@ def test_mixed_precision_with_hessian_products(preset, mesh):
     total = lambda x: in_torch(field, x, 2.0).sum()  # noqa: E731
     _, product = torch.autograd.functional.vhp(total, positions, direction)
     for size in (1e-60, 1e60):
-        slope = kernel_of(field).hessian_vector_product(positions, size * direction, 2.0)
-        assert_close_by_box(slope, size * product, 1e-5)
+        by_kernel = kernel_of(field).hessian_vector_product(positions, size * direction, 2.0)
+        assert_close_by_box(by_kernel, size * product, 1e-5)
 
 
 @pytest.mark.parametrize("crowd", [1.0, 0.2])
@@ -269,6 +269,7 @@ def test_a_bad_coordinate_spoils_its_own_box_visibly(mesh, backend, bad):
     assert forces.isfinite().all(-1).all(-1).tolist() == [True, False, True]
 
 
+@pytest.mark.slow
 def test_gradients_through_a_rollout_on_the_mesh_equal_those_of_the_direct_sum():
     box, found = {"molecules.count": 20, "molecules.cell": "19 bohr"}, []
     start = warm(load(box, preset="water"))

@@ -90,15 +90,15 @@ def test_an_environment_energy_stands_alone_or_corrects_its_force_field(tmp_path
 @pytest.mark.parametrize(
     ("preset", "changes"), [("cavity1", SMALL | LEARNED), ("water", WATER)], ids=["co2", "water"]
 )
-def test_forces_in_the_cavity_are_the_slope_of_the_energy(preset, changes):
+def test_forces_in_the_cavity_are_the_gradient_of_the_energy(preset, changes):
     sim = load(changes, DOUBLE, preset=preset)
     state = warm(sim, steps=30)
     ahead, behind = (
         sim.potential(state.replace(positions=state.positions + step * state.momenta))
         for step in (1e-7, -1e-7)
     )
-    slope = -(sim.forces(state)[0] * state.momenta).sum()
-    assert (ahead - behind).item() / 2e-7 == pytest.approx(slope.item(), rel=1e-4)
+    derivative = -(sim.forces(state)[0] * state.momenta).sum()
+    assert (ahead - behind).item() / 2e-7 == pytest.approx(derivative.item(), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -143,9 +143,9 @@ def test_gradients_through_a_trajectory_match_differences(preset, changes, name,
         parameter.data = start * factor
         return sim.rollout(state, 10, lambda s: s.photon_q, 5)[1].square().mean()
 
-    (slope,) = torch.autograd.grad(objective(1), parameter)
+    (derivative,) = torch.autograd.grad(objective(1), parameter)
     difference = (objective(1 + 1e-6) - objective(1 - 1e-6)).item() / 2e-6
-    assert (slope * start).sum().item() == pytest.approx(difference, rel=1e-4)
+    assert (derivative * start).sum().item() == pytest.approx(difference, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -121,13 +121,13 @@ def test_a_batch_is_its_boxes_also_in_chunks(case, module, monkeypatch):
     noise = torch.randn(2, 3, len(case.atoms), 3, generator=torch.Generator().manual_seed(0))
     batch = (bohr(case.atoms) + 0.005 * noise).requires_grad_()
     each = torch.stack([module(box) for box in batch.flatten(0, 1)]).unflatten(0, (2, 3))
-    slope = torch.autograd.grad(each.sum(), batch)
+    gradient = torch.autograd.grad(each.sum(), batch)
     for chunk, kept in ((1000, 10**6), (1, 10**6), (1, 0)):
         monkeypatch.setattr(surface, "_CHUNK_ATOMS", {"cpu": chunk})
         monkeypatch.setattr(surface, "_MOST_ATOMS_KEPT", kept)
         monkeypatch.setattr("torchcav.learned.network._EDGES_IN_PIECE", 40)
         case.assert_close(together := module(batch), each)
-        case.assert_close(torch.autograd.grad(together.sum(), batch), slope)
+        case.assert_close(torch.autograd.grad(together.sum(), batch), gradient)
 
 
 def test_first_and_second_derivatives_match_differences(case, module):
@@ -234,10 +234,10 @@ def test_the_table_is_the_network_over_the_whole_range_and_beyond(name):
     for module.backend in (Backend("auto"), Backend("torch")):
         place = positions.clone().requires_grad_()
         values = module(place)
-        (slope,) = torch.autograd.grad(values.sum(), place, create_graph=True)
-        (second,) = torch.autograd.grad(slope, place, direction, retain_graph=True)
-        (again,) = torch.autograd.grad(slope, place, direction, create_graph=True)
-        found.append((values, slope, second, *torch.autograd.grad(again, place, direction)))
+        (gradient,) = torch.autograd.grad(values.sum(), place, create_graph=True)
+        (second,) = torch.autograd.grad(gradient, place, direction, retain_graph=True)
+        (again,) = torch.autograd.grad(gradient, place, direction, create_graph=True)
+        found.append((values, gradient, second, *torch.autograd.grad(again, place, direction)))
     limits = 2 * VALUE_TOLERANCE, 2 * GRADIENT_TOLERANCE, 2e-3, 1e-9
     for table, network, limit in zip(*found, limits, strict=True):
         torch.testing.assert_close(table, network, rtol=0, atol=limit)
@@ -255,8 +255,10 @@ def test_the_table_follows_the_weights_and_gives_way_to_their_gradient():
         assert module.backend.table(module)[0] is None
     weight.requires_grad_()
     # The dipole is linear in this weight.
-    (slope,) = torch.autograd.grad(module(positions)[0], weight)
-    assert (slope * weight).sum().item() / 11 == pytest.approx((after - before)[0].item(), abs=1e-6)
+    (gradient,) = torch.autograd.grad(module(positions)[0], weight)
+    assert (gradient * weight).sum().item() / 11 == pytest.approx(
+        (after - before)[0].item(), abs=1e-6
+    )
 
 
 def test_the_fused_product_is_e3nns():
@@ -336,8 +338,8 @@ def test_co2_has_pyscfs_harmonic_frequencies():
     energy, positions = tc.load_surface("co2-energy", atoms), bohr(atoms)
     for _ in range(5):  # Newton's method
         hessian = torch.autograd.functional.hessian(energy, positions).reshape(9, 9)
-        slope = torch.autograd.functional.jacobian(energy, positions).flatten()
-        positions = positions - (torch.linalg.pinv(hessian, atol=1e-2) @ slope).view(3, 3)
+        gradient = torch.autograd.functional.jacobian(energy, positions).flatten()
+        positions = positions - (torch.linalg.pinv(hessian, atol=1e-2) @ gradient).view(3, 3)
     assert (positions[1] - positions[0]).norm() == pytest.approx(exact["bond_bohr"], abs=1e-3)
     weight = (torch.tensor(exact["masses_u"]) * tc.units.DALTON).repeat_interleave(3).rsqrt()
     found = torch.linalg.eigvalsh(weight[:, None] * hessian * weight)[-4:].sqrt()

@@ -21,7 +21,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * ("design" in page))
+        pytest.param(page, marks=[pytest.mark.slow] * ("/tutorials/" in page or "design" in page))
         for page in PAGES
         if blocks(page, "python")
     ],
@@ -42,8 +42,8 @@ def test_the_docs_use_only_commands_and_flags_that_exist(page):
     commands = typer.main.get_command(app).commands
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ")
     for name, rest in re.findall(r"(?m)\btorchcav (\w+)([^#\n]*)", lines):
-        known = {flag for parameter in commands[name].params for flag in parameter.opts}
-        assert set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", rest)) <= known
+        flags = {flag for parameter in commands[name].params for flag in parameter.opts}
+        assert set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", rest)) <= flags
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -180,7 +180,7 @@ def test_a_large_system_has_no_prediction(limit, tmp_path, monkeypatch):
     assert "too many for linear response" in predictor(short_run(tmp_path, ONE, PLANE)).response
 
 
-def test_doubts_are_shown_even_without_a_log(tmp_path, drawn):
+def test_warnings_are_shown_even_without_a_log(tmp_path, drawn):
     with pytest.warns(tc.AccuracyWarning, match="cannot stand"):
         run = short_run(tmp_path, {"cavity.x.boxes": 1, "cavity.x.modes": 4})
     text = Page(tc.report(run, prediction=False)).text

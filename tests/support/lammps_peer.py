@@ -1,6 +1,6 @@
-"""Liquid CO2 and water in LAMMPS: the oracle of the tests and the rival of the benchmarks.
+"""Liquid CO2 and water in LAMMPS: the reference for the tests and the benchmarks.
 
-The parameters are stated here again, so that the oracle shares nothing with torchcav.
+The parameters are stated here again, so that the reference shares nothing with torchcav.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""What each rank does in `test_sharding`, and what one process does for comparison."""
+"""The program that each rank runs in `test_sharding`. One process runs it too, for comparison."""
 
 import os
 import sys

@@ -80,10 +80,10 @@ def toy_labels(atoms):
         stretch = 0.25 * (bonds.norm(dim=-1) - 1.8).square().sum()
         return stretch + 0.05 * (across - 2.9).square().sum() - 76.0 * len(bonds)
 
-    positions, slope = bohr(atoms), torch.func.jacrev
+    positions, jacobian = bohr(atoms), torch.func.jacrev
     atoms.info.update(mu=dipole(positions).numpy(), e=energy(positions).item())
-    atoms.arrays["z"] = slope(dipole)(positions).transpose(0, 1).flatten(1).numpy()
-    atoms.arrays["f"] = -slope(energy)(positions).numpy()
+    atoms.arrays["z"] = jacobian(dipole)(positions).transpose(0, 1).flatten(1).numpy()
+    atoms.arrays["f"] = -jacobian(energy)(positions).numpy()
     return atoms
 
 

@@ -200,8 +200,8 @@ def test_labels_of_a_suspicious_size_warn(keys, factor, advice, tmp_path):
     for atoms in frames:
         (atoms.info if key in atoms.info else atoms.arrays)[key] *= factor
     wrong = Data(path=written(tmp_path / "b.xyz", frames), **keys)
-    (doubt,) = unit_warnings(read_frames(wrong), wrong)
-    assert re.search(advice, doubt)
+    (warning,) = unit_warnings(read_frames(wrong), wrong)
+    assert re.search(advice, warning)
 
 
 def test_a_model_reveals_a_wrong_unit_or_order():

@@ -1,6 +1,7 @@
-"""Cavity 1 with `slow_every = 4` against plain steps: peaks, scattering and drift.
+"""Compares multiple time stepping (r-RESPA, `slow_every = 4`) with plain steps in cavity 1.
 
-The runs are kept in out/slow-forces, and resume after an interruption.
+It checks the peak positions, the scattering of a kicked mode's energy, and the energy drift.
+The runs are kept in out/multiple-time-stepping, and resume after an interruption.
 """
 
 import argparse
@@ -22,13 +23,16 @@ def both(name, changes, trajectories):
     for every in (1, 4):
         settings = changes | sampling | {"dynamics.replicas": 8, "dynamics.slow_every": every}
         yield tc.run(
-            "cavity1", Path("out", "slow-forces", f"{name}-{every}"), settings, resume=True
+            "cavity1",
+            Path("out", "multiple-time-stepping", f"{name}-{every}"),
+            settings,
+            resume=True,
         )
 
 
-def peaks(plain, slow):
+def peaks(plain, respa):
     for mode in MODES:
-        spectra = [run.photon_spectrum(mode) for run in (plain, slow)]
+        spectra = [run.photon_spectrum(mode) for run in (plain, respa)]
         expected, found = (
             list(zip(x.peaks(height), x.peak_errors(height), strict=True))
             for x, height in zip(spectra, (LEAST_HEIGHT, LEAST_HEIGHT / 2), strict=True)
@@ -43,8 +47,8 @@ def peaks(plain, slow):
             yield abs(shift) <= MOST_SHIFT_CM
 
 
-def scattering(plain, slow):
-    energies = [run.photon_energy(bare=True) for run in (plain, slow)]
+def scattering(plain, respa):
+    energies = [run.photon_energy(bare=True) for run in (plain, respa)]
     for window in WINDOWS_PS:
         parts = zip(
             ("kicked mode", "other modes"), *(x.window(*window) for x in energies), strict=True
@@ -65,9 +69,9 @@ def main():
     thermal, kicked = list(both("thermal", {}, count)), list(both("kicked", KICK, count))
     met = [*peaks(*thermal), *scattering(*kicked)]
     for name, runs in (("thermal", thermal), ("kicked", kicked)):
-        plain, slow = (np.abs(x.energy_drift()).max() / (300 * tc.units.KELVIN) for x in runs)
-        print(f"{name}, largest drift in kT per atom: {plain:.1e} and {slow:.1e}")
-        met.append(slow < MOST_DRIFT_KT)
+        plain, respa = (np.abs(x.energy_drift()).max() / (300 * tc.units.KELVIN) for x in runs)
+        print(f"{name}, largest drift in kT per atom: {plain:.1e} and {respa:.1e}")
+        met.append(respa < MOST_DRIFT_KT)
     raise SystemExit(0 if all(met) else 1)
 
 
