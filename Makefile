@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-extras lint benchmark paper learned validation-page studies driven config-reference
+.PHONY: demo test test-slow test-extras lint docs benchmark paper learned validation-page studies driven config-reference
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -26,6 +26,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in out/site. Any warning is an error.
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 BENCHMARKS := cavity1_speed large_box kernel_limit scaling ranks multiple_time_stepping \
 	gradient_cost network_cost custom_terms against_commit
@@ -69,6 +73,10 @@ $(BIN)/python:
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+	touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e ".[docs]"
 	touch $@ .venv/installed
 
 .venv/extras/installed: .venv/installed-dev .ci/install-extras
