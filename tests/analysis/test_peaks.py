@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from torchcav.analysis.peaks import Noise, find_lines
 from torchcav.analysis.spectra import Spectrum
 from torchcav.units import FEMTOSECOND, WAVENUMBER
 
@@ -60,3 +61,12 @@ def test_two_trajectories_that_agree_by_chance_give_no_small_error():
     twice = Spectrum(one.frequency_cm, one.intensity, one.by_trajectory[[0, 0]], one.noise)
     assert twice.peak_errors()[0].frequency_cm > 5
     assert one.peak_errors() is None
+
+
+def test_a_faint_band_does_not_hide_a_tall_one_above_it():
+    frequency = np.arange(0, 3000.0)
+    bands = (654, 25, 1), (540, 50, 0.02), (600, 200, 0.007), (2322, 25, 0.5)
+    curve = sum(top * np.exp(-2.77 * ((frequency - at) / width) ** 2) for at, width, top in bands)
+    lines, tallest = find_lines(frequency, curve, 0.03, Noise(9, 92))
+    assert [line.centre for line in lines] == pytest.approx([654, 2322], abs=1)
+    assert [line.top / tallest for line in lines] == pytest.approx([1, 0.5], abs=0.02)

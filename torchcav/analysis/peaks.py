@@ -90,8 +90,9 @@ def find_lines(
     for step in count():
         extra = noise.resolution_cm * math.sqrt(2**step - 1)
         curve, left = smoothed(frequency, intensity, extra), noise.smoothed(extra)
-        for line, valley in _maxima(frequency, curve, min_height * curve.max() / 2).items():
-            if not line.top > _noise_ratio(frequency, curve, line.top, left) * valley:
+        valleys = _maxima(frequency, curve, min_height * curve.max() / 2)
+        for line in sorted(valleys, key=lambda x: -x.top):  # so no faint line displaces a tall one
+            if not line.top > _noise_ratio(frequency, curve, line.top, left) * valleys[line]:
                 continue
             new, reach = _deconvolved(extra, line), line.width / 2
             overlaps = [x for x in lines if abs(x.centre - new.centre) < reach + x.width / 2]
