@@ -172,32 +172,28 @@ def _terms(name: str, module: Any) -> Iterator[Chosen]:
 def _force_field_terms(field: ForceField) -> list[Chosen]:
     """Puts every term that a kernel knows on one kernel, and each of the others into torch."""
     kernels, terms = field.backend.kernels(field.pairs.cell.device), field.terms()
-    built_in = {name for name, term in terms.items() if _is_built_in(term)}
-    pairs = [n for n in PAIR_TERMS if n in built_in and type(terms[n]) is _PAIR_CLASSES[n]]
-    bonded = [n for n in terms if n in built_in and getattr(terms[n], "NAME", None) == n]
-    found, done = [], {name for name in bonded if not len(terms[name].atoms)}
+    built_in = {name: term for name, term in terms.items() if _is_built_in(term)}
+    pairs = {n: term for n, term in built_in.items() if type(term) is _PAIR_CLASSES.get(n)}
+    bonded = {n: term for n, term in built_in.items() if getattr(term, "NAME", None) == n}
+    found, done = [], {name for name, term in bonded.items() if not len(term.atoms)}
     general = (kernels,) if isinstance(kernels, Reason) else ()
-    if not general and (names := [n for n in bonded if n in kernels.BONDED_FORMS] + pairs):
-        if kernel := kernel_for(field.pairs, _some(terms, names), kernels):
-            found.append(Chosen(KernelTerm(kernel), kernels.NAME, _slow_gradients(field, pairs)))
-            done |= {*names}
+    if not general:
+        known = {n: term for n, term in bonded.items() if n in kernels.BONDED_FORMS} | pairs
+        if kernel := kernel_for(field.pairs, known, kernels):
+            found.append(Chosen(KernelTerm(kernel), kernels.NAME, _slow_gradients(pairs)))
+            done |= known.keys()
         else:
             general = (Reason("no kernel takes a large box with a bond between molecules", True),)
     if pairs and not found:
-        energy = partial(field.in_chunks, partial(plain_energy, field.pairs, _some(terms, pairs)))
+        energy = partial(field.in_chunks, partial(plain_energy, field.pairs, pairs))
         found.append(Chosen(TorchTerm(BoxFunction("force_field", energy), True), "torch", general))
-        done |= {*pairs}
+        done |= pairs.keys()
     for slow in (False, True):  # Multiple time stepping needs the pair terms apart from the rest.
-        if rest := [name for name in terms if name not in done and slow == (name in PAIR_TERMS)]:
-            reasons = general or tuple(_in_torch(f"force_field.{n}", terms[n], slow) for n in rest)
-            energy = partial(_sum, field, _some(terms, rest))
-            term = TorchTerm(BoxFunction("force_field", energy), has_pairs=slow)
-            found.append(Chosen(term, "torch", reasons, custom=not built_in.issuperset(rest)))
+        if rest := {n: x for n, x in terms.items() if n not in done and slow == (n in PAIR_TERMS)}:
+            reasons = general or tuple(_in_torch(f"force_field.{n}", rest[n], slow) for n in rest)
+            term = TorchTerm(BoxFunction("force_field", partial(_sum, field, rest)), has_pairs=slow)
+            found.append(Chosen(term, "torch", reasons, custom=not rest.keys() <= built_in.keys()))
     return found
-
-
-def _some(terms: Mapping[str, nn.Module], names: Iterable[str]) -> dict[str, nn.Module]:
-    return {name: terms[name] for name in names}
 
 
 def _sum(field: ForceField, terms: Mapping[str, nn.Module], positions: Tensor) -> Tensor:
@@ -217,12 +213,11 @@ def _sum(field: ForceField, terms: Mapping[str, nn.Module], positions: Tensor) -
     return field.in_chunks(energy, positions) if terms.keys() & {*PAIR_TERMS} else energy(positions)
 
 
-def _slow_gradients(field: ForceField, names: Iterable[str]) -> tuple[Reason, ...]:
+def _slow_gradients(pair_terms: Mapping[str, nn.Module]) -> tuple[Reason, ...]:
     return tuple(
         Reason(f"the gradient by a parameter of force_field.{name} is computed in torch", True)
-        for name in names
-        if torch.is_grad_enabled()
-        and any(x.requires_grad for x in field.get_submodule(name).parameters())
+        for name, term in pair_terms.items()
+        if torch.is_grad_enabled() and any(x.requires_grad for x in term.parameters())
     )
 
 

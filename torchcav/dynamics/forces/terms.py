@@ -62,7 +62,4 @@ class KernelTerm:
     def add_forces(
         self, positions: Tensor, pair_weight: float, graph: bool, onto: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
-        if graph:
-            return self._differentiable.forces(positions, pair_weight, onto), None
-        forces = self.kernel.forces(positions, pair_weight)
-        return forces if onto is None else forces.add_(onto), None
+        return self._differentiable.forces(positions, pair_weight, onto), None
