@@ -67,7 +67,7 @@ def test_ranks_reproduce_one_process(ranks, alone, tmp_path):
     launch = f"-m torch.distributed.run --nproc-per-node {ranks} --master-addr 127.0.0.1".split()
     command = [sys.executable, *launch, "--master-port", free_port(), on_ranks.__file__, tmp_path]
     environment = {**os.environ, **LOCAL, "PYTHONPATH": str(ROOT)}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     for rank in range(ranks):
         found = torch.load(tmp_path / f"{rank}.pt")

@@ -24,6 +24,7 @@ DRIVEN = {
 SIMULATIONS = {
     "fused": LOSSY | DRIVEN,
     "resonator": {},
+    "own coupling": {"cavity.coupling": 1e-3},
     "sines": {
         "cavity.x.boxes": 260,
         "cavity.x.modes": 260,
@@ -50,6 +51,20 @@ RUNS = {
 }
 
 
+class Screened(tc.LightMatterCoupling):
+    """Its parameter acts both box by box, on one rank, and on all boxes, on every rank."""
+
+    def __init__(self):
+        super().__init__()
+        self.factor = torch.nn.Parameter(torch.tensor(0.5).double(), requires_grad=False)
+
+    def box_properties(self, positions):
+        return self.factor * (positions[..., 0, :1] - positions[..., 1, :1]).square()
+
+    def forward(self, cavity, dipoles, properties, photon_q):
+        return self.factor * cavity(dipoles / (1 + properties), photon_q)
+
+
 def simulate(changes, sharded):
     if changes:
         sim = tc.load("cavity1", merged(FIVE, changes), sharded=sharded)
@@ -58,12 +73,15 @@ def simulate(changes, sharded):
         cavity = tc.Resonator(0.0106, 5e-4, [0.0106, 0.011], functions, lifetime=2000.0)
         liquid = {key: value for key, value in FIVE.items() if not key.startswith("cavity")}
         sim = tc.load("cavity1", liquid, cavity=cavity, sharded=sharded)
+    if changes is SIMULATIONS["own coupling"]:
+        sim.light_matter = Screened()
     start, _ = sim.rollout(sim.initial_state(2), 10, thermostat=True)
     results = {"start": sim.gathered(start).tensors(), "energies": sim.energies(start)}
     results["kinetic"] = sim.quantum_kinetic(start)
 
     sim.cavity.requires_grad_()
     sim.drives.requires_grad_()
+    sim.light_matter.requires_grad_()
     sim.force_field.bonds.k2.requires_grad_()
     sim.dipole.charges.requires_grad_()
     start.positions.requires_grad_()
@@ -121,6 +139,7 @@ def refusals(folder):
 
 def main(folder):
     warnings.simplefilter("error")
+    warnings.simplefilter("ignore", tc.PerformanceWarning)  # of the gradient by the charges
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 5)
