@@ -14,6 +14,7 @@ from tests.support.lammps_inputs import TERMS, against_lammps, data_text, live, 
 from torchcav.dynamics.backend import kernel_of
 from torchcav.importing.lammps_commands import read_lammps
 from torchcav.importing.lammps_script import commands
+from torchcav.simulation import system_of
 
 BONDS, ANGLES = (
     "bond_coeff * $k 1.1\nbond_coeff 2* 320 1.3",
@@ -281,7 +282,7 @@ def test_a_mutated_or_cut_file_gives_a_result_or_a_clear_error(
     except tc.InputError as error:
         assert str(folder) in str(error)
     else:
-        assert tc.load(folder / "c.toml").start.positions.isfinite().all()
+        assert system_of(tc.load(folder / "c.toml")).start.positions.isfinite().all()
 
 
 @pytest.mark.parametrize(

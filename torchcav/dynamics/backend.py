@@ -175,7 +175,7 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
     built_in = {name: term for name, term in terms.items() if _is_built_in(term)}
     pairs = {n: term for n, term in built_in.items() if type(term) is _PAIR_CLASSES.get(n)}
     bonded = {n: term for n, term in built_in.items() if getattr(term, "NAME", None) == n}
-    found, done = [], {name for name, term in bonded.items() if not len(term.atoms)}
+    found, done = [], set[str]()
     general = (kernels,) if isinstance(kernels, Reason) else ()
     if not general:
         known = {n: term for n, term in bonded.items() if n in kernels.BONDED_FORMS} | pairs
