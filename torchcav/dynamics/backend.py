@@ -173,7 +173,7 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
     """Puts every term that a kernel knows on one kernel, and each of the others into torch."""
     kernels, terms = field.backend.kernels(field.pairs.cell.device), field.terms()
     built_in = {name: term for name, term in terms.items() if _is_built_in(term)}
-    pairs = {n: term for n, term in built_in.items() if type(term) is _PAIR_CLASSES.get(n)}
+    pairs = {n: terms[n] for n in built_in if type(terms[n]) is _PAIR_CLASSES.get(n)}
     bonded = {n: term for n, term in built_in.items() if getattr(term, "NAME", None) == n}
     found, done = [], set[str]()
     general = (kernels,) if isinstance(kernels, Reason) else ()
