@@ -162,7 +162,7 @@ def test_kernel_equals_plain_torch_for_any_mixture(mixture, mesh, counts, edges,
     assert torch.equal(kernel.forces(positions), forces)
     for weight in (0.0, 3.0):
         _, weighted = energy_and_forces(lambda x, w=weight: in_torch(field, x, w), positions)
-        assert_close_by_box(kernel.forces(positions, None, weight), weighted, 1e-10)
+        assert_close_by_box(kernel.forces(positions, weight), weighted, 1e-10)
 
 
 @pytest.mark.slow
