@@ -16,6 +16,7 @@ from tests.support.helpers import (
     SHORT,
     SMALL,
     assert_same_state,
+    everything,
     load,
     merged,
     warm,
@@ -63,10 +64,6 @@ CHEAP = {
 }
 COSTLY = {name: hook(f"force_field.{name}") for name in ("lennard_jones", "coulomb")}
 COSTLY["both"] = lambda sim: [COSTLY[name](sim) for name in ("lennard_jones", "coulomb")]
-
-
-def everything(sim):
-    return lambda s: (*s.tensors(), sim.dipoles(s), *sim.energies(s).values(), *sim.forces(s))
 
 
 @pytest.mark.parametrize("liquid", LIQUIDS)

@@ -15,6 +15,7 @@ from tests.support.helpers import (
     assert_same_run,
     assert_same_state,
     both_paths,
+    everything,
     load,
     merged,
     stop_after,
@@ -40,10 +41,6 @@ CASES = {
     "photons in torch": ("cavity1", merged(SMALL, LONG, {"cavity.x.modes": 261})),
     "multiple time stepping": ("cavity1", merged(SMALL, RESPA)),
 }
-
-
-def everything(sim):
-    return lambda s: (*s.tensors(), sim.dipoles(s), *sim.energies(s).values(), *sim.forces(s))
 
 
 @pytest.mark.parametrize("thermostat", [False, True])

@@ -122,3 +122,8 @@ def trapped(*overrides, frequency_cm=2320, preset="cavity1", replicas=1):
     state = sim.initial_state(replicas)
     sim.force_field = Trap(sim.masses, frequency_cm)
     return sim, state.replace(positions=0 * state.positions)
+
+
+def everything(sim):
+    """An observer of a state's tensors, dipoles, energies and forces."""
+    return lambda s: (*s.tensors(), sim.dipoles(s), *sim.energies(s).values(), *sim.forces(s))
