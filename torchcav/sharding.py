@@ -74,9 +74,7 @@ class Shard:
         return _LinearMap.apply(self._gathered, self._own_part, own) if self.split else own
 
     def send(self, own: Doubles) -> Callable[[], Doubles]:
-        """Begins an all-gather of an array, and returns a function that waits for the result."""
-        if not self.split:
-            return lambda: own
+        """Begins an all-gather of split boxes, and returns a function that waits for it."""
         if dist.get_world_size() <= _MOST_DIRECT_RANKS:
             return _exchange(own, self.boxes)
         arrival = _all_reduce(self._padded(torch.from_numpy(own)))

@@ -266,8 +266,9 @@ def choose_step(
 
         return Chosen(CompiledStep(evaluator, integrator), "compile")
     charges = isinstance(coupling.dipole, PointCharges) and coupling.closed_form
+    plain = Chosen(torch_step(evaluator, integrator), "torch")
     if isinstance(kernels, Reason):
-        return Chosen(torch_step(evaluator, integrator), "torch", (kernels,))
+        return plain._replace(reasons=(kernels,))
     if not _is_plain(integrator, VelocityVerlet):
         why = "the fused step is classical velocity Verlet, with no beads and no hooks"
     elif not all(bath is None or _is_built_in(bath) for bath in baths):
@@ -277,8 +278,7 @@ def choose_step(
     else:
         kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
         return Chosen(FusedStep(kernels, evaluator, integrator, kernel), "fused")
-    reason = Reason(f"the step runs in torch, because {why}")
-    return Chosen(torch_step(evaluator, integrator), "torch", (reason,))
+    return plain._replace(reasons=(Reason(f"the step runs in torch, because {why}"),))
 
 
 class Choice(NamedTuple):

@@ -108,7 +108,7 @@ class StepKernel(Protocol):
         """Returns the state at `time`, and the energy of the force-field kernel if it is wanted.
 
         Unless `complete`, the atoms' momenta still lack the closing half kick, and the next step
-        will overwrite the atoms' tensors.
+        will overwrite the state's tensors.
         """
 
 

@@ -36,12 +36,8 @@ class Recorder:
 
     def rollout(self, state: State, steps: int, stride: int, thermostat: bool) -> tuple[State, Any]:
         """Runs the dynamics with its drives, and returns the last state and the observations."""
-        options: dict[str, Any] = {
-            "thermostat": thermostat,
-            "drive": True,
-            "listener": self._add_gain,
-        }
-        return rollout(self._system, state, steps, self, stride, **options)
+        options: dict[str, Any] = {"thermostat": thermostat, "drive": True}
+        return rollout(self._system, state, steps, self, stride, listener=self._add_gain, **options)
 
     def __call__(self, state: State) -> Observations:
         """Returns the observations of one state, each `[replica, bead, ...]`.

@@ -11,7 +11,7 @@ from torchcav.state import State
 
 Forces = Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]
 # Takes a state and two flags, and returns the state one step later. The first flag asks for a
-# complete state; without it, only the next step may use the atoms' positions and momenta. The
+# complete state; without it, the atoms' momenta are unfinished and the tensors are only lent. The
 # second says that an observer will see the state.
 Step = Callable[[State, bool, bool], State]
 

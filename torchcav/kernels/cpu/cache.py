@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+_ROOT = Path(__file__).parents[3]
 _TIME_STEP = "the time step and the thermostats"
 _PURPOSES = {  # by module or package
     "small_box": "the force field",
@@ -44,23 +44,33 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+def source_digest(module: str, root: Path = _ROOT) -> str:
+    """Hashes a module's source, and that of every module that it imports, directly or not."""
+    names, digest = [module], hashlib.sha256()
+    for name in names:
+        if (path := root / f"{name.replace('.', '/')}.py").exists():
+            digest.update(source := path.read_bytes())
+            names += sorted({*re.findall(r"from (torchcav\S+) import", source.decode())} - {*names})
+    return digest.hexdigest()
+
+
 def cached_entry(define: Callable[[str], Callable[..., Any]], module: str = "") -> Any:
     """Makes an entry point, which is a compiled function that Python can call, cached on disk.
 
     Numba's disk cache watches only one source file, but its key includes a function's closure. So
-    each entry point holds a digest of all kernels' sources, and an edit to any of them recompiles.
+    each entry point holds its `source_digest`, and an edit to any code that it uses recompiles it.
 
     Args:
         define: takes the digest, and returns a function that refers to it.
         module: the module that the kernel belongs to, if that is not the module of `define`.
     """
-    entry = define(_DIGEST)
+    entry = define(source_digest(module := module or define.__module__))
     try:
         compiled = numba.njit(entry, cache=True, nogil=True, no_cfunc_wrapper=True)
         advice = "Later runs will find it on disk."
     except RuntimeError:
         compiled = numba.njit(entry, nogil=True, no_cfunc_wrapper=True)
         advice = "To keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write."
-    package = (module or define.__module__).partition(".cpu.")[2].partition(".")[0]
+    package = module.partition(".cpu.")[2].partition(".")[0]
     _notices[compiled] = _PURPOSES.get(package, "the simulation"), advice
     return compiled

@@ -7,18 +7,18 @@ import numpy as np
 
 from torchcav.kernels.cpu.cache import cached_entry
 from torchcav.kernels.cpu.force_field import ForceFieldKernel, aligned
-from torchcav.kernels.cpu.large_box import stages
 from torchcav.kernels.cpu.large_box.cluster_pairs import PAIR_ROWS, QUEUE
 from torchcav.kernels.cpu.large_box.clusters import ORDER_ROWS, ClusterTable
 from torchcav.kernels.cpu.large_box.molecule_lanes import MoleculeTable
 from torchcav.kernels.cpu.large_box.splines import SPLINE_ROWS, MeshTable
+from torchcav.kernels.cpu.large_box.stages import Workspace, is_needed, run_stage
 from torchcav.kernels.cpu.large_box.tables import LargeTables
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.tables import BondedTable, PairTable, SiteTable, WaveTable
 from torchcav.kernels.cpu.terms.reciprocal_space import scratch_rows
 from torchcav.kernels.cpu.threads import parallel_for, register_worker
 
-_WORKER = register_worker(stages.run_stage)
+_WORKER = register_worker(run_stage)
 
 
 @cached_entry
@@ -28,11 +28,11 @@ def _entry(digest: str) -> Callable[..., None]:
         bonded, sites, pairs, runs, clusters, waves, mesh, constant = plain
         molecules = BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), MoleculeTable(*runs)
         tables = molecules, ClusterTable(*clusters), WaveTable(*waves), MeshTable(*mesh)
-        work, (pair_weight, positions, energies, forces) = stages.Workspace(*arrays), job
+        work, (pair_weight, positions, energies, forces) = Workspace(*arrays), job
         gradient, on_mesh = len(forces) > 0 and pair_weight != 0, tables[3].order > 0
         for start in range(0, len(positions), len(work.energies)):
             for stage in range(6):
-                if stages.is_needed(stage, len(energies) > 0, gradient, on_mesh):
+                if is_needed(stage, len(energies) > 0, gradient, on_mesh):
                     share = stage, start, tables, work, constant, *job
                     parallel_for(_WORKER, address, len(work.queue), share)
 
@@ -63,7 +63,7 @@ class LargeBoxKernel(ForceFieldKernel):
         nx, ny, nz = mesh.sizes
         width, depth = -(-nz // WIDTH), len(mesh.to_z) // nz
         scratch = 3 * sites, PAIR_ROWS, SPLINE_ROWS, max(nx, ny) * width
-        work = stages.Workspace(
+        work = Workspace(
             aligned(double, slots, 2, 3 * members),
             aligned(np.int64, slots, 2, ORDER_ROWS, members + 1),
             aligned(np.float64, slots, 2, clusters, 3),

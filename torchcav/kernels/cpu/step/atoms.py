@@ -3,13 +3,11 @@
 A kick changes the momenta by the forces, and a drift changes the positions by the momenta.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchcav.kernels.cpu.cache import cached_entry
 from torchcav.kernels.cpu.simd.lanes import routine
 from torchcav.kernels.cpu.threads import threaded
 from torchcav.parameters import Doubles
@@ -41,20 +39,6 @@ def _worker(first: int, stop: int, job: Any) -> None:
 _run = threaded(_worker)
 
 
-@cached_entry
-def _dipole_entry(digest: str) -> Callable[..., None]:
-    def entry(positions: Doubles, charges: Doubles, dipoles: Doubles) -> None:
-        _ = digest
-        for box in range(len(positions)):
-            for axis in range(3):
-                dipole = 0.0
-                for atom in range(len(charges)):
-                    dipole += charges[atom] * positions[box, 3 * atom + axis]
-                dipoles[box, axis] = dipole
-
-    return entry
-
-
 class AtomMover:
     """Updates contiguous float64 positions and momenta [box, 3 atom], in atomic units.
 
@@ -69,9 +53,8 @@ class AtomMover:
 
     def dipoles(self, positions: Doubles) -> Doubles:
         """Returns the dipole of each box, [box, 3], to the last bit as `move` gives it."""
-        dipoles = np.empty((len(positions), 3))
-        _dipole_entry(positions, self._atoms[0], dipoles)
-        return dipoles
+        still, no_field = np.zeros_like(positions), np.zeros((len(positions), 3))
+        return self.move((positions, still), (still.copy(), still), still, no_field, 1, drift=True)
 
     def move(
         self,

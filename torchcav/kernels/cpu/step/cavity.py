@@ -1,4 +1,4 @@
-"""The forces between dipoles and photons, for cavities where a kernel is faster than torch.
+"""Moves the photons through a velocity Verlet step, and finds the electric field at the boxes.
 
 The energy is ½ |ω q + μ M|², for photon coordinates q and box dipoles μ. The bracket is called
 the strain here. The forces are −ω · strain on the photons, and −M · strain on the dipoles.
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchcav.kernels.cpu.cache import cached_entry
 from torchcav.kernels.cpu.force_field import aligned
@@ -19,13 +20,27 @@ from torchcav.parameters import Doubles
 _LARGEST_DENSE = 2**12  # boxes times modes, up to which the overhead of torch is the larger cost
 _MOST_SINES = 1024  # boxes; the cost of the sine transform below grows as their square
 
-# Takes dipoles [row, 3 box] and photon coordinates [row, 2 mode], with a row for each replica.
-# Adds the forces on the dipoles to its third argument, and writes those on the photons to its last.
-CavityKernel = Callable[[Doubles, Doubles, Doubles, Doubles], Any]
+# Takes the dipoles [row, 3 box] at the end of a step, the photons [3, row, 2 mode], the field
+# [row, 3 box] and the time step. A row is one replica. It writes the field, and updates the
+# photons' coordinates, momenta and forces. With a time step of zero, it only finds the forces.
+PhotonMover = Callable[[Doubles, Doubles, Doubles, float], Any]
 
 
-def cavity_kernel(cavity: Any) -> CavityKernel | None:
-    """Returns the kernel for a `torchcav.Cavity`, or None if torch should compute its forces."""
+def in_torch(cavity: Any) -> PhotonMover:
+    """Returns the mover for any `torchcav.Cavity`."""
+
+    def move(dipoles: Doubles, photons: Doubles, field: Doubles, timestep: float) -> None:
+        q, p, forces = torch.from_numpy(photons).view(3, len(dipoles), 1, -1, 2)
+        q.add_(p.add_(forces, alpha=timestep / 2), alpha=timestep)
+        found = cavity.forces(torch.from_numpy(dipoles).view(len(dipoles), 1, -1, 3), q)
+        torch.from_numpy(field).view(found[0].shape).copy_(found[0])
+        p.add_(forces.copy_(found[1]), alpha=timestep / 2)
+
+    return move
+
+
+def on_kernel(cavity: Any) -> PhotonMover | None:
+    """Returns a compiled mover for a `torchcav.Cavity`, or None if torch is faster for it."""
     boxes, modes = cavity.sizes()
     if cavity.replicas() is not None:
         return None
@@ -48,6 +63,14 @@ def cavity_kernel(cavity: Any) -> CavityKernel | None:
 
 
 @routine
+def _kick_and_drift(photons: Doubles, row: int, kick: float, drift: float) -> None:
+    """Changes the momenta by the forces for the time `kick`, and then lets the photons drift."""
+    for n in range(photons.shape[2]):
+        photons[1, row, n] += kick * photons[2, row, n]
+        photons[0, row, n] += drift * photons[1, row, n]
+
+
+@routine
 def _add_product(
     values: Doubles, rows: Integers, matrix: Doubles, columns: Integers, sums: Doubles, to: Doubles
 ) -> None:
@@ -64,11 +87,13 @@ def _add_product(
 
 @cached_entry
 def _dense_entry(digest: str) -> Callable[..., int]:
-    def entry(tables: Any, dipoles: Doubles, q: Doubles, field: Doubles, forces: Doubles) -> int:
-        _ = digest
+    def entry(tables: Any, dipoles: Doubles, photons: Doubles, field: Doubles, step: float) -> int:
+        _, q, forces = digest, photons[0], photons[2]
+        field[:] = 0.0
         frequencies, components, coordinates, onto_modes, onto_boxes = tables
         sums = np.empty(max(len(components), len(coordinates)))
         for row in range(len(dipoles)):
+            _kick_and_drift(photons, row, step / 2, step)
             strain = forces[row]
             for n in range(len(strain)):
                 strain[n] = frequencies[n] * q[row, n]
@@ -76,6 +101,7 @@ def _dense_entry(digest: str) -> Callable[..., int]:
             _add_product(strain, coordinates, onto_boxes, components, sums, field[row])
             for n in range(len(strain)):
                 strain[n] *= -frequencies[n]
+            _kick_and_drift(photons, row, step / 2, 0.0)
         return 0
 
     return entry
@@ -110,11 +136,13 @@ def _sine_transform(angles: Rows, sums: Rows, values: Doubles) -> None:
 def _sine_entry(digest: str) -> Callable[..., int]:
     """For evenly spaced boxes on a line, where M is a sine transform of the y components."""
 
-    def entry(tables: Any, dipoles: Doubles, q: Doubles, field: Doubles, forces: Doubles) -> int:
-        _ = digest
+    def entry(tables: Any, dipoles: Doubles, photons: Doubles, field: Doubles, step: float) -> int:
+        _, q, forces = digest, photons[0], photons[2]
+        field[:] = 0.0
         frequencies, factors, angles, sums = tables
         values, modes = np.zeros(len(factors) + 1), len(frequencies) // 2
         for row in range(len(dipoles)):
+            _kick_and_drift(photons, row, step / 2, step)
             for box in range(len(factors)):
                 values[box] = factors[box] * dipoles[row, 3 * box + 1]
             _sine_transform(angles, sums, values)
@@ -128,6 +156,7 @@ def _sine_entry(digest: str) -> Callable[..., int]:
             _sine_transform(angles, sums, values)
             for box in range(len(factors)):
                 field[row, 3 * box + 1] -= factors[box] * values[box]
+            _kick_and_drift(photons, row, step / 2, 0.0)
         return 0
 
     return entry
