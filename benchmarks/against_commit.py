@@ -6,6 +6,7 @@ slows both, and each ratio is the median over the turns.
 
 import argparse
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -107,7 +108,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default=RELEASE, help="or the folder of another checkout")
     parser.add_argument("--turns", type=int, default=11)
-    parser.add_argument("--only", default="", help="the cases whose name holds this text")
+    parser.add_argument("--only", default="", help="a regular expression for the names of cases")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
@@ -118,7 +119,7 @@ def main():
             (earlier := scratch / "earlier").mkdir()
             files = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
             subprocess.run(["tar", "-x"], input=files, cwd=earlier, check=True)
-        names = [case for case in CASES if arguments.only in case]
+        names = [case for case in CASES if re.search(arguments.only, case)]
         met = compare((earlier.resolve(), ROOT.resolve()), scratch, names, arguments.turns)
     raise SystemExit(0 if met else 1)
 

@@ -91,7 +91,7 @@ class _Propagator:
             driving = Driving(system.drives, system.evaluator(), system.modes, *timing)
         baths = system.thermostat, system.edges, system.noise(self.copies), self.thermostat
         loss = lifetimes(system.cavity, self.replicas, system.modes)
-        return ThermostatsAndDrives(*baths, loss, driving, self.listener)
+        return ThermostatsAndDrives(*baths, loss, driving, self.listener, system.integrator.kinetic)
 
     def _needs_graph(self, state: State) -> bool:
         system, outside = self.system, self._outside

@@ -92,16 +92,11 @@ class Recorder:
         frames = self.frames({name: x[None] for name, x in self(state).items()})
         return {name: x[0] for name, x in frames.items()}
 
-    def _add_gain(self, kind: str, before: State, after: State) -> None:
+    def _add_gain(self, kind: str, atoms: Tensor | None, photons: Tensor | None) -> None:
         """Adds the kinetic energy that a bath or a drive has just given to the "heat" or "work"."""
-        gains = {}
-        if after.photon_p is not before.photon_p:
-            twice = (after.photon_p.square() - before.photon_p.square()).sum((-2, -1))
-            gains[f"photon_{kind}"] = twice / 2
-        if after.momenta is not before.momenta:
-            kinetic = self._system.integrator.kinetic
-            gains[f"own_{kind}"] = kinetic(after.momenta) - kinetic(before.momenta)
-        self._gains |= {name: self._gains.get(name, 0) + gain for name, gain in gains.items()}
+        for name, gain in ((f"own_{kind}", atoms), (f"photon_{kind}", photons)):
+            if gain is not None:
+                self._gains[name] = self._gains[name] + gain if name in self._gains else gain
 
 
 def _sum_by_frame(values: Tensor) -> Tensor:

@@ -13,7 +13,9 @@ from torchcav.noise import Purpose
 from torchcav.sharding import Shard
 from torchcav.state import State
 
-Listener = Callable[[str, State, State], None]
+# Takes "heat" or "work", and the kinetic energy that this has given to the atoms of each box,
+# [replica, bead, box], and to the photons, [replica, bead]. None stands for no change.
+Listener = Callable[[str, Tensor | None, Tensor | None], None]
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class ThermostatsAndDrives:
     Attributes:
         thermostat: whether the Langevin thermostat acts on all atoms and photons.
         lifetime: that of the photons in a lossy cavity, or None.
-        listener: is called with "heat" or "work", and the states before and after each change.
+        listener: is told of all heat and work.
+        kinetic: maps the atoms' momenta to the kinetic energy of each box.
     """
 
     langevin: Langevin
@@ -63,6 +66,7 @@ class ThermostatsAndDrives:
     lifetime: Tensor | None
     driving: Driving | None
     listener: Listener | None
+    kinetic: Callable[[Tensor], Tensor]
 
     @property
     def acts_on_atoms(self) -> bool:
@@ -88,5 +92,10 @@ class ThermostatsAndDrives:
 
     def _reported(self, kind: str, before: State, after: State) -> State:
         if self.listener and after is not before:
-            self.listener(kind, before, after)
+            atoms = photons = None
+            if after.momenta is not before.momenta:
+                atoms = self.kinetic(after.momenta) - self.kinetic(before.momenta)
+            if after.photon_p is not before.photon_p:
+                photons = (after.photon_p.square() - before.photon_p.square()).sum((-2, -1)) / 2
+            self.listener(kind, atoms, photons)
         return after

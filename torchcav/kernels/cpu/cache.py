@@ -11,6 +11,8 @@ import numba
 from numba.core import event
 
 _ROOT = Path(__file__).parents[3]
+# Compiled code takes functions and constants from these modules of torchcav, and from no others.
+_IMPORTS = re.compile(r"from (torchcav\.(?:kernels\.cpu\S*|noise)) import")
 _TIME_STEP = "the time step and the thermostats"
 _PURPOSES = {  # by module or package
     "small_box": "the force field",
@@ -45,12 +47,12 @@ event.register("numba:compile", _Announcer())
 
 
 def source_digest(module: str, root: Path = _ROOT) -> str:
-    """Hashes a module's source, and that of every module that it imports, directly or not."""
+    """Hashes a module's source, and that of all compiled code that it imports, directly or not."""
     names, digest = [module], hashlib.sha256()
     for name in names:
         if (path := root / f"{name.replace('.', '/')}.py").exists():
             digest.update(source := path.read_bytes())
-            names += sorted({*re.findall(r"from (torchcav\S+) import", source.decode())} - {*names})
+            names += sorted({*_IMPORTS.findall(source.decode())} - {*names})
     return digest.hexdigest()
 
 

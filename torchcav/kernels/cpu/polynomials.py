@@ -1,7 +1,6 @@
-"""Polynomials in r² that replace the costly functions of the pair terms.
+"""A polynomial in r² that replaces the whole interaction with a far periodic image.
 
-One replaces the screening function of the Ewald sum. Another replaces the whole interaction with a
-periodic image that is more than half a cell away, where all terms are smooth.
+It holds for an image that is more than half a cell away, where all terms are smooth.
 """
 
 import math
@@ -10,7 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import gammainc, gammaincc
+from scipy.special import gammaincc
 
 from torchcav.parameters import Doubles
 
@@ -68,24 +67,3 @@ def _fits(power: int, alpha: float, nearest: float, cutoff: float) -> tuple[Doub
         polynomials[n, FAR_TERMS : FAR_TERMS + len(energy.coef)] = energy.coef
         errors[n] = np.abs(series.coef[FAR_TERMS:]).sum() * cutoff
     return polynomials, errors
-
-
-@cache
-def screening_polynomials(alpha: float, cutoff: float, exact: bool) -> tuple[Doubles, Doubles]:
-    """Fits erf(αr)/r, and its derivative divided by r, as polynomials in 2r²/cutoff² − 1.
-
-    The first is the integral of the second, so energy is conserved. The error in a force stays
-    below a third of the force that the cutoff itself drops or, with `exact`, near rounding.
-    """
-
-    def derivative(t: Doubles) -> Doubles:
-        squared = (t + 1) / 2 * cutoff**2
-        return -gammainc(1.5, alpha**2 * squared) / squared**1.5
-
-    series = Chebyshev.interpolate(derivative, 64).coef.astype(np.float64)
-    dropped = 2 * alpha / (math.sqrt(math.pi) * cutoff) * math.exp(-((alpha * cutoff) ** 2))
-    tolerance = 1e-14 * abs(series[0]) if exact else max(dropped / 3, 1e-9) / cutoff
-    terms = SCREENING_TERMS + 2 * int(np.argmax(np.abs(series[SCREENING_TERMS::2]) < tolerance))
-    fitted = Chebyshev(series[:terms]).convert(kind=Polynomial)
-    value = (fitted * (cutoff**2 / 4)).integ(k=[math.erf(alpha * cutoff) / cutoff], lbnd=1)
-    return np.append(value.coef, 0).astype(np.float64), fitted.coef.astype(np.float64)

@@ -7,8 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchcav.kernels.cpu.polynomials import far_table, screening_polynomials
+from torchcav.kernels.cpu.polynomials import SCREENING_TERMS, far_table
 from torchcav.kernels.interface import ForceFieldTables
+from torchcav.kernels.screening import screening_polynomials
 from torchcav.parameters import Doubles
 
 Integers = NDArray[np.int64]
@@ -106,7 +107,9 @@ def arrays_of(tables: ForceFieldTables) -> Tables:
     factors = torch.outer(tables.charges, tables.charges), tables.repulsion, tables.dispersion
     shape = tables.power, tables.alpha, float(tables.cell.min()) / 2, tables.cutoff
     far = far_table(torch.stack(factors, -1).flatten(0, 1).numpy(), *shape, exact)
-    screening, screening_derivative = screening_polynomials(tables.alpha, tables.cutoff, exact)
+    screening, screening_derivative = screening_polynomials(
+        tables.alpha, tables.cutoff, exact, SCREENING_TERMS
+    )
     # The kernel's columns all start at nz = 0, so the zero wave is there, with no weight.
     waves = np.vstack(([0, 0, 0], tables.waves.numpy()))
     columns, heights = np.unique(waves[:, :2], axis=0, return_counts=True)
