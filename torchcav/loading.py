@@ -16,7 +16,7 @@ from torchcav.cavity.light_matter import LightMatterCoupling
 from torchcav.communicator import join
 from torchcav.config import force_field_modules as modules
 from torchcav.config.cavity_modules import build_cavity, build_drives, build_edges
-from torchcav.config.devices import chosen_device
+from torchcav.config.devices import automatic, chosen_device
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
 from torchcav.config.setup import Setup
@@ -25,13 +25,14 @@ from torchcav.config.sources import ConfigSource
 from torchcav.config.warnings import config_warnings, expect_no_resonance
 from torchcav.dynamics.backend import Backend, choose_forces
 from torchcav.dynamics.baths.langevin import Langevin
+from torchcav.dynamics.device_check import verify_kernels
 from torchcav.dynamics.initialization import fitted
 from torchcav.dynamics.integrators.ring_polymer import RingPolymerVerlet
 from torchcav.dynamics.integrators.verlet import VelocityVerlet
 from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.dynamics.system import System
-from torchcav.errors import InputError, Notice, errors_at
+from torchcav.errors import InputError, Notice, PerformanceWarning, errors_at
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.force_field import ForceField, SumOfTerms
@@ -102,7 +103,7 @@ def load(
 
 def build(setup: Setup, with_start: bool = True) -> Simulation:
     """Builds the simulation of a `Setup`. Unless `with_start`, it ignores `dynamics.start`."""
-    config, device = setup.config, chosen_device(setup.config.dynamics.device)
+    config = setup.config
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
         system = _assemble(setup, build_cavity(config, setup.resonator))
@@ -110,9 +111,36 @@ def build(setup: Setup, with_start: bool = True) -> Simulation:
             with errors_at(f"dynamics.start = {path}"):
                 size = len(system.integrator.masses), config.modes, config.dynamics.beads
                 system = replace(system, start=fitted(system, read_start(Path(path), *size)))
-        simulation = Simulation(system).to(device)
+        simulation = Simulation(_on_its_device(system, config.dynamics))
         system.drive_tables(0)  # This refuses a drive that does not fit the cavity.
+        if system.backend.uses_warp(system.device):
+            verify_kernels(system, config.dynamics.precision, _probe)
         return simulation
+
+
+def _on_its_device(system: System, dynamics: Dynamics) -> System:
+    """Moves the modules to `dynamics.device`. For "auto", the result says why it is that one."""
+    if dynamics.device != "auto":
+        system.modules().to(chosen_device(dynamics.device))
+        return system
+    atoms = len(system.integrator.masses) * system.shard.boxes * dynamics.beads * system.replicas
+    name, reason, is_idle = automatic(math.inf if dynamics.backend == "warp" else atoms)
+    system.modules().to(chosen_device(name))
+    if name != "cpu" and dynamics.backend != "warp" and (gaps := system.off_the_kernels()):
+        system.modules().to(name := "cpu")
+        reason = f"on a GPU, {gaps[0]}"
+    placement = reason and f'the device "auto" is {name}, because {reason}'
+    if is_idle:
+        system.notify(Notice(f"{placement}.", PerformanceWarning))
+    return replace(system, placement=placement)
+
+
+def _probe(overrides: Mapping[str, Any]) -> System:
+    """Builds the water on which the kernels of a device are verified."""
+    setup = Setup.read("water", overrides)
+    system = _assemble(setup, build_cavity(setup.config, None))
+    system.modules().to(setup.config.dynamics.device)
+    return system
 
 
 def _assemble(setup: Setup, cavity: Cavity | None) -> System:

@@ -1,5 +1,6 @@
 """The base class of cavities, whose energy is that of the Pauli-Fierz Hamiltonian."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeGuard
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torchcav.cavity.numbering import Numbering
 from torchcav.cavity.projection import Projection, Separable, Vectorial
 from torchcav.errors import InputError
+from torchcav.kernels.device_interface import SparseMatrix
 from torchcav.parameters import all_true, derived, frozen, is_hooked
 
 
@@ -268,6 +270,28 @@ class Cavity(nn.Module, ABC):
         _, frequencies, projection, _ = self._tables()
         units = torch.eye(3 * projection.sizes[0]).to(frequencies).unflatten(1, (-1, 3))[:, None]
         return frequencies.repeat(1, 2).flatten(), self._shift(units).flatten(1)
+
+    @derived
+    def as_factors(self, most: int) -> tuple[Tensor, list[SparseMatrix]] | None:
+        """Returns ω `[replica or 1, 2 mode]`, and matrices whose product is M of `as_matrix`.
+
+        The result is None if that would take more than about `most` numbers.
+        """
+        replicas, frequencies, projection, roots = self._tables()
+        (boxes, modes), copies = projection.sizes, replicas or 1
+        factors = projection.factors(most // copies) if isinstance(projection, Separable) else None
+        if factors is None:
+            if 6 * boxes * modes * copies > most:
+                return None
+            count, axes = min((boxes, 3), (modes, 2), key=math.prod)  # The smaller side is probed.
+            units = torch.eye(count * axes).to(frequencies).unflatten(1, (count, axes))
+            project = projection.onto_modes if axes == 3 else projection.onto_boxes
+            dense = project(units.expand(copies, -1, -1, -1)).flatten(2)
+            factors = [SparseMatrix.of(dense if axes == 3 else dense.mT)]
+        if roots is not None:
+            by_entry = roots.cpu().reshape(-1, boxes)[:, factors[0].inputs // 3]
+            factors[0] = factors[0]._replace(values=factors[0].values * by_entry)
+        return frequencies.reshape(-1, modes).repeat_interleave(2, 1), factors
 
     def as_sines(self) -> tuple[Tensor, Tensor] | None:
         """Returns ω `[2 mode]` and c `[box]` if the matrix of `as_matrix` is a sine transform.

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcav.kernels.device_interface import SparseMatrix
+
 _LARGEST_MATRIX = 2**17  # Beyond this many boxes times modes on an even axis, an FFT is faster.
 
 AxisSum = Callable[[Tensor, bool], Tensor]  # sums the last axis against cosines or, if True, sines
@@ -140,12 +142,38 @@ class Separable:
         self._rows = len(y.places), y.modes
         self._scale = 2 * (scale[:, None, None, None] if scale.dim() else scale)
         self._is_1d = self._rows == (1, 1) and not y.places.any()
-        self._x = x
+        self._x, self._y = x, y
 
     def sine_factor(self) -> Tensor | None:
         """Returns c if the projection is c times a truncated sine transform, or else None."""
         fits = self._is_1d and self._x.modes <= len(self._x.places) and self._x.is_even()
         return self._scale if fits else None
+
+    def factors(self, most: int) -> list[SparseMatrix] | None:
+        """Returns the sums along x and along y as matrices, on values that are flattened.
+
+        The result is None for a 1D cavity, or if a matrix would have more than `most` entries.
+        """
+        x, y = self._x, self._y
+        columns, rows = len(x.places), len(y.places)
+        if self._is_1d or 2 * rows * x.modes * max(columns, y.modes) > most:
+            return None
+
+        def indices(*counts: int) -> Tensor:
+            return torch.cartesian_prod(*(torch.arange(n, device="cpu") for n in counts)).T
+
+        def functions(axis: Axis, place: Tensor, mode: Tensor, sine: Tensor) -> Tensor:
+            phases = math.pi * axis.places.cpu()[place] * (mode + 1)
+            return torch.where(sine, phases.sin(), phases.cos())[None]
+
+        row, column, lx, polarization = indices(rows, columns, x.modes, 2)
+        values = functions(x, column, lx, polarization == 1)
+        ends = 3 * (row * columns + column) + polarization, 2 * (row * x.modes + lx) + polarization
+        along_x = SparseMatrix(*ends, values, (3 * rows * columns, 2 * rows * x.modes))
+        row, ly, lx, polarization = indices(rows, y.modes, x.modes, 2)
+        values = self._scale.cpu().reshape(-1, 1) * functions(y, row, ly, polarization == 0)
+        ends = 2 * (row * x.modes + lx) + polarization, 2 * (ly * x.modes + lx) + polarization
+        return [along_x, SparseMatrix(*ends, values, (along_x.shape[1], 2 * self.sizes[1]))]
 
     def onto_modes(self, values: Tensor) -> Tensor:
         return self._apply(values, self._rows[0], *self._to_modes)

@@ -141,11 +141,15 @@ class Dynamics(Section):
         '`"mixed"` has float32 pair terms and a float64 state; `"double"` has only float64', "mixed"
     )
     device: str = key(
-        'any torch device that has float64. `"auto"` is CUDA if there is one, else the CPU.', "auto"
+        'any torch device that has float64. `"auto"` takes a GPU '
+        "[if the kernels cover the model and the batch is large](gpu.md#which-device-auto-takes), "
+        "and otherwise the CPU.",
+        "auto",
     )
-    backend: Literal["auto", "torch", "compile"] = key(
-        '`"auto"` uses the compiled kernels on a CPU, and plain torch elsewhere; `"torch"` uses '
-        'only torch; `"compile"` uses [`torch.compile`](performance.md#gpus-and-torchcompile)',
+    backend: Literal["auto", "warp", "torch", "compile"] = key(
+        '`"auto"` uses the compiled kernels of the device; `"warp"` uses the [GPU kernels](gpu.md) '
+        'on any device, even a CPU; `"torch"` uses only torch; `"compile"` uses '
+        "[`torch.compile`](performance.md#torchcompile)",
         "auto",
     )
 

@@ -18,12 +18,16 @@ from torchcav.dynamics.forces.coupling import Coupling
 from torchcav.dynamics.forces.evaluator import ForceEvaluator
 from torchcav.dynamics.forces.functions import BoxFunction, PointCharges, Tabulated, checked
 from torchcav.dynamics.forces.terms import KernelTerm, Term, TorchTerm
+from torchcav.dynamics.integrators.device import DeviceLoop
 from torchcav.dynamics.integrators.fused import FusedStep
+from torchcav.dynamics.integrators.fused_terms import FusedTerms
+from torchcav.dynamics.integrators.ring_polymer import RingPolymerVerlet
 from torchcav.dynamics.integrators.verlet import VelocityVerlet, torch_step
+from torchcav.dynamics.loop import integrate
 from torchcav.errors import InputError
 from torchcav.kernels.autograd import DifferentiableKernel
 from torchcav.kernels.interface import ForceFieldKernel, Kernels
-from torchcav.kernels.registry import kernels_for
+from torchcav.kernels.registry import kernels_for, warp_kernels
 from torchcav.learned.surface import LearnedSurface
 from torchcav.learned.table import Table
 from torchcav.molecules.bonded import BondedTerm
@@ -56,6 +60,7 @@ class Chosen(NamedTuple):
     engine: str
     reasons: tuple[Reason, ...] = ()
     custom: bool = False  # whether it runs code of the user's
+    coupling: frozenset[str] = frozenset()  # for a fused step, what computes the coupling in it
 
 
 class Forces(NamedTuple):
@@ -68,17 +73,25 @@ class Forces(NamedTuple):
 
 @dataclass(frozen=True)
 class Backend:
-    """The config's `dynamics.backend`: "auto", "torch" or "compile"."""
+    """The config's `dynamics.backend`: "auto", "warp", "torch" or "compile"."""
 
     name: str = "auto"
 
     def kernels(self, device: torch.device) -> Kernels | Reason:
         """Returns the kernels for this device, or the reason why none may be used."""
-        if self.name != "auto":
+        if self.name not in ("auto", "warp"):
             return Reason(f'dynamics.backend is "{self.name}", so no kernel is used')
         if is_transformed():
             return Reason("torch.func and forward-mode autograd run without kernels", slow=True)
-        return kernels_for(device) or Reason(f"there are no kernels for {device.type}", slow=True)
+        found = warp_kernels(device) if self.name == "warp" else kernels_for(device)
+        if isinstance(found, str) and self.name == "warp":
+            raise InputError(f'dynamics.backend is "warp", but {found}')
+        return Reason(found, slow=True) if isinstance(found, str) else found
+
+    def uses_warp(self, device: torch.device) -> bool:
+        """Whether the GPU kernels run on this device."""
+        wanted = self.name == "warp" or device.type != "cpu"  # This spares the CPU's compiler.
+        return wanted and getattr(self.kernels(device), "NAME", None) == "warp"
 
     def normal(self, device: torch.device) -> Callable[..., Tensor]:
         """Returns what draws the thermal noise: `torchcav.noise.normal`, or its kernel."""
@@ -108,6 +121,8 @@ class Backend:
             why = "a weight needs a gradient"
         elif not _is_built_in(network):
             why = f"it {_CUSTOM}"
+        elif not hasattr(kernels, "triatomic"):
+            why = f"{kernels.NAME} has no kernels for networks"
         elif network.shape.size == "molecular" and (table := surface.tabulated(kernels)):
             return table, None
         else:
@@ -259,26 +274,51 @@ def choose_forces(
 def choose_step(
     backend: Backend, evaluator: ForceEvaluator, integrator: VelocityVerlet, *baths: Any
 ) -> Chosen:
-    """Chooses the step for a rollout that needs no gradient. With one, it is `torch_step`."""
+    """Chooses the integration loop for a rollout that needs no gradient.
+
+    The part that is chosen takes the arguments of `integrate` that follow the step.
+
+    Args:
+        baths: the Langevin module, and the absorbing edges or None.
+    """
     kernels, coupling = backend.kernels(integrator.masses.device), evaluator.coupling
     if backend.name == "compile" and not is_transformed():
         from torchcav.dynamics.integrators.compiled import CompiledStep  # loads torch's tracer
 
-        return Chosen(CompiledStep(evaluator, integrator), "compile")
-    charges = isinstance(coupling.dipole, PointCharges) and coupling.closed_form
-    plain = Chosen(torch_step(evaluator, integrator), "torch")
+        return Chosen(partial(integrate, CompiledStep(evaluator, integrator)), "compile")
+    plain = Chosen(partial(integrate, torch_step(evaluator, integrator)), "torch")
     if isinstance(kernels, Reason):
         return plain._replace(reasons=(kernels,))
-    if not _is_plain(integrator, VelocityVerlet):
+    on_device, charges = hasattr(kernels, "loop"), isinstance(coupling.dipole, PointCharges)
+    with_beads = on_device and _is_plain(integrator, RingPolymerVerlet)
+    if not (with_beads or _is_plain(integrator, VelocityVerlet)):
         why = "the fused step is classical velocity Verlet, with no beads and no hooks"
+        why = f"the integrator {_CUSTOM}" if on_device else why
     elif not all(bath is None or _is_built_in(bath) for bath in baths):
         why = f"a bath {_CUSTOM}"
-    elif not (charges or coupling.cavity is None):
+    elif on_device and baths[1] is not None:
+        why = f"the fused step of {kernels.NAME} has no absorbing edges"
+    elif not (coupling.cavity is None or (charges and coupling.closed_form)) or (
+        on_device and not charges
+    ):
         why = "the fused step takes only fixed charges in the modes of a tc.Cavity"
     else:
-        kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
-        return Chosen(FusedStep(kernels, evaluator, integrator, kernel), "fused")
-    return plain._replace(reasons=(Reason(f"the step runs in torch, because {why}"),))
+        why = ""
+    if why:
+        return plain._replace(reasons=(Reason(f"the step runs in torch, because {why}"),))
+    kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
+    if on_device:
+        terms = FusedTerms(evaluator, integrator, kernel, coupling.dipole.charges())
+        loop = DeviceLoop(kernels, terms, integrator)
+        return Chosen(loop, "fused", coupling=frozenset(loop.coupling_engines))
+    step = FusedStep(kernels, evaluator, integrator, kernel)
+    return Chosen(partial(integrate, step), "fused", coupling=frozenset(step.coupling_engines))
+
+
+def reasons_of(forces: Forces, step: Chosen) -> list[str]:
+    """Returns each reason for which some part is not on a kernel, once."""
+    parts = *forces.terms, forces.dipole, step
+    return list(dict.fromkeys(reason.text for part in parts for reason in part.reasons))
 
 
 class Choice(NamedTuple):
@@ -297,15 +337,13 @@ class Choice(NamedTuple):
     reasons: list[str]
 
     @classmethod
-    def of(cls, device: torch.device, forces: Forces, step: Chosen) -> "Choice":
-        engines, parts = {forces.dipole.engine, "torch"}, [*forces.terms, forces.dipole, step]
-        if isinstance(step.part, FusedStep):
-            engines = step.part.coupling_engines
+    def of(cls, device: torch.device, forces: Forces, step: Chosen, placement: str) -> "Choice":
+        engines = step.coupling or {forces.dipole.engine, "torch"}
         coupling = "none" if forces.evaluator.coupling.cavity is None else _joined(engines)
-        reasons = list(dict.fromkeys(reason.text for part in parts for reason in part.reasons))
         potential = _joined(name for term in forces.terms for name in term.engine.split(" + "))
         everything = [f"every part is built in, and has a kernel for the {device.type}"]
-        return cls(str(device), potential, coupling, step.engine, reasons or everything)
+        reasons = [*filter(None, [placement]), *(reasons_of(forces, step) or everything)]
+        return cls(str(device), potential, coupling, step.engine, reasons)
 
     def __str__(self) -> str:
         parts = f"forces {self.forces}, coupling {self.coupling}, step {self.step}"

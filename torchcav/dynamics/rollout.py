@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -102,8 +103,10 @@ class _Propagator:
 
     def loop(self, state: State, output_steps: Sequence[int]) -> Iterator[State]:
         """An `IntegrationLoop` on the fastest step that gives all gradients that are wanted."""
-        system, graph = self.system, self._needs_graph(state)
-        step = torch_step(system.evaluator(), system.integrator) if graph else system.step().part
+        system = self.system
+        if not self._needs_graph(state):
+            return system.step().part(self._outside, state, output_steps)
+        step = torch_step(system.evaluator(), system.integrator)
         return integrate(step, self._outside, state, output_steps)
 
     def adjoint(self, state: State) -> Adjoint | None:
@@ -140,8 +143,10 @@ def _in_blocks(
         adjoint = None
     block = adjoint.segment_length(steps) if adjoint else _BLOCK
     seen = Recording(steps // stride)
-    for first in range(0, steps, block):
-        start, count = state, min(block, steps - first)
+    for first, last in pairwise(
+        _cuts(steps, block, stride if observe is not None and not adjoint else 1)
+    ):
+        start, count = state, last - first
         observed = range(stride - first % stride, count + 1, stride) if observe is not None else ()
         output_steps = sorted({*observed, count})
         states = (adjoint.loop if adjoint else propagator.loop)(start, output_steps)
@@ -160,6 +165,16 @@ def _in_blocks(
             )
         system.warn_of_excursions(state)
     return state, seen.first(steps // stride)
+
+
+def _cuts(steps: int, block: int, stride: int) -> list[int]:
+    """Returns the ends of the blocks, which lie at the same places between all observations.
+
+    The heat of an interval is summed block by block, and must not depend on where a run resumed.
+    """
+    period = max(stride, block - block % stride)
+    starts = (first + n for first in range(0, steps, period) for n in range(0, period, block))
+    return [*(start for start in starts if start < steps), steps]
 
 
 @torch.no_grad()

@@ -14,7 +14,15 @@ from torch import Tensor, nn
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity, has_modes
 from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
-from torchcav.dynamics.backend import Backend, Choice, Chosen, Forces, choose_forces, choose_step
+from torchcav.dynamics.backend import (
+    Backend,
+    Choice,
+    Chosen,
+    Forces,
+    choose_forces,
+    choose_step,
+    reasons_of,
+)
 from torchcav.dynamics.baths.driving import Schedule, patterns
 from torchcav.dynamics.baths.edges import AbsorbingEdges
 from torchcav.dynamics.baths.langevin import Langevin
@@ -44,6 +52,7 @@ class System:
         start: stored boxes that take the place of a packing.
         relax: whether runs first remove the overlaps in that start.
         notify: receives what the user should be told.
+        placement: why the device "auto" is this one, on a machine that has a GPU.
         warned: the slow paths of which the user has been warned.
     """
 
@@ -66,6 +75,7 @@ class System:
     start: Start | None = None
     relax: bool = False
     notify: Callable[[Notice], None] = Notice.warn
+    placement: str = ""
     warned: set[str] = field(default_factory=set)
 
     @property
@@ -99,21 +109,26 @@ class System:
         return EnergyTerms(self.evaluator(), self.integrator, self.thermostat.temperature)
 
     def step(self) -> Chosen:
-        """Returns the fastest step for a rollout that needs no gradient."""
+        """Returns the fastest integration loop for a rollout that needs no gradient."""
         baths = self.thermostat, self.edges
         return choose_step(self.backend, self.evaluator(), self.integrator, *baths)
 
     def choice(self) -> Choice:
         """Says what computes each part, and why."""
         with torch.no_grad(), self.scope():
-            return Choice.of(self.device, self._forces(), self.step())
+            return Choice.of(self.device, self._forces(), self.step(), self.placement)
+
+    def off_the_kernels(self) -> list[str]:
+        """Returns the reasons for which parts of a step run in torch."""
+        with torch.no_grad(), self.scope():
+            return reasons_of(self._forces(), self.step())
 
     def warn_of_slow_paths(self) -> None:
         """Warns of each part that has fallen to a much slower path, the first time that it has."""
         for text, slow in (reason for term in self._forces().terms for reason in term.reasons):
             if slow and text not in self.warned:
                 self.warned.add(text)
-                cost = "That is tens to hundreds of times slower than the CPU kernels."
+                cost = "That is tens to hundreds of times slower than the kernels."
                 self.notify(Notice(f"{text}. {cost}", PerformanceWarning))
 
     def warn_of_excursions(self, state: State) -> None:

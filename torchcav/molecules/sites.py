@@ -32,7 +32,9 @@ class VirtualSites(nn.Module):
         """Returns the normalized weight of each term, `[term]`. Those of a site add up to 1."""
         site, _, kind = self.terms.unbind(1)
         weights = torch.cat((self.weights, self.weights.new_ones(1)))[kind]
-        return weights / weights.new_zeros(self._sites).index_add(0, site, weights)[site]
+        # On a GPU, `index_put` adds in a fixed order, and `index_add` does not.
+        totals = weights.new_zeros(self._sites).index_put((site,), weights, accumulate=True)
+        return weights / totals[site]
 
     def forward(self, positions: Tensor) -> Tensor:
         site, atom, _ = self.terms.unbind(1)
@@ -42,4 +44,5 @@ class VirtualSites(nn.Module):
     def on_atoms(self, charges: Tensor) -> Tensor:
         """Returns the charges `[atom]` that have the same dipole as `charges` `[site]`."""
         site, atom, _ = self.terms.unbind(1)
-        return charges.new_zeros(self.atoms).index_add(0, atom, charges[site] * self.shares())
+        parts = charges[site] * self.shares()
+        return charges.new_zeros(self.atoms).index_put((atom,), parts, accumulate=True)

@@ -84,7 +84,7 @@ class Driving:
         schedule: Schedule,
         signals: Tensor,
     ) -> None:
-        self._evaluator, self._schedule = evaluator, schedule
+        self.drives, self._evaluator, self._schedule = drives, evaluator, schedule
         named = patterns(drives, evaluator.coupling.cavity, evaluator.shard.boxes, modes)
         shapes = [x.to(signals.device) for x in named.values()]
         on_dipoles = [isinstance(drive.target, OnDipoles) for drive in drives.values()]
@@ -95,6 +95,15 @@ class Driving:
         self.on_atoms = self._dipoles is not None
         self.tensors = signals, *shapes  # any of which may need a gradient
         self._last: tuple[Tensor, int, Tensor | None, Tensor | None] | None = None
+
+    def patterns(self) -> list[Tensor | None]:
+        """Returns real patterns for the dipoles and for the photons, each [signal, row, axis]."""
+        return [x and x.patterns for x in (self._dipoles, self._photons)]
+
+    def signals(self, time: float, steps: int) -> list[Tensor | None]:
+        """Returns the factors on `patterns` from this time on, each [steps + 1, signal]."""
+        rows = slice(first := self._schedule.row(time), first + steps + 1)
+        return [x and x.signals[rows] for x in (self._dipoles, self._photons)]
 
     def __call__(self, state: State) -> State:
         row, half = self._schedule.row(state.time), self._schedule.timestep / 2
@@ -116,7 +125,7 @@ class Driving:
 class _Sum:
     """The force Re Σ s P of some drives, with signals s and patterns P, in real arithmetic."""
 
-    signals: Tensor  # [step, 2 drive, 1, 1]
+    signals: Tensor  # [step, 2 drive]
     patterns: Tensor  # [2 drive, mode or box, axis]
     active: list[bool] | None  # by step; None if even a zero signal is needed, for its gradient
 
@@ -128,10 +137,10 @@ class _Sum:
         own, stacked = signals[:, numbers], torch.stack([shapes[number] for number in numbers])
         differentiated = own.requires_grad or is_transformed()
         active = None if differentiated or own.is_meta else (own != 0).any(1).tolist()
-        parts = torch.cat((own.real, -own.imag), 1)[..., None, None]
+        parts = torch.cat((own.real, -own.imag), 1)
         return cls(parts, torch.cat((stacked.real, stacked.imag)), active)
 
     def at(self, row: int) -> Tensor | None:
         if self.active is not None and not self.active[row]:
             return None
-        return (self.signals[row] * self.patterns).sum(0)
+        return (self.signals[row, :, None, None] * self.patterns).sum(0)

@@ -10,7 +10,7 @@ from torchcav.parameters import derived
 from torchcav.state import State
 
 
-class _Damping(NamedTuple):
+class Damping(NamedTuple):
     """One step of a bath: p becomes kept · p + spread · noise, in each normal mode of the ring."""
 
     kept: Tensor
@@ -54,18 +54,19 @@ class Langevin(nn.Module):
         return on_all, on_all or lifetime is not None
 
     @derived
-    def _tables(
+    def tables(
         self, duration: float, thermostat: bool, lifetime: Tensor | None
-    ) -> tuple[Tensor, _Damping, _Damping]:
+    ) -> tuple[Tensor, Damping, Damping]:
+        """Returns the transform to the ring's normal modes, and the atoms' and photons' damping."""
         transform, frequencies = normal_modes(self.beads, self.temperature, self.masses.device)
         friction = frequencies * (1 if thermostat else 2 * self.pile_lambda)
         friction = torch.where(frequencies > 0, friction, thermostat / self.damping_time)
         friction = friction[:, None, None]
 
-        def damping(friction: Tensor, masses: Tensor | float) -> _Damping:
+        def damping(friction: Tensor, masses: Tensor | float) -> Damping:
             lost = -torch.expm1(-2 * duration * friction)
             scale = (self.beads * self.temperature * masses) ** 0.5
-            return _Damping(torch.exp(-duration * friction), lost.sqrt() * scale)
+            return Damping(torch.exp(-duration * friction), lost.sqrt() * scale)
 
         # The loss gets the axes of the photons' momenta: [replica, bead, mode, polarization].
         loss = 0 if lifetime is None else 1 / torch.atleast_2d(lifetime)[:, None, :, None]
@@ -89,9 +90,9 @@ class Langevin(nn.Module):
                 where no bath acts.
             lifetime: [], [mode] or [replica, mode]. Its inverse adds to the photons' friction.
         """
-        transform, *dampings = self._tables(duration, thermostat, lifetime)
+        transform, *dampings = self.tables(duration, thermostat, lifetime)
 
-        def damp(p: Tensor, noise: Tensor | None, damping: _Damping) -> Tensor:
+        def damp(p: Tensor, noise: Tensor | None, damping: Damping) -> Tensor:
             if noise is None:
                 return p
             if self.beads == 1:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcav.dynamics.baths.driving import Driving
 from torchcav.dynamics.baths.edges import AbsorbingEdges
-from torchcav.dynamics.baths.langevin import Langevin
+from torchcav.dynamics.baths.langevin import Damping, Langevin
 from torchcav.noise import Purpose
 from torchcav.sharding import Shard
 from torchcav.state import State
@@ -73,6 +73,13 @@ class ThermostatsAndDrives:
         """Whether a bath or a drive needs, or changes, the atoms' momenta."""
         bathed = self.langevin.acts_on(self.thermostat, self.lifetime)[0]
         return bathed or bool(self.driving and self.driving.on_atoms)
+
+    def damping(self) -> tuple[Tensor, list[Damping | None]]:
+        """Returns `Langevin.tables` for a step, with None where no bath acts."""
+        settings = self.thermostat, self.lifetime
+        transform, *dampings = self.langevin.tables(self.noise.timestep, *settings)
+        acts = self.langevin.acts_on(*settings)
+        return transform, [x if on else None for x, on in zip(dampings, acts, strict=True)]
 
     def before(self, state: State) -> State:
         """Applies the baths for a whole time step, and then the drives for half of one."""

@@ -44,15 +44,14 @@ class RingPolymerVerlet(VelocityVerlet):
         self.beads, self.temperature = beads, temperature
 
     @derived
-    def _propagators(self) -> tuple[Tensor, ...]:
-        """Returns cos ωt, sin(ωt)/ω and −ω sin ωt of the free ring, as matrices [bead, bead]."""
+    def propagators(self) -> tuple[Tensor, ...]:
         transform, frequencies = normal_modes(self.beads, self.temperature, self.masses.device)
         phase = frequencies * self.timestep
         factors = phase.cos(), self.timestep * (phase / math.pi).sinc(), -frequencies * phase.sin()
         return tuple(transform * factor @ transform for factor in factors)
 
     def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
-        keep, advance, restore = self._propagators()
+        keep, advance, restore = self.propagators()
         return (
             torch.addcmul(mix(keep, q), mix(advance, p), inverse_masses),
             torch.addcdiv(mix(keep, p), mix(restore, q), inverse_masses),

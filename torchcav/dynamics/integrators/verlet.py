@@ -58,6 +58,10 @@ class VelocityVerlet(nn.Module):
         """Returns the kinetic energy [...] of momenta [..., atom, 3]."""
         return momenta.square().flatten(-2) @ self.inverse_masses().flatten() / 2
 
+    def propagators(self) -> tuple[Tensor, ...]:
+        """Returns cos ωt, sin(ωt)/ω and −ω sin ωt of the free motion, as matrices [bead, bead]."""
+        return tuple(self.masses.new_full((1, 1), value) for value in (1, self.timestep, 0))
+
     def drift(self, q: Tensor, p: Tensor, inverse_masses: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the coordinates and the momenta after one step with no force."""
         return torch.addcmul(q, p, inverse_masses, value=self.timestep), p

@@ -1,0 +1,1 @@
+"""The tasks of the fused step, and the loop that launches them."""

@@ -1,0 +1,1 @@
+"""The tasks that compute a force field."""

@@ -1,0 +1,135 @@
+"""The real-space pair terms within molecules, and those between all molecules of a small box."""
+
+from functools import cache
+from typing import Any
+
+import torch
+import warp as wp
+from torch import Tensor
+
+from torchcav.kernels.gpu.launch import Stage, Task, task
+from torchcav.kernels.gpu.terms.batch import Batch
+from torchcav.kernels.gpu.terms.pair_terms import pair_functions
+from torchcav.kernels.gpu.terms.variant import Variant, parts_struct, sites_struct
+
+# A GPU needs some 100,000 threads, which is far more than a cavity has sites. More parts than these
+# would cost more in memory traffic than they gain.
+_LEAST_PARTNERS, _MOST_PARTS = 7, 64
+
+
+@cache
+def _tasks(variant: Variant) -> tuple[Task, Task]:
+    (real, vec2, vec3, vec4), tangent = variant.types(), variant.tangent
+    terms_struct, constants, one_image, all_images = pair_functions(variant)
+    Parts, store = parts_struct(variant)
+
+    @wp.struct
+    class Pairs:
+        terms: terms_struct
+        sites: sites_struct(variant)
+        molecules: wp.array[wp.vec3i]  # [site]: see `_molecules`
+        partners: int  # of one part
+        offsets: wp.array[vec3]
+        shares: wp.array[vec2]  # [pair within a molecule]: of Lennard-Jones and of Coulomb
+        parts: Parts
+
+    @wp.func(inline=True)
+    def relative_move(data: Pairs, own: int, other: int) -> vec3:
+        if wp.static(tangent):
+            return data.sites.moves[own] - data.sites.moves[other]
+        else:
+            return vec3()
+
+    @task
+    def between_molecules(data: Pairs, index: int) -> None:
+        count, per_box = data.sites.placed.shape[0], data.sites.per_box
+        own, first = index % count, index // count * data.partners
+        site = own % per_box
+        here, molecule, kind = data.sites.placed[own], data.molecules[site], data.terms.types[site]
+        total = vec4()
+        for partner in range(first, wp.min(first + data.partners, per_box)):
+            if partner < molecule[0] or partner >= molecule[1]:
+                other = own - site + partner
+                there = data.sites.placed[other]
+                arm = vec3(here[0] - there[0], here[1] - there[1], here[2] - there[2])
+                k = constants(data.terms, here[3] * there[3], kind, data.terms.types[partner])
+                total += all_images(data.terms, k, arm, relative_move(data, own, other), False)
+        store(data.parts, index, total)
+
+    @task
+    def within_molecules(data: Pairs, own: int) -> None:
+        site, total = own % data.sites.per_box, vec4()
+        molecule, kind = data.molecules[site], data.terms.types[site]
+        for partner in range(molecule[0], molecule[1]):
+            if partner != site:
+                other = own - site + partner
+                low, high = wp.min(site, partner), wp.max(site, partner)
+                share = data.shares[data.molecules[low][2] + high - low - 1]
+                arm, move = data.offsets[own] - data.offsets[other], relative_move(data, own, other)
+                product = data.sites.placed[own][3] * data.sites.placed[other][3]
+                k = constants(data.terms, product, kind, data.terms.types[partner])
+                total += all_images(data.terms, k, arm, move, True)
+                factors = vec4(share[1], real(1.0), share[0], share[0])
+                if wp.length_sq(arm) >= data.terms.cutoff_squared:
+                    # Only the share that reciprocal space has counted too much remains.
+                    factors = vec4(share[1] - real(1.0), real(0.0), real(0.0), real(0.0))
+                total += one_image(data.terms, wp.cw_mul(k, factors), arm, move)
+        store(data.parts, own, total)
+
+    return between_molecules, within_molecules
+
+
+def _molecules(batch: Batch) -> Tensor:
+    """For each site: the first site of its molecule, the end of that, and its own first pair."""
+    molecule = batch.tables.molecule
+    starts, ends = (torch.searchsorted(molecule, molecule, right=x) for x in (False, True))
+    later = ends - torch.arange(len(molecule), device="cpu") - 1
+    return batch.table(torch.stack((starts, ends, later.cumsum(0) - later), 1))
+
+
+class WithinMolecules:
+    """A `Method` for the pairs within molecules, and for their images.
+
+    Attributes:
+        offsets: each site's position relative to its molecule, [box · site, 3]. The task that
+            places the sites fills it.
+    """
+
+    parts = 1
+
+    def __init__(self, batch: Batch, terms: Any) -> None:
+        self._batch, self._terms, self.offsets = batch, terms, batch.reals(batch.count, 3)
+
+    def stages(self, parts: Any) -> list[Stage]:
+        batch = self._batch
+        work = _tasks(batch.variant)[1].work(
+            batch.count,
+            terms=self._terms,
+            sites=batch.sites,
+            molecules=_molecules(batch),
+            offsets=self.offsets,
+            shares=batch.table(batch.tables.pair_shares),
+            parts=parts,
+        )
+        return [[], [work]]
+
+
+class AllPairs:
+    """A `Method` that visits all pairs of sites in different molecules, with all their images."""
+
+    def __init__(self, batch: Batch, terms: Any) -> None:
+        self._batch, self._terms = batch, terms
+        self._partners = max(_LEAST_PARTNERS, -(-batch.per_box // _MOST_PARTS))
+        self.parts = -(-batch.per_box // self._partners)
+
+    def stages(self, parts: Any) -> list[Stage]:
+        batch = self._batch
+        work = _tasks(batch.variant)[0].work(
+            self.parts * batch.count,
+            terms=self._terms,
+            sites=batch.sites,
+            molecules=_molecules(batch),
+            partners=self._partners,
+            parts=parts,
+        )
+        return [[], [work]]
