@@ -78,6 +78,7 @@ nav:
       - how-to/importing.md
       - how-to/starts.md
       - how-to/long-runs.md
+      - how-to/gpu.md
       - how-to/many-machines.md
       - how-to/report.md
       - how-to/resonators.md
@@ -108,4 +109,5 @@ nav:
       - background/performance.md
       - background/architecture.md
       - background/kernels.md
+      - background/gpu-kernels.md
       - CONTRIBUTING.md
