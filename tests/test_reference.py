@@ -7,7 +7,8 @@ import torch
 from tests.support.helpers import (
     DOUBLE,
     TIGHT,
-    both_paths,
+    WARP,
+    all_paths,
     energy_and_forces,
     load,
     reference,
@@ -16,7 +17,7 @@ from tests.support.helpers import (
 )
 
 kernels_first = pytest.mark.parametrize(
-    "backend", ["auto", pytest.param("torch", marks=pytest.mark.slow)]
+    "backend", ["auto", WARP, pytest.param("torch", marks=pytest.mark.slow)]
 )
 TWO_D = {
     "cavity.coupling": 1e-4,
@@ -25,7 +26,7 @@ TWO_D = {
 }
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize(
     ("settings", "force_error", "energy_error"), [({}, 5e-6, 2e-4), (TIGHT, 5e-8, 2e-6)]
 )
@@ -84,7 +85,7 @@ def test_a_ring_polymer_replays(backend):
     np.testing.assert_allclose(end.photon_q[0], data["photon_q1"], rtol=0, atol=3e-4)
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize(
     ("settings", "force_error", "energy_error"), [({}, 5e-6, 3e-4), (TIGHT, 5e-8, 2e-5)]
 )

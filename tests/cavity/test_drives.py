@@ -13,6 +13,7 @@ from tests.support.helpers import (
     SMALL,
     assert_same_run,
     assert_same_state,
+    both_kernels,
     both_paths,
     load,
     merged,
@@ -118,16 +119,19 @@ def test_a_field_on_the_dipoles_is_their_energy_in_it():
     assert_same_state(sim.rollout(start, 20)[0], expected, 1e-10)
 
 
+@both_kernels
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"dynamics.beads": 2}, {"dynamics.slow_every": 2}])
-def test_drives_agree_on_all_paths_and_can_be_cut_anywhere(more):
-    fast, plain = (load(SMALL, DOUBLE, driven(*DRIVES), more, backend=b) for b in ("auto", "torch"))
+def test_drives_agree_on_all_paths_and_can_be_cut_anywhere(kernels, more):
+    fast, plain = (
+        load(SMALL, DOUBLE, driven(*DRIVES), more, backend=b) for b in (kernels, "torch")
+    )
     start = warm(fast, 2, 10)
     end, _ = fast.rollout(start, 90)
     assert start.onset is None and end.onset == start.time
     assert_same_state(plain.rollout(start, 90)[0], end, 1e-8)
     assert_same_state(fast.rollout(fast.rollout(start, 37)[0], 53)[0], end)
-    undriven = load(SMALL, DOUBLE, more)
+    undriven = load(SMALL, DOUBLE, more, backend=kernels)
     assert_same_state(fast.rollout(start, 9, drive=False)[0], undriven.rollout(start, 9)[0])
     assert_same_state(start, warm(undriven, 2, 10))
 

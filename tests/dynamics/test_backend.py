@@ -16,6 +16,7 @@ from tests.support.helpers import (
     SHORT,
     SMALL,
     assert_same_state,
+    both_kernels,
     everything,
     load,
     merged,
@@ -63,14 +64,16 @@ CHEAP = {
     "wrapped force field": lambda sim: setattr(sim, "force_field", Wrapped(sim.force_field)),
 }
 COSTLY = {name: hook(f"force_field.{name}") for name in ("lennard_jones", "coulomb")}
+ADDED = {"auto": "numba + torch", "warp": "torch + warp"}
 COSTLY["both"] = lambda sim: [COSTLY[name](sim) for name in ("lennard_jones", "coulomb")]
 
 
+@both_kernels
 @pytest.mark.parametrize("liquid", LIQUIDS)
 @pytest.mark.parametrize("change", [*CHEAP, *COSTLY])
-def test_a_changed_term_is_added_to_the_kernel_of_the_others(change, liquid, monkeypatch):
+def test_a_changed_term_is_added_to_the_kernel_of_the_others(kernels, change, liquid, monkeypatch):
     preset, size = LIQUIDS[liquid]
-    fast, plain = (load(size, DOUBLE, preset=preset, backend=b) for b in ("auto", "torch"))
+    fast, plain = (load(size, DOUBLE, preset=preset, backend=b) for b in (kernels, "torch"))
     start = warm(fast, replicas=2, steps=20)
     unchanged = fast.rollout(start, 6)[0]
     for sim in (fast, plain):
@@ -85,14 +88,15 @@ def test_a_changed_term_is_added_to_the_kernel_of_the_others(change, liquid, mon
     assert (end.momenta - unchanged.momenta).abs().max() > 1e-4
     assert_same_state(fast.rollout(fast.rollout(start, 1)[0], 5)[0], end)
     choice = fast.backend()
-    assert (choice["forces"], choice["step"]) == ("numba + torch", "fused")
+    assert (choice["forces"], choice["step"]) == (ADDED[kernels], "fused")
     assert re.search("force_field.* has a hook, or is a module of your own", choice["reasons"][0])
 
 
+@both_kernels
 @pytest.mark.parametrize("change", ["hooked angles", "added term", "coulomb"])
-def test_a_changed_term_keeps_its_place_in_multiple_time_stepping(change):
+def test_a_changed_term_keeps_its_place_in_multiple_time_stepping(kernels, change):
     """A hook that scales a term equals the same factor on its parameters."""
-    sim, same = (load(SMALL, DOUBLE, {"dynamics.slow_every": 2}) for _ in range(2))
+    sim, same = (load(SMALL, DOUBLE, {"dynamics.slow_every": 2}, backend=kernels) for _ in range(2))
     start = warm(sim)
     (CHEAP | COSTLY)[change](sim)
     if change == "coulomb":

@@ -12,9 +12,10 @@ from tests.support.helpers import (
     KT,
     SHORT,
     SMALL,
+    all_paths,
     assert_same_run,
     assert_same_state,
-    both_paths,
+    both_kernels,
     everything,
     load,
     merged,
@@ -43,14 +44,15 @@ CASES = {
 }
 
 
+@both_kernels
 @pytest.mark.parametrize("thermostat", [False, True])
 @pytest.mark.parametrize("case", CASES)
-def test_the_fused_step_equals_plain_torch(case, thermostat):
+def test_the_fused_step_equals_plain_torch(kernels, case, thermostat):
     preset, changes = CASES[case]
-    fast, plain = (load(changes, DOUBLE, preset=preset, backend=b) for b in ("auto", "torch"))
+    fast, plain = (load(changes, DOUBLE, preset=preset, backend=b) for b in (kernels, "torch"))
     assert [sim.backend()["step"] for sim in (fast, plain)] == ["fused", "torch"]
     assert bool(fast.cavity and fast.cavity.as_sines()) == ("sines" in case)
-    start = warm(fast, replicas=2, steps=8)
+    start = warm(load(changes, preset=preset), replicas=2, steps=8)
     before = start.map(torch.clone)
     seen, expected = (
         sim.rollout(start, 10, everything(sim), 3, thermostat=thermostat)[1]
@@ -60,11 +62,12 @@ def test_the_fused_step_equals_plain_torch(case, thermostat):
     assert_same_state(start, before)
 
 
+@both_kernels
 @pytest.mark.parametrize("case", CASES)
-def test_a_fused_rollout_depends_on_neither_its_observers_nor_its_cuts(case):
+def test_a_fused_rollout_depends_on_neither_its_observers_nor_its_cuts(kernels, case):
     preset, changes = CASES[case]
-    sim = load(changes, preset=preset)
-    start, kept = warm(sim, replicas=2), []
+    sim = load(changes, preset=preset, backend=kernels)
+    start, kept = warm(load(changes, preset=preset), replicas=2), []
 
     def meddle(state):
         kept.append((state, state.map(torch.clone)))
@@ -78,14 +81,15 @@ def test_a_fused_rollout_depends_on_neither_its_observers_nor_its_cuts(case):
         assert_same_state(state, copy)
 
 
-def test_the_clock_does_not_slip():
-    sim = load(SMALL)
+@both_kernels
+def test_the_clock_does_not_slip(kernels):
+    sim = load(SMALL, backend=kernels)
     first = 3 * 10**9
     end, _ = sim.rollout(sim.initial_state().replace(time=first * sim.timestep), 300)
     assert end.time == (first + 300) * sim.timestep
 
 
-@both_paths
+@all_paths
 def test_multiple_time_stepping_follows_the_textbook_splitting(backend):
     """Half an impulse of the pair forces, four Verlet steps on the rest, and the other half."""
     sim, whole, fast = (load(SMALL, DOUBLE, x, backend=backend) for x in (RESPA, {}, {}))
@@ -129,7 +133,7 @@ def test_the_quantum_kinetic_energy_has_the_true_forces():
     torch.testing.assert_close(slow.quantum_kinetic(state), plain.quantum_kinetic(state))
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize("name", ["cavity.frequency", "force_field.lennard_jones.sigma"])
 def test_gradients_pass_through_multiple_time_stepping(backend, name, monkeypatch):
     monkeypatch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 7)

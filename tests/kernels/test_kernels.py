@@ -17,6 +17,7 @@ from tests.support.helpers import (
     ROOT,
     SMALL,
     assert_same_state,
+    both_kernels,
     energy_and_forces,
     load,
     rms,
@@ -31,6 +32,7 @@ def test_the_kernel_is_the_default_and_can_be_switched_off():
     assert kernel_of(load(SMALL, backend="torch").force_field) is None
 
 
+@both_kernels
 @given(
     count=st.integers(1, 6),
     edges=st.tuples(*[st.floats(8.0, 42.0)] * 3),
@@ -38,11 +40,11 @@ def test_the_kernel_is_the_default_and_can_be_switched_off():
     error=st.sampled_from([1e-4, 5e-6, 1e-10]),
     seed=st.integers(0, 100),
 )
-def test_kernel_equals_plain_torch_in_any_cell(count, edges, boxes, error, seed):
+def test_kernel_equals_plain_torch_in_any_cell(kernels, count, edges, boxes, error, seed):
     box = {"molecules.count": count, "molecules.cell": [f"{edge} bohr" for edge in edges]}
     fast, plain = (
         load(box, DOUBLE, {"molecules.ewald_error": error}, backend=backend).force_field
-        for backend in ("auto", "torch")
+        for backend in (kernels, "torch")
     )
     random = torch.Generator().manual_seed(seed)
     centres = 100 * torch.randn(boxes, count, 1, 3, generator=random, dtype=torch.float64)
@@ -61,11 +63,12 @@ def test_kernel_equals_plain_torch_in_any_cell(count, edges, boxes, error, seed)
     assert torch.equal(kernel_of(fast).forces(positions), forces)
 
 
+@both_kernels
 @pytest.mark.parametrize("size", [0, 1e-60, 1, 1e60])
 @pytest.mark.parametrize("preset", ["cavity0", "water"])
-def test_hessian_products_in_mixed_precision_take_directions_of_any_size(preset, size):
+def test_hessian_products_in_mixed_precision_take_directions_of_any_size(kernels, preset, size):
     fast, plain = (
-        load({"molecules.count": 20}, preset=preset, backend=b) for b in ("auto", "torch")
+        load({"molecules.count": 20}, preset=preset, backend=b) for b in (kernels, "torch")
     )
     state = warm(fast)
     energy = lambda x: plain.force_field(x).sum()  # noqa: E731
@@ -78,11 +81,12 @@ def test_hessian_products_in_mixed_precision_take_directions_of_any_size(preset,
     )
 
 
-def test_mixed_precision_on_both_paths():
+@both_kernels
+def test_mixed_precision_on_both_paths(kernels):
     positions = warm(load(), steps=200).positions[0, 0, :20]
     fast, plain = (
         energy_and_forces(load(backend=backend).force_field, positions)
-        for backend in ("auto", "torch")
+        for backend in (kernels, "torch")
     )
     assert rms(fast[1] - plain[1]) < 5e-7
     torch.testing.assert_close(fast[0], plain[0], rtol=0, atol=1e-5)
@@ -100,22 +104,23 @@ def test_far_images_take_a_polynomial_only_where_it_is_good_enough(edge, fitted)
     torch.testing.assert_close(energy, expected[0], rtol=0, atol=1e-5)
 
 
+@both_kernels
 @pytest.mark.parametrize("preset", ["cavity0", "cavity3"])
 @pytest.mark.parametrize("cavity", [{}, {"cavity": None}])
-def test_shortcut_forces_equal_autograd_of_the_plain_energy(preset, cavity):
+def test_shortcut_forces_equal_autograd_of_the_plain_energy(kernels, preset, cavity):
     state = warm(load(cavity, preset=preset), replicas=2)
     inputs = [x.clone().requires_grad_() for x in (state.positions, state.photon_q)]
     plain = load(DOUBLE, cavity, preset=preset, backend="torch")
     energy = plain.potential(state.replace(positions=inputs[0], photon_q=inputs[1]))
     expected = torch.autograd.grad(-energy.sum(), inputs, materialize_grads=True)
-    forces = load(DOUBLE, cavity, preset=preset).forces(state)
+    forces = load(DOUBLE, cavity, preset=preset, backend=kernels).forces(state)
     torch.testing.assert_close(forces, expected, rtol=0, atol=1e-12)
 
 
-def test_a_box_does_not_depend_on_lane_or_thread():
-    sim = load()
-    positions = sim.initial_state().positions[0, 0]
-    kernel, threads = kernel_of(sim.force_field), torch.get_num_threads()
+@both_kernels
+def test_a_box_does_not_depend_on_lane_or_thread(kernels):
+    positions = load().initial_state().positions[0, 0]
+    kernel, threads = kernel_of(load(backend=kernels).force_field), torch.get_num_threads()
     together = kernel.forces(positions)
     assert torch.equal(kernel.forces(positions.flip(0)).flip(0), together)
     assert torch.equal(kernel.forces(positions[21]), together[21])
@@ -130,9 +135,10 @@ def test_a_box_does_not_depend_on_lane_or_thread():
         torch.set_num_threads(threads)
 
 
+@both_kernels
 @pytest.mark.parametrize("bad", [float("nan"), float("inf")])
-def test_a_bad_coordinate_spoils_its_own_box_visibly(bad):
-    sim = load(SMALL)
+def test_a_bad_coordinate_spoils_its_own_box_visibly(kernels, bad):
+    sim = load(SMALL, backend=kernels)
     positions = sim.initial_state().positions[0, 0]
     positions[1, 4, 2] = bad
     energy, forces = energy_and_forces(sim.force_field, positions)
@@ -140,8 +146,9 @@ def test_a_bad_coordinate_spoils_its_own_box_visibly(bad):
     assert forces.isfinite().all(-1).all(-1).tolist() == [True, False, True]
 
 
-def test_changed_parameters_reach_the_kernel():
-    fast, plain = load(SMALL, DOUBLE), load(SMALL, DOUBLE, backend="torch")
+@both_kernels
+def test_changed_parameters_reach_the_kernel(kernels):
+    fast, plain = load(SMALL, DOUBLE, backend=kernels), load(SMALL, DOUBLE, backend="torch")
     state = warm(fast)
     before = fast.forces(state)
     for sim in (fast, plain):
@@ -151,11 +158,12 @@ def test_changed_parameters_reach_the_kernel():
     assert_same_state(fast.rollout(state, 5)[0], plain.rollout(state, 5)[0], 1e-10)
 
 
+@both_kernels
 @pytest.mark.parametrize("name", ["force_field", "force_field.bonds", "dipole", "cavity"])
-def test_no_shortcut_bypasses_a_hook(name):
+def test_no_shortcut_bypasses_a_hook(kernels, name):
     state = warm(load(SMALL))
     forces = []
-    for backend, hooked in (("auto", True), ("torch", True), ("auto", False)):
+    for backend, hooked in ((kernels, True), ("torch", True), (kernels, False)):
         sim = load(SMALL, DOUBLE, backend=backend)
         if hooked:
             sim.get_submodule(name).register_forward_hook(lambda _, __, result: 2 * result)

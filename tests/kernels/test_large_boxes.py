@@ -15,7 +15,8 @@ from tests.support.brine import IONS, WATER, quietly
 from tests.support.helpers import (
     DOUBLE,
     TIGHT,
-    both_paths,
+    all_paths,
+    both_kernels,
     energy_and_forces,
     load,
     reference,
@@ -23,7 +24,7 @@ from tests.support.helpers import (
     warm,
 )
 from torchcav.dynamics.backend import kernel_of
-from torchcav.kernels.cpu import kernels
+from torchcav.kernels.cpu import kernels as cpu_kernels
 from torchcav.kernels.cpu.large_box.kernel import LargeBoxKernel
 from torchcav.kernels.cpu.small_box import SmallBoxKernel
 from torchcav.molecules import pairs
@@ -31,7 +32,7 @@ from torchcav.molecules.term_kernels import PAIR_TERMS
 from torchcav.simulation import system_of
 
 both_sums = pytest.mark.parametrize("mesh", [False, True])
-THRESHOLDS = {name: vars(kernels)[name] for name in ("LEAST_FOR_CLUSTERS", "_MOST_INTERNAL")}
+THRESHOLDS = {name: vars(cpu_kernels)[name] for name in ("LEAST_FOR_CLUSTERS", "_MOST_INTERNAL")}
 
 # A chain with 1-4 weights, dihedrals and a virtual site, among ions, with 9-6 Lennard-Jones.
 CHAIN = """
@@ -90,7 +91,7 @@ def mixture(tmp_path_factory):
 
 @pytest.fixture(autouse=True, scope="module")
 def clusters_for_every_box():
-    with mock.patch.multiple(kernels, LEAST_FOR_CLUSTERS=0, _MOST_INTERNAL=1):
+    with mock.patch.multiple(cpu_kernels, LEAST_FOR_CLUSTERS=0, _MOST_INTERNAL=1):
         yield
 
 
@@ -130,12 +131,13 @@ def assert_close_by_box(found, expected, tolerance):
 )
 def test_the_box_picks_the_method(count, kind, mesh):
     field = load({"molecules.count": count, "molecules.density": "1 g/cm^3"}, preset="water")
-    with mock.patch.multiple(kernels, **THRESHOLDS):
+    with mock.patch.multiple(cpu_kernels, **THRESHOLDS):
         assert type(kernel_of(field.force_field)) is kind
     assert (field.force_field.coulomb.mesh is not None) == mesh
     assert (len(field.force_field.pairs.first) == 6 * count) == mesh
 
 
+@both_kernels
 @quietly
 @both_sums
 @settings(max_examples=20)
@@ -145,15 +147,17 @@ def test_the_box_picks_the_method(count, kind, mesh):
     error=st.sampled_from([1e-4, 5e-6, 1e-9]),
     seed=st.integers(0, 100),
 )
-def test_kernel_equals_plain_torch_for_any_mixture(mixture, mesh, counts, edges, error, seed):
+def test_kernel_equals_plain_torch_for_any_mixture(
+    kernels, mixture, mesh, counts, edges, error, seed
+):
     water, chain, salt = counts
     named = {"water": water, "chain": chain, "sodium": salt, "chloride": salt}
     box = {"molecules.count": {k: n for k, n in named.items() if n}, "molecules.model": mixture}
     edges = np.array(edges) * max(1, 25 * (3 * water + 5 * chain + 6) / math.prod(edges)) ** (1 / 3)
-    sim = loaded(mesh, box, cell(edges), DOUBLE, {"molecules.ewald_error": error})
+    sim = loaded(mesh, box, cell(edges), DOUBLE, {"molecules.ewald_error": error}, backend=kernels)
     field, positions = sim.force_field, scattered(sim, 3, seed)
     kernel = kernel_of(field)
-    assert type(kernel) is LargeBoxKernel
+    assert kernels == "warp" or type(kernel) is LargeBoxKernel
     energy, forces = kernel.energy_and_forces(positions)
     expected = energy_and_forces(lambda x: in_torch(field, x), positions)
     torch.testing.assert_close(energy, expected[0], rtol=1e-10, atol=1e-10)
@@ -165,12 +169,14 @@ def test_kernel_equals_plain_torch_for_any_mixture(mixture, mesh, counts, edges,
         assert_close_by_box(kernel.forces(positions, weight), weighted, 1e-10)
 
 
+@both_kernels
 @pytest.mark.slow
 @both_sums
 @pytest.mark.parametrize("preset", ["water", "cavity0"])
-def test_mixed_precision_with_hessian_products(preset, mesh):
-    sim = loaded(mesh, {"molecules.count": 70, "molecules.density": "0.9 g/cm^3"}, preset=preset)
-    state, field = warm(sim, 2), sim.force_field
+def test_mixed_precision_with_hessian_products(kernels, preset, mesh):
+    box = {"molecules.count": 70, "molecules.density": "0.9 g/cm^3"}
+    state = warm(loaded(mesh, box, preset=preset), 2)
+    field = loaded(mesh, box, preset=preset, backend=kernels).force_field
     positions, direction = state.positions[:, 0, 0], state.momenta[:, 0, 0]
     plain = energy_and_forces(lambda x: in_torch(field, x), positions)
     energy, forces = kernel_of(field).energy_and_forces(positions)
@@ -185,10 +191,13 @@ def test_mixed_precision_with_hessian_products(preset, mesh):
         assert_close_by_box(by_kernel, size * product, 1e-5)
 
 
+@both_kernels
 @pytest.mark.parametrize("crowd", [1.0, 0.2])
-def test_thousands_of_clusters_lose_no_pair_however_they_crowd(crowd):
+def test_thousands_of_clusters_lose_no_pair_however_they_crowd(kernels, crowd):
     """More than 256 clusters take a second row of bounds for their groups."""
-    sim = load({"molecules.count": 1500}, cell([150, 170, 190]), DOUBLE, preset="water")
+    sim = load(
+        {"molecules.count": 1500}, cell([150, 170, 190]), DOUBLE, preset="water", backend=kernels
+    )
     topology = system_of(sim).packer.topology
     places = torch.cartesian_prod(*(torch.arange(n) / n for n in (10, 10, 15))).double()
     places = places * sim.force_field.pairs.cell * torch.tensor([1, crowd, crowd])
@@ -215,7 +224,7 @@ def test_the_mesh_meets_the_error_against_the_direct_sum(preset, count, edges, e
     assert error / 50 < rms(rough.forces(positions) - exact.forces(positions)) < error
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize(
     ("accuracy", "force_error", "energy_error"), [({}, 5e-6, 3e-4), (TIGHT, 5e-8, 2e-5)]
 )
@@ -241,9 +250,10 @@ def test_a_thousand_waters_against_lammps():
         assert abs(energy - expected_energy) < bound * len(positions)
 
 
+@both_kernels
 @both_sums
-def test_a_box_depends_on_neither_batch_nor_threads_nor_earlier_calls(mesh):
-    sim = loaded(mesh)
+def test_a_box_depends_on_neither_batch_nor_threads_nor_earlier_calls(kernels, mesh):
+    sim = loaded(mesh, backend=kernels)
     positions, threads = scattered(sim, 5, 0), torch.get_num_threads()
     alone = [kernel_of(sim.force_field).energy_and_forces(box) for box in positions]
     kernel, expected = (
@@ -260,7 +270,13 @@ def test_a_box_depends_on_neither_batch_nor_threads_nor_earlier_calls(mesh):
         torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize(("mesh", "backend"), [(False, "auto"), (True, "auto"), (True, "torch")])
+@pytest.mark.parametrize(
+    ("mesh", "backend"),
+    [
+        *((False, "auto"), (True, "auto"), (True, "torch")),
+        *(pytest.param(mesh, "warp", marks=pytest.mark.slow) for mesh in (False, True)),
+    ],
+)
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -1e300, 1e12])
 def test_a_bad_coordinate_spoils_its_own_box_visibly(mesh, backend, bad):
     sim = loaded(mesh, {"molecules.count": 30}, backend=backend)
@@ -275,7 +291,7 @@ def test_a_bad_coordinate_spoils_its_own_box_visibly(mesh, backend, bad):
 def test_gradients_through_a_rollout_on_the_mesh_equal_those_of_the_direct_sum():
     box, found = {"molecules.count": 20, "molecules.cell": "19 bohr"}, []
     start = warm(load(box, preset="water"))
-    for mesh, backend in ((False, "torch"), (True, "torch"), (True, "auto")):
+    for mesh, backend in ((False, "torch"), (True, "torch"), (True, "auto"), (True, "warp")):
         sim = loaded(mesh, box, {"molecules.ewald_error": 1e-6}, backend=backend)
         field = sim.force_field
         free = sim.cavity.coupling, field.coulomb.charges, field.lennard_jones.sigma
@@ -296,9 +312,10 @@ def test_the_plain_mesh_serves_torch_func_but_refuses_vmap():
         torch.vmap(sim.force_field)(positions)
 
 
+@both_kernels
 @both_sums
-def test_a_bond_between_molecules_is_not_dropped(mesh):
-    sim = loaded(mesh, {"molecules.count": 10}, DOUBLE)
+def test_a_bond_between_molecules_is_not_dropped(kernels, mesh):
+    sim = loaded(mesh, {"molecules.count": 10}, DOUBLE, backend=kernels)
     field, positions = sim.force_field, scattered(sim, 2, 0)
     field.bonds.atoms[3, 1] = 20
     expected = in_torch(field, positions)

@@ -27,6 +27,7 @@ def rank(monkeypatch):
             monkeypatch.setenv(name, str(value))
         monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
         monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+        monkeypatch.setattr("torchcav.config.devices.warp_kernels", lambda device: None)
         monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
 
     def init_process_group(backend):

@@ -33,6 +33,10 @@ SHORT = {
 }
 
 both_paths = pytest.mark.parametrize("backend", ["auto", "torch"])
+# The GPU kernels run on the CPU here. Those tests wait for a second compiler, so they are slow.
+WARP = pytest.param("warp", marks=pytest.mark.slow)
+all_paths = pytest.mark.parametrize("backend", ["auto", WARP, "torch"])
+both_kernels = pytest.mark.parametrize("kernels", ["auto", WARP])
 on_a_broken_grid = pytest.mark.filterwarnings("default:this grid cannot stand")
 
 

@@ -31,6 +31,9 @@ SIMULATIONS = {
         "cavity.x.spacing": "5 cm^-1",
         "molecules.count": 1,
     },
+    "warp": LOSSY
+    | {k: v for k, v in DRIVEN.items() if k != "cavity.edges"}
+    | {"dynamics.backend": "warp"},
     "plain ring": {"dynamics.backend": "torch", "dynamics.beads": 2, "dynamics.slow_every": 2},
 }
 KICK = {

@@ -70,6 +70,10 @@ def _report(summary: dict[str, Any], mode: str) -> str:
         f"Expect about {_duration(cost['seconds'])} on {cost['device']}, "
         f"{_bytes(cost['memory_bytes'])} of memory and {_bytes(cost['disk_bytes'])} of disk.",
     ]
+    if on_device := cost["device_memory_bytes"]:
+        lines.append(
+            f"On a GPU, its tensors take about {_bytes(on_device)} of the device's memory."
+        )
     return "\n".join(lines)
 
 

@@ -18,7 +18,7 @@ from torchcav.dynamics.initialization import opening_state
 from torchcav.errors import InputError
 from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
-from torchcav.runs.cost import estimate
+from torchcav.runs.cost import estimate, shortage
 from torchcav.runs.feasibility import expect_resolved
 from torchcav.runs.health import opening_warnings
 from torchcav.runs.plan import Plan
@@ -90,6 +90,7 @@ def check(
         bands = vibrational_bands(simulation, thermal=thermal)
         response = linear_response(simulation, bands) if settings.cavity else None
     problems += [notice.text for notice in notices if notice.category]
+    problems += shortage(cost, simulation.masses.device)
     if simulation.edges:
         problems.append("the predicted line widths leave out the absorbing edges")
     summary = {

@@ -3,11 +3,15 @@
 import time
 from dataclasses import dataclass
 
+import torch
+
 from torchcav.cavity.energy import Cavity
 from torchcav.config.simulation import Config
+from torchcav.parameters import fixed_parameters
+from torchcav.runs.peak_memory import PeakMemory
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
-from torchcav.simulation import Simulation
+from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.storage.run_file import stored_bytes
 
@@ -20,11 +24,17 @@ _MODE_TABLE_COPIES = 4
 
 @dataclass(frozen=True)
 class Cost:
-    """The estimated wall time, peak memory and disk space of a run."""
+    """The estimated wall time, peak memory and disk space of a run.
+
+    Attributes:
+        device_memory_bytes: the peak size of the tensors on a GPU. It is None for a run on the CPU,
+            unless that uses the GPU kernels.
+    """
 
     seconds: float
     memory_bytes: int
     disk_bytes: int
+    device_memory_bytes: int | None
 
 
 def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -> Cost:
@@ -43,17 +53,45 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
     frame = Recorder(simulation).example(start)
     state_bytes = plan.replicas * sum(x.nbytes for x in start.tensors())
     frames_held = plan.block(plan.replicas * start.positions.numel() // 3) // plan.stride
+    recording = 2 * frames_held * plan.replicas * sum(x.nbytes for x in frame.values())
     cavity = simulation.cavity
     resolved = isinstance(cavity, Cavity) and cavity.resolves_its_modes()
     memory = (
         _LIBRARY_BYTES
         + _STATE_COPIES * state_bytes
         + _MODE_TABLE_COPIES * 16 * config.boxes * config.modes * (not resolved)
-        + 2 * frames_held * plan.replicas * sum(x.nbytes for x in frame.values())
+        + recording
     )
     states_saved = 2 if config.kick or simulation.drives else 1
     disk = stored_bytes(config, frame, start, plan.frames) + states_saved * state_bytes
-    return Cost(seconds / copies, round(memory), disk)
+    system, on_device = system_of(simulation), None
+    if system.device.type != "cpu" or system.backend.uses_warp(system.device):
+        step = _step_bytes(simulation, state, plan.stride) * plan.replicas // copies
+        on_device = step + states_saved * state_bytes + recording
+    return Cost(seconds / copies, round(memory), disk, on_device)
+
+
+def _step_bytes(simulation: Simulation, state: State, stride: int) -> int:
+    """Measures the peak size of the tensors that recorded steps create, with all their tables."""
+    with PeakMemory(state.positions.device) as memory, fixed_parameters(anew=True):
+        Recorder(simulation).rollout(state, 2 * stride, stride, thermostat=True)
+    return memory.peak
+
+
+def shortage(cost: Cost, device: torch.device) -> list[str]:
+    """Returns a warning if the run will not fit into the memory of its GPU."""
+    needed = cost.device_memory_bytes or 0
+    if device.type != "cuda" or needed <= (free := _room_on(device)):
+        return []
+    return [
+        f"the run needs about {needed / 2**30:.1f} GiB on {device}, where {free / 2**30:.1f} GiB "
+        "are free. Lower dynamics.replicas, or divide the boxes among several GPUs."
+    ]
+
+
+def _room_on(device: torch.device) -> int:
+    """Returns the free bytes of a GPU, with those that this process holds."""
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
 
 
 def _step_time(simulation: Simulation, state: State, stride: int | None) -> float:

@@ -1,0 +1,88 @@
+"""Compiles the GPU kernels for three generations of GPUs, which needs no GPU."""
+
+import ast
+import math
+import re
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+
+from tests.support.helpers import SMALL, load
+from tests.support.warp_kernels import launches_run, resources, to_ptx
+from torchcav import loading
+from torchcav.dynamics.backend import kernel_of
+from torchcav.kernels import gpu
+from torchcav.molecules import pairs
+from torchcav.runs.recorder import Recorder
+
+pytestmark = pytest.mark.slow
+ARCHITECTURES = 80, 89, 90
+WATER = {"molecules.count": 50, "molecules.density": "1 g/cm^3"}
+# Each has a preset, its changes, and whether its boxes count as large.
+SYSTEMS = [
+    ("cavity1", SMALL | {"dynamics.slow_every": 2}, False),
+    ("water", WATER, False),
+    ("water", WATER, True),
+]
+
+
+def kernels_in(precision):
+    """Gives the names of the tasks in each kernel that these systems launch. Nothing is run."""
+    with launches_run(execute=False) as seen, mock.patch.object(loading, "verify_kernels"):
+        for preset, changes, large in SYSTEMS:
+            state = load(changes, preset=preset).initial_state()
+            with mock.patch.object(pairs, "LEAST_FOR_MESH", 0 if large else math.inf):
+                sim = load(
+                    changes, {"dynamics.precision": precision}, preset=preset, backend="warp"
+                )
+            with torch.no_grad():
+                Recorder(sim).rollout(state, 2, 2, thermostat=True)
+                sim.resample_momenta(state)
+            kernel_of(sim.force_field).hessian_vector_product(state.positions, state.momenta)
+    return {x.kernel: {work.task.function.func for work in x.pieces} for x in seen}
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    return kernels_in("mixed")
+
+
+def test_these_systems_launch_every_task(mixed):
+    launched = {
+        (Path(f.__code__.co_filename), f.__name__) for tasks in mixed.values() for f in tasks
+    }
+    defined = {
+        (path, node.name)
+        for path in Path(gpu.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if any(getattr(x, "id", "") == "task" for x in getattr(node, "decorator_list", ()))
+    }
+    assert {name for _, name in defined - launched} == {"either"}  # which joins the others
+
+
+def compiled(kernel, folder):
+    """Returns the resources of a kernel on each architecture, which all start from one PTX."""
+    ptx = to_ptx(kernel, folder, min(ARCHITECTURES))
+    assert not re.search(r"\b(atom|red)\.\S*f(16|32|64)", ptx.read_text())
+    return [resources(ptx, arch) for arch in ARCHITECTURES]
+
+
+def test_no_kernel_spills_registers_in_mixed_precision_or_adds_floats_atomically(mixed, tmp_path):
+    for kernel, tasks in mixed.items():
+        found = compiled(kernel, tmp_path)
+        print(sorted(f.__name__ for f in tasks), [x.registers for x in found])
+        assert not any(x.spilled_bytes for x in found), (tasks, found)
+
+
+def test_every_kernel_compiles_in_double_precision(mixed, tmp_path):
+    kernels = kernels_in("double").keys() - mixed.keys()
+    assert kernels
+    for kernel in kernels:
+        assert all(x.registers for x in compiled(kernel, tmp_path))
+
+
+def test_a_spill_would_be_seen(mixed, tmp_path):
+    kernel = next(k for k, tasks in mixed.items() if "bonded" in {f.__name__ for f in tasks})
+    assert resources(to_ptx(kernel, tmp_path), 80, "--maxrregcount", "16").spilled_bytes > 0
