@@ -40,8 +40,10 @@ def test_a_run_is_the_protocol(small_run):
             small_run.photon_p[trajectories, 0], start.photon_p[:, 0].float()
         )
         for name, energy in seen[1].items():
-            np.testing.assert_array_equal(
-                small_run.energies[name][trajectories, 1:], energy[..., 0].T
+            # A run projects the dipoles of many frames at once, which can change the last bit.
+            rounding = 1e-14 if name == "potential_cavity" else 0
+            np.testing.assert_allclose(
+                small_run.energies[name][trajectories, 1:], energy[..., 0].T, rtol=rounding
             )
 
 

@@ -22,8 +22,8 @@ class EnergyTerms:
     integrator: VelocityVerlet
     temperature: float
 
-    def by_box(self, state: State) -> Tensor:
-        """Returns the energies of this rank's boxes, [replica, bead, box, term].
+    def box_terms(self, state: State) -> list[Tensor]:
+        """Returns the energies of this rank's boxes, each [replica, bead, box].
 
         The terms are the potential energy, the kinetic energy and, with beads, that of the springs.
         """
@@ -32,7 +32,11 @@ class EnergyTerms:
         if state.positions.shape[1] > 1:
             stretch = springs(state.positions, self.temperature)
             parts.append((self.integrator.masses @ stretch).sum(-1))
-        return torch.stack(parts, -1)
+        return parts
+
+    def by_box(self, state: State) -> Tensor:
+        """Returns the `box_terms` as one tensor, [replica, bead, box, term]."""
+        return torch.stack(self.box_terms(state), -1)
 
     def totals(
         self, by_box: Tensor, properties: Tensor, photon_q: Tensor, photon_p: Tensor

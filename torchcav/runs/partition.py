@@ -63,7 +63,7 @@ class Partition:
             spans = (self._span(rank) for rank in range(self.communicator.ranks))
             return [whole.map(lambda state, span=span: self._part(state, span)) for span in spans]
 
-        return self.communicator.scatter(parts).map(lambda state: state.map(lambda x: x.to(device)))
+        return self.communicator.scatter(parts).map_tensors(lambda x: x.to(device))
 
     def _part(self, state: State, span: range) -> State:
         if self.communicator.ranks == 1:
@@ -93,8 +93,7 @@ class Partition:
             return own
         if own:
             needed = own.values if self.by_replica or self.communicator.is_root else {}
-            atoms = {key: (_cpu_copy(x), _cpu_copy(p)) for key, (x, p) in own.atoms.items()}
-            own = Frames({name: _cpu_copy(x) for name, x in needed.items()}, atoms)
+            own = Frames(needed, own.atoms).map_tensors(_cpu_copy)
         parts = list(filter(None, self.communicator.gather(own)))
         values = [part.values for part in (parts if self.by_replica else parts[:1])]
         if not (values and all(values)):

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import torch
-
 from torchcav.config.simulation import Dynamics
 from torchcav.errors import BlowUpError
 from torchcav.formats.files import sync
@@ -15,6 +13,7 @@ from torchcav.runs.partition import Partition
 from torchcav.runs.plan import Plan
 from torchcav.runs.recorder import Recorder
 from torchcav.runs.signals import Interruption
+from torchcav.runs.writer import Writer
 from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.storage.checkpoint import Checkpoint, save_checkpoint
@@ -82,16 +81,17 @@ class Runner:
         boxes = plan.replicas * self.dynamics.beads * self.partition.boxes
         longest = plan.block(boxes * len(self.simulation.masses) // communicator.ranks)
         seconds = max(communicator.all_gather(self._step_seconds(now.state)))  # for one step
-        with Interruption() as interruption:
+        with Interruption() as interruption, Writer(now.state.positions.device) as writer:
             signal = 0
             while now.step < plan.steps and not signal:
                 stage, begun = _stage(plan, now.step), time.monotonic()
                 report(Progress(stage, plan.work(now.step), total, self.simulation.timestep))
                 frames = max(1, int(min(longest, _LONGEST_BLOCK / seconds)) // plan.stride)
                 try:
-                    before, (now, ended) = now.step, self._block(now, frames * plan.stride)
+                    before, (now, ended) = now.step, self._block(now, frames * plan.stride, writer)
                 except BlowUpError as error:
                     self.log.write(f"error: during {stage}, {error}")
+                    communicator.on_root(writer.wait)
                     kept = f"All that was recorded before is kept in {self.log.folder}."
                     raise BlowUpError(f"during {stage}, {error} {kept}", error.state) from None
                 seconds = max(time.monotonic() - begun, 1e-9) / (now.step - before)
@@ -99,7 +99,8 @@ class Runner:
                 seconds, unsaved, signal = map(max, zip(*communicator.all_gather(own), strict=True))
                 due = now.step + frames * plan.stride > saved + plan.checkpoint
                 if ended or due or signal or unsaved > _LONGEST_UNSAVED:
-                    saved, saved_at = self._save(now), time.monotonic()
+                    saved, saved_at = self._save(now, writer), time.monotonic()
+            communicator.on_root(writer.wait)
             if signal:
                 interruption.received = signal
                 self.log.write(f"stopped by signal {signal} at step {now.step}")
@@ -114,18 +115,19 @@ class Runner:
             seconds.append(time.monotonic() - begun)
         return max(min(seconds), 1e-9)
 
-    def _save(self, now: Checkpoint) -> int:
+    def _save(self, now: Checkpoint, writer: Writer) -> int:
         """Writes a checkpoint once the frames are safely on the disk, and returns its step."""
-        whole = self.partition.gather(now)
 
-        def save() -> None:
+        def save(whole: Checkpoint) -> None:
             sync(self.log.folder / RUN_FILE)
             save_checkpoint(self.log.folder, whole)
 
-        self.partition.communicator.on_root(save)
+        self.partition.communicator.on_root(
+            partial(writer.submit, save, self.partition.gather(now))
+        )
         return now.step
 
-    def _block(self, now: Checkpoint, most: int) -> tuple[Checkpoint, bool]:
+    def _block(self, now: Checkpoint, most: int, writer: Writer) -> tuple[Checkpoint, bool]:
         """Runs up to `most` steps. Returns the new checkpoint, and whether a stage has ended.
 
         After a trajectory with a kick or a drive, the run goes on from the state before it, so that
@@ -151,8 +153,10 @@ class Runner:
         first = within // plan.stride + (within > 0)
         state, frames, failure = self._run(state, count, first) if own else (state, None, None)
         if within >= 0:
-            whole = self.partition.gather_frames(frames)
-            communicator.on_root(partial(append_frames, self.log.folder, trajectory, first, whole))
+            write = partial(append_frames, self.log.folder, trajectory, first)
+            communicator.on_root(
+                partial(writer.submit, write, self.partition.gather_frames(frames))
+            )
         self.log.flush()
         failures = communicator.all_gather(str(failure or ""))
         if any(failures):
@@ -175,17 +179,15 @@ class Runner:
             except BlowUpError as error:
                 return state, None, error
         recorder = Recorder(self.simulation, first, self.plan.atom_frames)
-        parts = [{name: x[None] for name, x in recorder(state).items()}] if first == 0 else []
+        if first == 0:
+            recorder(state)
         try:
             state, seen = recorder.rollout(state, count, self.plan.stride, self.dynamics.thermostat)
             failure = None
         except BlowUpError as error:
             seen, failure = error.seen, error
-        parts += [seen] if seen else []
-        if not parts:
-            return state, Frames({}, {}), failure
-        observed = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        return state, Frames(recorder.frames(observed), recorder.atoms), failure
+        frames = Frames(recorder.frames(seen), recorder.atoms) if seen else Frames({}, {})
+        return state, frames, failure
 
 
 def _stage(plan: Plan, step: int) -> str:

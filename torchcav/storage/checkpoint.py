@@ -37,6 +37,10 @@ class Checkpoint(NamedTuple):
         fork = self.fork and self.fork.map(function)
         return self._replace(state=state, unexcited=unexcited, fork=fork)
 
+    def map_tensors(self, function: Callable[[torch.Tensor], torch.Tensor]) -> "Checkpoint":
+        """Returns a copy with `function` applied to each tensor of its states."""
+        return self.map(lambda state: state.map(function))
+
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     """Replaces the checkpoint in a run's folder, in one atomic step."""

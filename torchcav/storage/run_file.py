@@ -7,7 +7,7 @@ is written after the data that it counts.
 
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +46,11 @@ class Frames(NamedTuple):
 
     values: dict[str, Tensor]
     atoms: AtomFrames
+
+    def map_tensors(self, function: Callable[[Tensor], Tensor]) -> "Frames":
+        """Returns a copy with `function` applied to each tensor."""
+        atoms = {key: (function(x), function(p)) for key, (x, p) in self.atoms.items()}
+        return Frames({name: function(x) for name, x in self.values.items()}, atoms)
 
 
 def _units(name: str) -> str:

@@ -55,6 +55,10 @@ class Coupling:
         energy = self.light_matter(self.cavity, properties[..., :3], properties[..., 3:], photon_q)
         return checked("light_matter", energy, photon_q.shape[:2])
 
+    def takes_any_replicas(self) -> bool:
+        """Whether `energy` treats all replicas alike, so that many states can be joined as such."""
+        return self.cavity is None or (self.closed_form and self.cavity.replicas() is None)
+
     def forces(
         self, positions: Tensor, photon_q: Tensor, graph: bool
     ) -> tuple[Tensor | None, Tensor, Tensor | None]:

@@ -54,9 +54,14 @@ class VelocityVerlet(nn.Module):
     def _photon_inverse_mass(self) -> Tensor:
         return self.masses.new_ones(())
 
+    @derived
+    def _half_inverse_masses(self) -> Tensor:
+        return self.inverse_masses().flatten() / 2
+
     def kinetic(self, momenta: Tensor) -> Tensor:
         """Returns the kinetic energy [...] of momenta [..., atom, 3]."""
-        return momenta.square().flatten(-2) @ self.inverse_masses().flatten() / 2
+        weights = self._half_inverse_masses()  # A matmul would add an operation to every frame.
+        return momenta.square().reshape(-1, len(weights)).mv(weights).view(momenta.shape[:-2])
 
     def propagators(self) -> tuple[Tensor, ...]:
         """Returns cos ωt, sin(ωt)/ω and −ω sin ωt of the free motion, as matrices [bead, bead]."""
