@@ -81,6 +81,7 @@ nav:
       - how-to/gpu.md
       - how-to/many-machines.md
       - how-to/report.md
+      - how-to/optics.md
       - how-to/resonators.md
       - how-to/drives.md
       - how-to/transport.md

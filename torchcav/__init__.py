@@ -14,6 +14,7 @@ from torchcav.cavity.drives import Drive, OnDipoles, OnModes, OnSpot, Pulse
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.light_matter import LightMatterCoupling
 from torchcav.cavity.resonator import Resonator
+from torchcav.config.mirrors import load_mirrors
 from torchcav.config.sources import enlarge
 from torchcav.config.surface_file import load_surface
 from torchcav.design.estimator import Estimator
@@ -28,6 +29,8 @@ from torchcav.errors import (
 )
 from torchcav.importing.api import import_inputs
 from torchcav.loading import load
+from torchcav.optics.materials import load_material
+from torchcav.optics.transfer import transfer_matrix
 from torchcav.reporting.api import report
 from torchcav.runs.check import check
 from torchcav.runs.protocol import run
@@ -35,6 +38,7 @@ from torchcav.runs.runner import Progress
 from torchcav.simulation import Simulation
 from torchcav.state import State
 from torchcav.storage.export import export
+from torchcav.storage.liquid import optical_constants
 from torchcav.storage.run import Run
 from torchcav.storage.run import open_run as open
 from torchcav.structures.calculator import Calculator
@@ -72,12 +76,16 @@ __all__ = [
     "import_inputs",
     "linear_response",
     "load",
+    "load_material",
+    "load_mirrors",
     "load_surface",
     "open",
+    "optical_constants",
     "optimize",
     "report",
     "run",
     "train",
+    "transfer_matrix",
     "units",
     "vibrational_bands",
 ]

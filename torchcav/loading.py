@@ -106,7 +106,7 @@ def build(setup: Setup, with_start: bool = True) -> Simulation:
     config = setup.config
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
-        system = _assemble(setup, build_cavity(config, setup.resonator))
+        system = _assemble(setup)
         if with_start and (path := config.dynamics.start):
             with errors_at(f"dynamics.start = {path}"):
                 size = len(system.integrator.masses), config.modes, config.dynamics.beads
@@ -138,13 +138,13 @@ def _on_its_device(system: System, dynamics: Dynamics) -> System:
 def _probe(overrides: Mapping[str, Any]) -> System:
     """Builds the water on which the kernels of a device are verified."""
     setup = Setup.read("water", overrides)
-    system = _assemble(setup, build_cavity(setup.config, None))
+    system = _assemble(setup)
     system.modules().to(setup.config.dynamics.device)
     return system
 
 
-def _assemble(setup: Setup, cavity: Cavity | None) -> System:
-    """Builds all modules of a system around its cavity, and leaves out only the start.
+def _assemble(setup: Setup) -> System:
+    """Builds all modules of a system, and leaves out only the start.
 
     A learned energy replaces the force field, or is added to it as a correction. One that was
     learned for single molecules leaves the force field the terms between molecules. Boxes are
@@ -166,6 +166,7 @@ def _assemble(setup: Setup, cavity: Cavity | None) -> System:
     topology = modules.build_topology(file, counts)
     masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
     cell = _cell(molecules, masses, file.cutoff)
+    cavity = build_cavity(setup, math.prod(cell))
 
     precision = torch.float32 if dynamics.precision == "mixed" else torch.float64
     backend = Backend(dynamics.backend)

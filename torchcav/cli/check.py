@@ -62,6 +62,15 @@ def _report(summary: dict[str, Any], mode: str) -> str:
                 f"not zero for {error['nonzero_fraction']:.0%} of the modes"
             )
     lines += _band_table(summary["bands"])
+    if cavity := summary["cavity"]:
+        lifetime = f", lifetime {cavity['lifetime_fs']:.4g} fs" if cavity["lifetime_fs"] else ""
+        lines += [
+            "",
+            f"Cavity: frequency {cavity['frequency_cm']:.1f} cm^-1{lifetime}, coupling "
+            f"{cavity['coupling_au']:.4g} au.",
+            f"The coupling is {cavity['times_physical']:.3g} times the physical one, for a liquid "
+            f"of refractive index {cavity['refractive_index']:g} that fills the cavity.",
+        ]
     if summary["peaks"]:
         lines += ["", f"Predicted for photon mode {mode}", peak_table(summary["peaks"])]
     lines += [
@@ -80,13 +89,16 @@ def _report(summary: dict[str, Any], mode: str) -> str:
 def _band_table(bands: list[dict[str, Any]]) -> list[str]:
     if not bands or bands[0]["height"] is None:
         places = ", ".join(f"{band['frequency_cm']:.0f}" for band in bands)
-        return [f"Harmonic bands of the bare liquid, in cm^-1: {places or 'none'}"]
+        strengths = ", ".join(f"{band['intensity_km_per_mol']:.3g}" for band in bands)
+        lines = [f"Harmonic bands of the bare liquid, in cm^-1: {places or 'none'}"]
+        return lines + [f"Their strengths, in km/mol: {strengths}"] * bool(bands)
     row = "{frequency_cm:9.0f}{fwhm_cm:8.0f}{height:8.2f}{thermal_shift_cm:+15.0f}"
+    row += "{resonant_cavity_cm:27.0f}{intensity_km_per_mol:9.1f}"
     return [
         "",
         "Bands of the bare liquid in cm^-1, as a run with this time step shows them",
-        "frequency    FWHM  height  thermal shift  resonant cavity.frequency",
-        *((row + "{resonant_cavity_cm:27.0f}").format(**band) for band in bands),
+        "frequency    FWHM  height  thermal shift  resonant cavity.frequency   km/mol",
+        *(row.format(**band) for band in bands),
     ]
 
 

@@ -12,10 +12,12 @@ from torchcav.cli.encoding import spell_what_cannot_be_encoded
 from torchcav.cli.energy import energy
 from torchcav.cli.exchange import export, import_
 from torchcav.cli.learning import evaluate, train
+from torchcav.cli.optics import optics
 from torchcav.cli.output import say, warn
 from torchcav.cli.report import report
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
+from torchcav.cli.transmission import transmission
 from torchcav.cli.transport import transport
 from torchcav.errors import BlowUpError, InputError
 
@@ -26,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_ANALYSES = spectrum, energy, transport, report
+_ANALYSES = spectrum, energy, transport, optics, transmission, report
 for command in (check, run, *_ANALYSES, design, train, evaluate, import_, export):
     app.command(command.__name__.rstrip("_"))(command)
 

@@ -1,5 +1,6 @@
 """The arguments and options that several commands share."""
 
+import math
 import re
 import tomllib
 from pathlib import Path
@@ -9,7 +10,16 @@ from typer import Argument, Option
 
 from torchcav.config.sources import ConfigSource, enlarge
 from torchcav.errors import InputError, errors_at
-from torchcav.units import NUMBER, PICOSECOND, TIME, Kind, Quantity, e_exponents
+from torchcav.units import (
+    FREQUENCY,
+    NUMBER,
+    PICOSECOND,
+    TIME,
+    WAVENUMBER,
+    Kind,
+    Quantity,
+    e_exponents,
+)
 
 ConfigArgument = Annotated[
     str,
@@ -45,6 +55,18 @@ BareOption = Annotated[
     Option(
         "--bare",
         help="Measure each photon coordinate from 0, as the paper does, and not from its minimum.",
+    ),
+]
+IndexOption = Annotated[
+    float | None,
+    Option(metavar="N", help="The liquid's index above its bands. [default: the run's, or 1]"),
+]
+LocalFieldOption = Annotated[
+    bool | None,
+    Option(
+        "--local-field/--no-local-field",
+        help="Apply Lorentz's local field. [default: if the dipole is that of isolated molecules]",
+        show_default=False,
     ),
 ]
 
@@ -86,6 +108,23 @@ def parse_window(text: str) -> tuple[float, float]:
         raise InputError(f'--window takes two times, as in "1 ps,3 ps", got {text!r}')
     start, stop = (parse_quantity("--window", time, TIME) / PICOSECOND for time in text.split(","))
     return start, stop
+
+
+def parse_limits(option: str, text: str) -> tuple[float, float]:
+    """Parses two frequencies, such as "2800,3900", into cm⁻¹. Each may have another unit."""
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) == 2:
+        low, high = (
+            float(e_exponents(part))
+            if re.fullmatch(NUMBER, part)
+            else parse_quantity(option, part, FREQUENCY) / WAVENUMBER
+            for part in parts
+        )
+        if 0 <= low < high < math.inf:
+            return low, high
+    raise InputError(
+        f"{option} takes two rising frequencies in cm^-1, as in 2800,3900, got {text!r}"
+    )
 
 
 def parse_override(text: str) -> tuple[str, Any]:

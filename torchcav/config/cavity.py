@@ -3,17 +3,31 @@
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainSerializer, WrapValidator, model_validator
 
 from torchcav import units
 from torchcav.cavity.numbering import Numbering
+from torchcav.config.mirrors import MirrorsTable
 from torchcav.config.schema import Section
 from torchcav.config.values import Count, Frequency, FrequencyOrZero, Length, OneOrList, Time, key
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Fractions = Annotated[list[Fraction], Field(min_length=1)]
 Point = Annotated[list[Fraction], Field(min_length=2, max_length=2)]
+PHYSICAL = "physical"
+_AT_MOST_ONE = ("frequency", "wavelength", "mirrors"), ("lifetime", "linewidth", "quality_factor")
+
+
+def _read_coupling(value: Any, read_number: Any) -> Any:
+    if isinstance(value, str) and value.lower() != PHYSICAL:
+        raise InputError(f'must be a valid number or "{PHYSICAL}", got {value!r}')
+    return PHYSICAL if isinstance(value, str) else read_number(value)
+
+
+Coupling = Annotated[
+    float, Field(ge=0), WrapValidator(_read_coupling), PlainSerializer(lambda value: value)
+]
 
 
 def _evenly_spaced(boxes: int) -> list[float]:
@@ -88,8 +102,16 @@ class Cavity(Section):
     uniform in the plane of the mirrors, and has one box in a single mode.
     """
 
-    frequency: Frequency = key("the frequency ω_⊥ of the cavity at normal incidence")
-    coupling: Annotated[float, Field(ge=0)] = key("the coupling strength ε at ω_⊥, in atomic units")
+    frequency: Frequency | None = key(
+        "the frequency ω_⊥ of the cavity at normal incidence", None, "required, or from `mirrors`"
+    )
+    wavelength: Length | None = key("in place of `frequency`: its wavelength in vacuum", None)
+    coupling: Coupling | None = key(
+        'the coupling strength ε at ω_⊥, in atomic units; or `"physical"`, for [that of a cavity '
+        "which the liquid fills](optics.md#the-physical-coupling)",
+        None,
+        "required, or from `mirrors`",
+    )
     x: Axis | None = None
     y: Axis | None = None
     z: Depth | None = None
@@ -100,17 +122,62 @@ class Cavity(Section):
         "the time in which an empty mode's energy falls to 1/e. A list gives one time for each "
         "mode, with l_x running fastest.",
         None,
-        "no loss",
+        "no loss, or from `mirrors`",
     )
+    linewidth: Frequency | None = key(
+        "in place of `lifetime`: the full width at half height of an empty mode", None
+    )
+    quality_factor: float | None = key("in place of `lifetime`: ω_⊥ over that width", None)
     weights: list[Annotated[float, Field(ge=0)]] | None = key(
         "for each box, [how much liquid it stands for](resonators.md#weights)", None, "all 1"
     )
     refractive_index: Annotated[float, Field(gt=0)] = key(
-        "the index n, which turns spacings into lengths and velocities. It changes no frequency.",
+        "the liquid's index n, which turns spacings into lengths and velocities, and enters the "
+        "physical coupling and the modes of `mirrors`. It does not change `frequency`.",
         1.0,
     )
     edges: Edges | None = None
     resonator: ResonatorTable | None = None
+    mirrors: MirrorsTable | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_laboratory_units(cls, data: Any) -> Any:
+        """Rewrites a wavelength as `frequency`, and a linewidth or a quality as `lifetime`."""
+        if not isinstance(data, dict):
+            return data
+        data = dict(data)
+        for names in _AT_MOST_ONE:
+            if len(given := [name for name in names if data.get(name) is not None]) > 1:
+                raise InputError(f"give only one of {' and '.join(given)}")
+
+        def read(name: str, kind: units.Kind) -> float:
+            with errors_at(name):
+                return units.parse_quantity(data[name], kind, "positive")
+
+        if data.get("wavelength") is not None:
+            frequency = 2 * math.pi * units.SPEED_OF_LIGHT / read("wavelength", units.LENGTH)
+            data["frequency"] = f"{frequency / units.WAVENUMBER:.12g} cm^-1"
+        width = None if data.get("linewidth") is None else read("linewidth", units.FREQUENCY)
+        if (quality := data.get("quality_factor")) is not None:
+            if type(quality) not in (int, float) or not 0 < quality < math.inf:
+                raise InputError(f"quality_factor must be a positive number, got {quality!r}")
+            if data.get("frequency") is None:
+                raise InputError("quality_factor needs a frequency or a wavelength; give linewidth")
+            width = read("frequency", units.FREQUENCY) / quality
+        if width:
+            data["lifetime"] = f"{1 / width / units.FEMTOSECOND:.12g} fs"
+        rewritten = "wavelength", "linewidth", "quality_factor"
+        return {name: value for name, value in data.items() if name not in rewritten}
+
+    @model_validator(mode="after")
+    def _mirrors_alone(self) -> Self:
+        if self.mirrors and isinstance(self.coupling, float):
+            raise InputError("mirrors give the coupling, so leave out coupling")
+        if self.mirrors and (self.z or self.resonator):
+            other = "z" if self.z else "resonator"
+            raise InputError(f"mirrors give the modes of one order, so leave out {other}")
+        return self
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
@@ -144,6 +211,11 @@ class Cavity(Section):
             if values is not None and len(values) != boxes:
                 raise InputError(f"{name} lists {len(values)} values, for {boxes} boxes")
         return self
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether the coupling follows from the liquid, and is not given as a number."""
+        return not isinstance(self.coupling, float)
 
     def numbering(self) -> Numbering:
         """Returns the rule that numbers the modes by l_x, l_y and the order."""

@@ -6,8 +6,10 @@ from typing import Any
 from torchcav.cavity.drives import Drive, OnDipoles, OnModes, OnSpot, Pulse
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.modes import MOST_COUPLINGS, FabryPerotCavity, Layers, UniformCavity
+from torchcav.config.dielectric import fill
 from torchcav.config.drives import DriveTable
-from torchcav.config.resonator_file import Arrays, resonator_of
+from torchcav.config.resonator_file import resonator_of
+from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config
 from torchcav.dynamics.baths.edges import MOST_MODES, AbsorbingEdges
 from torchcav.errors import InputError, errors_at
@@ -15,18 +17,29 @@ from torchcav.errors import InputError, errors_at
 _MOST_BOXES = 2 * 10**6
 
 
-def build_cavity(config: Config, resonator: Arrays | None) -> Cavity | None:
+def build_cavity(setup: Setup, volume: float) -> Cavity | None:
     """Builds the module for `[cavity]`, or returns None for a bare liquid.
 
-    `resonator` holds the arrays of `cavity.resonator`, if the config has that table.
+    `volume` is that of one box, in bohr³.
     """
-    cavity = config.cavity
-    if cavity is None:
+    if setup.config.cavity is None:
         return None
-    strength = cavity.frequency, cavity.coupling
-    more: dict[str, Any] = {"lifetime": cavity.lifetime, "weights": cavity.weights}
-    if resonator is not None:
-        return resonator_of(resonator, *strength, **more)
+    cavity = _as_written(setup)
+    fill(cavity, setup, volume)
+    return cavity
+
+
+def _as_written(setup: Setup) -> Cavity:
+    """Builds the modes that the config describes. A physical coupling is still 0."""
+    config, cavity, mode = setup.config, setup.config.cavity, setup.mirror_mode
+    assert cavity is not None
+    frequency = mode.frequency if mode else cavity.frequency
+    assert frequency is not None
+    strength = frequency, cavity.coupling if isinstance(cavity.coupling, float) else 0.0
+    lifetime = cavity.lifetime or (mode.lifetime if mode else None)
+    more: dict[str, Any] = {"lifetime": lifetime, "weights": cavity.weights}
+    if setup.resonator is not None:
+        return resonator_of(setup.resonator, *strength, **more)
     if config.boxes > _MOST_BOXES:
         raise InputError(f"cavity has {config.boxes} boxes; the limit is {_MOST_BOXES:.0e}")
     resolved = all(axis.modes <= (axis.boxes or 0) for axis in (cavity.x, cavity.y) if axis)

@@ -14,6 +14,8 @@ RESONATOR_KEY = "cavity.resonator.file"
 _ALTERNATIVES = [
     {"molecules.cell", "molecules.density"},
     {"kick.displacement", "kick.quanta"},
+    {"cavity.frequency", "cavity.wavelength"},
+    {"cavity.lifetime", "cavity.linewidth", "cavity.quality_factor"},
     {"cavity.x.boxes", "cavity.x.positions", "cavity.positions"},
     {"cavity.y.boxes", "cavity.y.positions", "cavity.positions"},
     {"cavity.z.boxes", "cavity.z.positions", "cavity.z.heights"},
@@ -31,6 +33,8 @@ def drop_alternatives(data: dict[str, Any], overrides: Mapping[str, Any]) -> Non
     replaced = [key for group in _ALTERNATIVES if group & given for key in group - given]
     if RESONATOR_KEY in given:
         replaced += [f"cavity.{key}" for key in _REPLACED_BY_RESONATOR]
+    if any(key.split(".")[:2] == ["cavity", "mirrors"] for key in given):
+        replaced += ["cavity.frequency", "cavity.wavelength", "cavity.coupling"]
     for key in replaced:
         table_of(data, key, create=False).pop(key.rpartition(".")[2], None)
 

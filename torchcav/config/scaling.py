@@ -39,7 +39,7 @@ def enlarged(config: Config, boxes: int, modes: int) -> dict[str, Any]:
         data["molecules"] |= _larger_box(config.molecules, boxes)
     else:
         raise InputError(f"the factor on the modes must be 1 where cavity.x is absent, got {modes}")
-    if cavity:
+    if cavity and not cavity.is_physical:
         data["cavity"]["coupling"] /= math.sqrt(brightness)
     if kick := config.kick:
         # The kick keeps its in-plane frequency, and its energy per molecule.

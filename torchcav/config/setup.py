@@ -5,14 +5,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.config.models import Models
 from torchcav.config.resonator_file import Arrays, arrays_of, parse_arrays
 from torchcav.config.simulation import Config, check_drive_name
 from torchcav.config.sources import ConfigSource, read_config
-from torchcav.errors import InputError
+from torchcav.errors import InputError, errors_at
 from torchcav.formats.files import read_bytes
+from torchcav.optics.mirrors import MirrorMode
 from torchcav.structures.calculator import Calculator
 
 
@@ -26,6 +29,7 @@ class Setup:
         resonator: the modes of `cavity.resonator`, or of a cavity module that the user passed.
         calculator: the user's calculator, which replaces the energy, the dipole or both.
         drives: the drives that were given in Python, in addition to those of the config.
+        mirror_mode: the mode that `cavity.mirrors` have with the liquid between them.
     """
 
     config: Config
@@ -33,6 +37,7 @@ class Setup:
     resonator: Arrays | None = None
     calculator: Calculator | None = None
     drives: Mapping[str, Drive] = field(default_factory=dict)
+    mirror_mode: MirrorMode | None = None
 
     @classmethod
     def read(
@@ -52,13 +57,20 @@ class Setup:
             if table.file is None:
                 raise InputError("cavity.resonator has no file, so pass its module as cavity=")
             resonator = parse_arrays(read_bytes(Path(table.file)), table.file)
+        filled = cavity is not None or (resonator or {}).get("refractive_index", 1) != 1
+        if filled and config.molecules.polarizability:
+            raise InputError(
+                "a cavity module, or a resonator with a refractive index, has the modes of the "
+                "filled cavity already, so leave out molecules.polarizability"
+            )
         if not isinstance(drives, Mapping | None):
             raise InputError('drives must be a dict, as in {"pump": torchcav.Drive(...)}')
         for name, drive in (drives or {}).items():
             check_drive_name(name)
             if name in (config.drives or ()) or not isinstance(drive, Drive):
                 raise InputError(f"drives[{name!r}] must be a torchcav.Drive that the config lacks")
-        return cls(config, Models.read(config.molecules), resonator, calculator, dict(drives or {}))
+        models = Models.read(config.molecules)
+        return cls(config, models, resonator, calculator, dict(drives or {}), _mirror_mode(config))
 
     @property
     def excited(self) -> bool:
@@ -76,6 +88,15 @@ class Setup:
             return self
         kick = self.config.kick.model_copy(update={"bare": bare})
         return replace(self, config=self.config.model_copy(update={"kick": kick}))
+
+
+def _mirror_mode(config: Config) -> MirrorMode | None:
+    """Computes the mode of `cavity.mirrors` as plain numbers, if the config has that table."""
+    if not (config.cavity and config.cavity.mirrors):
+        return None
+    with errors_at("cavity.mirrors"), torch.device("cpu"), torch.no_grad():
+        mode = config.cavity.mirrors.build().mode(config.refractive_index or 1.0)
+    return MirrorMode(*map(float, mode))
 
 
 def _with_cavity(overrides: Mapping[str, Any], cavity: Cavity) -> dict[str, Any]:

@@ -55,6 +55,27 @@ def check_drive_name(name: object) -> None:
         raise InputError(f"torch keeps the name {name!r} for itself, so no drive can have it")
 
 
+class Polarizability(Section):
+    """This table gives the liquid a [constant polarizability](optics.md#polarizability).
+
+    `cavity.frequency`, `cavity.coupling` and the spacings are then those of the empty cavity.
+    """
+
+    refractive_index: Annotated[float, Field(ge=1, lt=10)] = key(
+        "the liquid's refractive index n∞ above all its vibrational bands"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _constant(cls, data: Any) -> Any:
+        if isinstance(data, str):
+            raise InputError(
+                "only a constant polarizability is supported, as in { refractive_index = 1.33 }, "
+                f"got {data!r}"
+            )
+        return data
+
+
 class Molecules(Section):
     """The molecules in one periodic box. Give the size of the box as either `cell` or `density`."""
 
@@ -76,6 +97,12 @@ class Molecules(Section):
         'the force field, or a [learned energy](surfaces.md#energies): `"co2-energy"`, or a path',
         "force-field",
     )
+    polarizability: Polarizability | None = None
+    local_field: bool | None = key(
+        "whether the dipole lacks the [local field](optics.md#the-local-field) of the liquid",
+        None,
+        "if it was learned for isolated molecules",
+    )
     ewald_error: Annotated[float, Field(ge=1e-14, le=1e-3)] | None = key(
         "the RMS force error of the Ewald sum, in hartree/bohr. Below 2e-7, use double precision.",
         None,
@@ -87,6 +114,11 @@ class Molecules(Section):
         if (self.cell is None) == (self.density is None):
             raise InputError("give exactly one of cell and density")
         return self
+
+    @property
+    def total_count(self) -> int:
+        """The number of molecules of all species in one box."""
+        return self.count if isinstance(self.count, int) else sum(self.count.values())
 
 
 class Dynamics(Section):
@@ -207,6 +239,27 @@ class Config(Section):
             with errors_at("kick.mode"):
                 self.cavity.numbering().number(self.kick.mode)
         return self
+
+    @model_validator(mode="after")
+    def _cavity_is_complete(self) -> Self:
+        if cavity := self.cavity:
+            missing = [name for name in ("frequency", "coupling") if getattr(cavity, name) is None]
+            if missing and not cavity.mirrors:
+                raise InputError("; ".join(f"cavity.{name} is missing" for name in missing))
+            if cavity.refractive_index not in (1, self.refractive_index):
+                raise InputError(
+                    "molecules.polarizability gives the liquid's refractive index, so leave out "
+                    "cavity.refractive_index"
+                )
+        return self
+
+    @property
+    def refractive_index(self) -> float | None:
+        """The liquid's refractive index above its bands, if the config gives one."""
+        if self.molecules.polarizability:
+            return self.molecules.polarizability.refractive_index
+        given = self.cavity.refractive_index if self.cavity else 1
+        return None if given == 1 else given
 
     @property
     def ewald_error(self) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchcav.config.mirrors import anchor_materials
 from torchcav.config.overrides import RESONATOR_KEY, drop_alternatives, override, plain, table_of
 from torchcav.config.resonator_file import parse_arrays
 from torchcav.config.scaling import enlarged
@@ -154,3 +155,4 @@ def _anchor_paths(data: dict[str, Any], base: Path) -> None:
         table, name = table_of(data, key, create=False), key.rpartition(".")[2]
         if name in table:
             table[name] = anchor(key, table[name], base)
+    anchor_materials(table_of(data, "cavity.mirrors.layers", create=False), base)

@@ -194,6 +194,12 @@ class DesignFile(Section):
             refusal = f"{key} cannot be free"
             if axis and not getattr(cavity, axis, None):
                 raise InputError(f"{refusal}: the config has no cavity.{axis}")
+            if cavity and (cavity.is_physical or config.molecules.polarizability):
+                raise InputError(
+                    f"{refusal}: with mirrors, a physical coupling or a polarizability, the modes "
+                    "and their coupling depend on each other. Give the coupling as a number, and "
+                    "the frequency of the filled cavity."
+                )
             if cavity and cavity.resonator and key != "cavity.coupling":
                 raise InputError(f"{refusal}: the resonator's file sets its modes")
             if cavity and cavity.edges and key.endswith("spacing"):

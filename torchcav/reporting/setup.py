@@ -14,7 +14,7 @@ from torchcav.reporting.blocks import Block, Table, shortened
 from torchcav.runs.log import BACKEND_ENTRY, LOG_FILE, read_log
 from torchcav.storage.run import Run
 from torchcav.storage.run_file import RUN_FILE
-from torchcav.units import GRAM_PER_CM3, WAVENUMBER
+from torchcav.units import FEMTOSECOND, GRAM_PER_CM3, WAVENUMBER
 
 _MOST_KEYS = 300
 _LONGEST_VALUE = 300
@@ -70,15 +70,19 @@ def _cavity(run: Run, config: Config) -> Iterator[tuple[str, str]]:
     kind = "2D Fabry-Pérot" if cavity.y else "1D Fabry-Pérot" if cavity.x else "uniform"
     parts = [
         "a resonator given by its modes" if cavity.resonator else kind,
-        f"frequency {cavity.frequency.text}",
-        f"coupling {cavity.coupling:g} au",
+        f"frequency {cavity.frequency.text}" if cavity.frequency else "frequency from the mirrors",
+        "the physical coupling" if cavity.is_physical else f"coupling {cavity.coupling:g} au",
     ]
+    parts += [f"mirrors {cavity.mirrors.distance.text} apart"] if cavity.mirrors else []
+    parts += [f"refractive index {n:g}"] if (n := config.refractive_index) else []
     parts += [f"orders {', '.join(map(str, cavity.z.orders))}"] if cavity.z else []
     parts += ["weighted boxes"] if cavity.weights else []
     yield "Cavity", "; ".join(parts)
     low, high = (f"{x(run.mode_frequency) / WAVENUMBER:.1f}" for x in (np.min, np.max))
     span = f"at {low}" if low == high else f"from {low} to {high}"
-    yield "Modes", f"{config.modes:,}, {span} cm⁻¹ in the empty cavity"
+    screened = config.molecules.polarizability or cavity.mirrors
+    where = "without the liquid's vibrations" if screened else "in the empty cavity"
+    yield "Modes", f"{config.modes:,}, {span} cm⁻¹ {where}"
     losses = []
     if isinstance(cavity.lifetime, tuple):
         losses.append(f"lifetimes from {min(cavity.lifetime).text} to {max(cavity.lifetime).text}")
@@ -86,6 +90,8 @@ def _cavity(run: Run, config: Config) -> Iterator[tuple[str, str]]:
         losses.append(f"a lifetime of {cavity.lifetime.text}")
     elif cavity.resonator and run.cavity().lifetime is not None:
         losses.append("the resonator's own lifetimes")
+    elif cavity.mirrors and (lifetime := run.cavity().lifetime) is not None:
+        losses.append(f"a lifetime of {lifetime.item() / FEMTOSECOND:.4g} fs, from the mirrors")
     if cavity.edges:
         losses.append(f"absorbing edges of {cavity.edges.width.text}")
     yield "Loss", "; ".join(losses) or "none"

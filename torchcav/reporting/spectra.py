@@ -13,6 +13,7 @@ from torchcav.reporting.blocks import Block, Picture, Table, Text, attempt, new_
 from torchcav.reporting.frames import excited, excited_index, expect_frames, mode_at
 from torchcav.reporting.numbers import with_error
 from torchcav.reporting.prediction import Predictor
+from torchcav.storage.liquid import measure_liquid
 from torchcav.storage.run import Run
 from torchcav.units import WAVENUMBER
 
@@ -40,6 +41,7 @@ def spectra(run: Run, predictor: Predictor) -> Iterator[Block]:
         name = f"photon mode {run.numbering.name(mode)}"
         yield from attempt(f"spectrum of {name}", _photon(run, mode, name, predictor, width))
     yield from attempt("spectrum of the dipole", _dipole(run))
+    yield from attempt("band strengths", _strengths(run))
 
 
 def _shown_modes(run: Run) -> list[tuple[int, ...]]:
@@ -69,6 +71,22 @@ def _dipole(run: Run) -> Iterator[Block]:
     if len(run.mode_index):
         caption += " Vibrations that do not couple to the cavity appear at the bare liquid's bands."
     yield _picture("the total dipole", caption, run.dipole_spectrum(), None)
+
+
+def _strengths(run: Run) -> Iterator[Block]:
+    liquid, doubts = measure_liquid(run, None, None, RESOLUTION_CM)
+    rows = [
+        (
+            f"{band.low_cm:.0f} to {band.high_cm:.0f}",
+            with_error(band.frequency_cm, band.frequency_error_cm, ".1f"),
+            with_error(band.plasma_frequency_cm, band.plasma_frequency_error_cm, ".1f"),
+            with_error(band.intensity_km_per_mol, band.intensity_error_km_per_mol, ".2f"),
+        )
+        for band in liquid.bands()
+    ]
+    header = "limits (cm⁻¹)", "centre (cm⁻¹)", "plasma frequency (cm⁻¹)", "intensity (km/mol)"
+    yield Table("Band strengths of the bare liquid", rows, header)
+    yield Text(" ".join([*liquid.notes, *(f"Note that {text}" for text in doubts)]))
 
 
 def _picture(name: str, caption: str, found: Spectrum, predicted: Spectrum | None) -> Picture:

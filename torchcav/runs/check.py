@@ -1,5 +1,6 @@
 """Predicts the spectrum, the cost and the problems of a config, before a long run."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import torch
 
 from torchcav.analysis.bands import Bands, vibrational_bands
+from torchcav.analysis.optical_constants import km_per_mol
 from torchcav.analysis.response import LinearResponse, linear_response
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.numbering import Mode
 from torchcav.cavity.symmetry import SymmetryError, symmetry_errors
+from torchcav.config import dielectric
 from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource
 from torchcav.dynamics.initialization import opening_state
@@ -23,7 +26,7 @@ from torchcav.runs.feasibility import expect_resolved
 from torchcav.runs.health import opening_warnings
 from torchcav.runs.plan import Plan
 from torchcav.simulation import system_of, with_settings
-from torchcav.units import WAVENUMBER
+from torchcav.units import FEMTOSECOND, WAVENUMBER
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Check:
 
     Attributes:
         summary: what `torchcav check --json` prints. Its keys are `symmetry_error`, `warnings`,
-            `bands`, `peaks`, `size`, `backend` and `cost`.
+            `bands`, `cavity`, `peaks`, `size`, `backend` and `cost`.
         bands: the infrared bands of the liquid outside the cavity.
         response: the polaritons from linear response, with the shift in frequency that the Verlet
             integrator causes. It is None if there is no cavity.
@@ -93,10 +96,12 @@ def check(
     problems += shortage(cost, simulation.masses.device)
     if simulation.edges:
         problems.append("the predicted line widths leave out the absorbing edges")
+    volume = math.prod(map(float, simulation.cell))
     summary = {
         "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
         "warnings": list(dict.fromkeys(problems)),
-        "bands": _band_rows(bands, simulation.timestep),
+        "bands": _band_rows(bands, simulation.timestep, setup, volume),
+        "cavity": _cavity_row(setup, simulation.cavity, volume) if settings.cavity else None,
         "peaks": list(map(asdict, response.spectrum(mode).peaks())) if response else [],
         "size": {
             "boxes": settings.boxes,
@@ -112,14 +117,34 @@ def check(
     return Check(summary, bands, response)
 
 
-def _band_rows(bands: Bands, timestep: float) -> list[dict[str, float | None]]:
+def _cavity_row(setup: Setup, cavity: Any, volume: float) -> dict[str, float | None]:
+    """Returns the parameters of the cavity with the liquid in it. Of lifetimes, it is the least."""
+    lifetime = math.inf if cavity.lifetime is None else cavity.lifetime.min().item()
+    return {
+        "frequency_cm": cavity.frequency.item() / WAVENUMBER,
+        "lifetime_fs": lifetime / FEMTOSECOND if math.isfinite(lifetime) else None,
+        "coupling_au": cavity.coupling.item(),
+        "times_physical": dielectric.times_physical(setup, cavity, volume),
+        "refractive_index": dielectric.background_index(setup),
+    }
+
+
+def _band_rows(
+    bands: Bands, timestep: float, setup: Setup, volume: float
+) -> list[dict[str, float | None]]:
     """Returns a dict for each band. Measured bands get the Verlet shift, as a run would show."""
     seen = 2 / timestep * (bands.frequency * timestep / 2).asin()
+    index = dielectric.background_index(setup)
+    enhanced = dielectric.local_field(setup, index) ** 2 * bands.strength
+    plasma = ((4 * math.pi * enhanced / volume).sqrt() / WAVENUMBER).tolist()
+    volume_per_molecule = volume / setup.config.molecules.total_count
     return [
         {
             "frequency_cm": float(seen[n] if shape else bands.frequency[n]) / WAVENUMBER,
             "thermal_shift_cm": float(bands.shift[n]) / WAVENUMBER,
             "strength_au": float(bands.strength[n]),
+            "plasma_frequency_cm": plasma[n],
+            "intensity_km_per_mol": km_per_mol(plasma[n], index, volume_per_molecule),
             "resonant_cavity_cm": float(bands.frequency[n]) / WAVENUMBER,
             "fwhm_cm": shape.width / WAVENUMBER if shape else None,
             "height": shape.height if shape else None,

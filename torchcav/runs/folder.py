@@ -95,9 +95,12 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
     ]
     arrays = _changed(stored.resonator or {}, setup.resonator or {}, _alike)
     changed += [f"the resonator's {name} has changed" for name in arrays]
+    modes = [np.array(each.mirror_mode or ()) for each in (stored, setup)]
+    if not changed and not np.allclose(*modes, rtol=1e-8, atol=0):
+        changed.append("the optical constants of a material in cavity.mirrors have changed")
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
-    return setup, replace(stored, drives=setup.drives)
+    return replace(setup, mirror_mode=stored.mirror_mode), replace(stored, drives=setup.drives)
 
 
 def _changed_drives(stored: DriveTables, simulation: Simulation) -> list[str]:

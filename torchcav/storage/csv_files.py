@@ -14,7 +14,7 @@ from torchcav.formats.files import write_table
 REPORT_FILE = "report.html"
 ANALYSIS_FILE = re.compile(
     r"(spectrum_(dipole(_[xyz]+)?|mode(_\d+){1,3})|dispersion(_ly_\d+(_order_\d+)?)?"
-    rf"|(photon_energy|transport_[xy])(_bare)?)\.(csv|png)|{re.escape(REPORT_FILE)}"
+    rf"|(photon_energy|transport_[xy])(_bare)?|optics)\.(csv|png)|{re.escape(REPORT_FILE)}"
 )
 
 

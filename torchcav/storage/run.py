@@ -1,5 +1,6 @@
 """A stored run, which is read only as far as it is used, with its spectra and photon energies."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from itertools import starmap
@@ -350,7 +351,7 @@ class Run:
         """
         setup = self.stored_setup()
         with torch.device("cpu"), torch.inference_mode(False):
-            cavity = build_cavity(setup.config, setup.resonator)
+            cavity = build_cavity(setup, math.prod(self.cell.tolist()))
         if cavity is None:
             raise InputError("this run has no cavity")
         return cavity

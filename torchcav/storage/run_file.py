@@ -5,6 +5,7 @@ job cannot corrupt the file. The dataset `frames` counts the frames that each tr
 is written after the data that it counts.
 """
 
+import json
 import math
 import uuid
 from collections.abc import Callable, Mapping
@@ -106,6 +107,8 @@ def create_run(
         file.attrs["run_id"] = uuid.uuid4().hex
         file["config"] = tomli_w.dumps(config.resolved())
         file["force_field"] = models.force_field
+        if setup.mirror_mode:
+            file["mirror_mode"] = json.dumps(setup.mirror_mode._asdict())
         files = {f"surfaces/{role}": surface.content for role, surface in models.surfaces.items()}
         if setup.resonator:
             files["resonator"] = content_of(setup.resonator)

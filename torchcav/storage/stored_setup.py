@@ -1,5 +1,6 @@
 """Reads the config, the models and the drives that a stored run was made from."""
 
+import json
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from torchcav.config.schema import validate
 from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config
 from torchcav.config.surface_file import parse_surface
+from torchcav.optics.mirrors import MirrorMode
 from torchcav.storage import hdf5
 from torchcav.storage.run_file import RUN_FILE
 
@@ -32,7 +34,9 @@ def setup_in(file: h5py.File, path: Path) -> Setup:
     modes = file["resonator"][()].tobytes() if "resonator" in file else None
     surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
     resonator = parse_arrays(modes, str(path)) if modes else None
-    return Setup(validate(Config, data, str(path)), Models(force_field, surfaces), resonator)
+    mode = MirrorMode(**json.loads(file["mirror_mode"][()])) if "mirror_mode" in file else None
+    config = validate(Config, data, str(path))
+    return Setup(config, Models(force_field, surfaces), resonator, mirror_mode=mode)
 
 
 def stored_config(file: h5py.File) -> dict[str, Any]:
