@@ -27,6 +27,8 @@ from torchcav.errors import (
     NoiseWarning,
     PerformanceWarning,
 )
+from torchcav.external.model import TorchModel
+from torchcav.external.torchsim import TorchSimModel
 from torchcav.importing.api import import_inputs
 from torchcav.loading import load
 from torchcav.optics.materials import load_material
@@ -68,6 +70,8 @@ __all__ = [
     "Simulation",
     "Spectrum",
     "State",
+    "TorchModel",
+    "TorchSimModel",
     "Trajectories",
     "check",
     "enlarge",

@@ -17,6 +17,7 @@ from torchcav.communicator import join
 from torchcav.config import force_field_modules as modules
 from torchcav.config.cavity_modules import build_cavity, build_drives, build_edges
 from torchcav.config.devices import automatic, chosen_device
+from torchcav.config.dielectric import background_index
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
 from torchcav.config.setup import Setup
@@ -33,6 +34,8 @@ from torchcav.dynamics.kick import Kick
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.dynamics.system import System
 from torchcav.errors import InputError, Notice, PerformanceWarning, errors_at
+from torchcav.external.bound import BoundModel
+from torchcav.external.model import TorchModel
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.force_field import ForceField, SumOfTerms
@@ -57,6 +60,8 @@ def load(
     config: ConfigSource,
     overrides: Mapping[str, Any] | None = None,
     *,
+    potential: TorchModel | None = None,
+    dipole: TorchModel | None = None,
     calculator: Calculator | None = None,
     cavity: Cavity | None = None,
     drives: Mapping[str, Drive] | None = None,
@@ -74,6 +79,8 @@ def load(
         overrides: values by dotted key, as in `{"dynamics.timestep": "0.25 fs"}`. None removes a
             key, so `{"cavity": None}` gives the bare liquid. Setting a key also removes its
             alternative, as `molecules.density` removes `molecules.cell`.
+        potential: a `TorchModel` or a `TorchSimModel` that gives the molecules' energy.
+        dipole: a `TorchModel` that gives their dipole.
         calculator: a `Calculator` that replaces the force field, the dipole or both.
         cavity: a `Cavity` module that replaces the table `[cavity]`, and thereby sets the numbers
             of boxes and modes. The simulation holds this very module, so gradients reach it.
@@ -90,7 +97,7 @@ def load(
         state, dipoles = sim.rollout(sim.initial_state(), 100, observe=sim.dipoles, stride=4)
         ```
     """
-    setup = Setup.read(config, overrides, calculator, cavity, drives)
+    setup = Setup.read(config, overrides, calculator, cavity, drives, potential, dipole)
     simulation = build(setup)
     if cavity is not None:  # itself, so that gradients reach its parameters
         simulation.cavity = cavity.to(simulation.masses.device)
@@ -147,8 +154,9 @@ def _assemble(setup: Setup) -> System:
     """Builds all modules of a system, and leaves out only the start.
 
     A learned energy replaces the force field, or is added to it as a correction. One that was
-    learned for single molecules leaves the force field the terms between molecules. Boxes are
-    always packed with the whole force field, without its charges.
+    learned for single molecules leaves the force field the terms between molecules. The same
+    holds for a torch model. Boxes are always packed with the whole force field, without its
+    charges.
     """
     config, models = setup.config, setup.models
     molecules, dynamics = config.molecules, config.dynamics
@@ -180,6 +188,8 @@ def _assemble(setup: Setup) -> System:
     }
     energy = surfaces.get("energy")
     molecular = energy is not None and energy.network.shape.size == "molecular"
+    if (model := setup.external.get("potential")) and not model.correction:
+        molecular = model.per_molecule
     kept = topology.between_molecules() if molecular else topology
     pairs = modules.build_pairs(file, kept, cell, precision)
     force_field = modules.build_force_field(file, kept, pairs, config.ewald_error, backend)
@@ -192,11 +202,14 @@ def _assemble(setup: Setup) -> System:
     dipole: nn.Module = surfaces.get("dipole") or modules.build_dipole(file, topology, force_field)
     if setup.calculator is not None:
         potential, dipole = _calculated(setup.calculator, box, models, potential, dipole)
+    packer = Packer(topology, cell, uncharged)
+    potential = _with_model(setup, "potential", potential, box, packer)
+    dipole = _with_model(setup, "dipole", dipole, box, packer)
     if dynamics.slow_every > 1:
         if force_field not in potential.modules():
             raise InputError(
                 "dynamics.slow_every needs the force field's Lennard-Jones and Coulomb terms, "
-                "which this learned energy or calculator replaces"
+                "which this learned energy, torch model or calculator replaces"
             )
         expect_no_resonance(dynamics, _highest_at_rest(uncharged, topology, masses, cavity))
     integrator, thermostat = _dynamics(dynamics, masses)
@@ -212,7 +225,7 @@ def _assemble(setup: Setup) -> System:
         seed=config.seed,
         shard=Shard.of(config.boxes),
         structure=box,
-        packer=Packer(topology, cell, uncharged),
+        packer=packer,
         backend=backend,
         modes=config.modes,
         replicas=dynamics.replicas or 1,
@@ -252,6 +265,32 @@ def _calculated(
         Calculated(shared, "energy") if calculator.energy else potential,
         Calculated(shared, "dipole") if calculator.dipole else dipole,
     )
+
+
+def _with_model(
+    setup: Setup, role: str, module: nn.Module, box: Structure, packer: Packer
+) -> nn.Module:
+    """Puts the user's "potential" or "dipole" in place of the config's `module`, or adds it."""
+    if (model := setup.external.get(role)) is None:
+        return module
+    output = "energy" if role == "potential" else role
+    calculated = getattr(setup.calculator, output, False)
+    if not model.correction and (calculated or output in setup.models.surfaces):
+        raise InputError(
+            f"{'the calculator' if calculated else f'molecules.{output}'} and {role}= both give "
+            f"the {output}. To add the two, set correction=True."
+        )
+    undecided = setup.config.molecules.local_field is None and background_index(setup) != 1
+    if role == "dipole" and model.per_molecule and not model.correction and undecided:
+        raise InputError(
+            "the liquid has a refractive index, so set molecules.local_field: true if this "
+            "dipole is that of an isolated molecule, and false if it was fitted to the liquid"
+        )
+    with errors_at(role):
+        bound = BoundModel(model, role, box, packer.rough_box())
+    if model.correction or (model.per_molecule and role == "potential"):
+        return SumOfTerms({"kept": module, "model": bound})
+    return bound
 
 
 def _dynamics(dynamics: Dynamics, masses: torch.Tensor) -> tuple[VelocityVerlet, Langevin]:

@@ -10,6 +10,7 @@ import torch
 import torchcav as tc
 from tests.support.interface import INTERNAL_CONSTRUCTORS
 from tests.support.manual import code_blocks
+from tests.support.torch_models import marks_of
 
 PUBLIC = {name: getattr(tc, name) for name in tc.__all__ if callable(getattr(tc, name))}
 
@@ -56,9 +57,13 @@ def test_the_docstring_has_every_argument_and_an_example(name):
     assert re.search(r"(?m)^Examples?:$", text) and examples(PUBLIC[name])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "value", [pytest.param(value, id=name) for name, value in with_methods() if examples(value)]
+    "value",
+    [
+        pytest.param(value, id=name, marks=marks_of(examples(value), otherwise=[pytest.mark.slow]))
+        for name, value in with_methods()
+        if examples(value)
+    ],
 )
 def test_the_example_runs(value, run_examples):
     run_examples(examples(value), tc=tc, torch=torch)

@@ -10,6 +10,7 @@ import typer
 import torchcav as tc
 from tests.support.helpers import ROOT
 from tests.support.manual import PAGES, code_blocks, manual_page
+from tests.support.torch_models import marks_of
 from torchcav.cli.main import app
 from torchcav.config.schema import flat
 
@@ -18,14 +19,12 @@ def blocks(page, language):
     return code_blocks((ROOT / page).read_text("utf-8"), language)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] * ("/tutorials/" in page or "design" in page))
-        for page in PAGES
-        if blocks(page, "python")
-    ],
-)
+def marked(page):
+    slow = [pytest.mark.slow] * ("/tutorials/" in page or "design" in page)
+    return pytest.param(page, marks=marks_of(blocks(page, "python"), otherwise=slow))
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, run_examples):
     run_examples(blocks(page, "python"))
 

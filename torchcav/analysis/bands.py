@@ -107,8 +107,9 @@ def vibrational_bands(
     share = min(1.0, _ORDINARY_BOX / len(bare.masses))
     boxes = hessian_boxes = math.ceil(share * _HESSIAN_BOXES)
     environment_model = any(map(_is_environment_model, bare.modules()))
+    costly = environment_model or bool(system_of(bare).torch_models())
     atoms = len(bare.masses) * bare.beads
-    if thermal and not environment_model:
+    if thermal and not costly:
         boxes = _LANES if atoms <= _SMALL_BOX else 1
     with torch.no_grad():
         liquid = opening_state(system_of(bare), boxes)
@@ -122,7 +123,7 @@ def vibrational_bands(
     harmonic, lines, strengths = _harmonic_bands(bare, positions, highest)
     if not (thermal and len(harmonic.strength)):
         return harmonic
-    duration = _USUAL_RUN * min(1.0, _ORDINARY_BOX / atoms) * (not environment_model)
+    duration = _USUAL_RUN * min(1.0, _ORDINARY_BOX / atoms) * (not costly)
     measured = absorption.measure(bare, liquid, highest, max(duration, _SHORTEST_RUN))
     return _measured_bands(harmonic, *divide(measured, lines, strengths))
 

@@ -13,12 +13,14 @@ from torch import Tensor, nn
 
 from torchcav.analysis.perturbation import eigenpairs
 from torchcav.dynamics.backend import kernel_of
+from torchcav.external.bound import bound_models
 from torchcav.parameters import Slots, alias
 from torchcav.units import WAVENUMBER
 
 Values = Sequence[Tensor] | None  # tensors that stand in for the potential's parameters
 
 _TETHER = 300 * WAVENUMBER  # the frequency of the spring that holds each atom in `relax`
+_STEP = 0.005  # bohr, the largest move in a finite difference of forces
 _RELAXATION = 20  # iterations, per ratio of the highest frequency to the tether's
 
 
@@ -27,6 +29,7 @@ class Hessian:
 
     Args:
         potential: maps positions to an energy. Its kernel is used wherever no graph is needed.
+            If it holds a torch model that gives only forces, their differences are used there.
         masses: `[atom]`.
         highest: an estimate of the highest vibrational frequency.
     """
@@ -34,6 +37,7 @@ class Hessian:
     def __init__(self, potential: nn.Module, masses: Tensor, highest: float) -> None:
         self._potential, self._weight = potential, masses.rsqrt()[:, None]
         self._kernel = kernel_of(potential)
+        self._only_forces = not all(x.differentiable for x in bound_models(potential).values())
         self._highest = 1.3 * highest + _TETHER
         self.slots = Slots(potential, buffers=False)
         self.requires_grad = any(parameter.requires_grad for parameter in self.slots.tensors)
@@ -54,6 +58,11 @@ class Hessian:
         if self._kernel and not graph:
             product = self._kernel.hessian_vector_product(positions, self._weight * vector)
             return self._weight * product
+        if self._only_forces and not graph:
+            move = self._weight * vector
+            step = _STEP / move.abs().amax((-2, -1), keepdim=True).clamp(min=1e-100)
+            ahead, behind = (self.gradient(positions + sign * step * move) for sign in (1, -1))
+            return (ahead - behind) / (2 * step)
         with torch.enable_grad():
             place = positions if positions.requires_grad else positions.clone().requires_grad_()
             first = self.gradient(place, True, values)

@@ -14,6 +14,7 @@ from torchcav.config.resonator_file import Arrays, arrays_of, parse_arrays
 from torchcav.config.simulation import Config, check_drive_name
 from torchcav.config.sources import ConfigSource, read_config
 from torchcav.errors import InputError, errors_at
+from torchcav.external.model import TorchModel, given_models
 from torchcav.formats.files import read_bytes
 from torchcav.optics.mirrors import MirrorMode
 from torchcav.structures.calculator import Calculator
@@ -30,6 +31,7 @@ class Setup:
         calculator: the user's calculator, which replaces the energy, the dipole or both.
         drives: the drives that were given in Python, in addition to those of the config.
         mirror_mode: the mode that `cavity.mirrors` have with the liquid between them.
+        external: the user's torch models, under "potential" and "dipole".
     """
 
     config: Config
@@ -38,6 +40,7 @@ class Setup:
     calculator: Calculator | None = None
     drives: Mapping[str, Drive] = field(default_factory=dict)
     mirror_mode: MirrorMode | None = None
+    external: Mapping[str, TorchModel] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -47,6 +50,8 @@ class Setup:
         calculator: Calculator | None = None,
         cavity: Cavity | None = None,
         drives: Mapping[str, Drive] | None = None,
+        potential: TorchModel | None = None,
+        dipole: TorchModel | None = None,
     ) -> "Setup":
         """Reads a config and the files that it names. The arguments are those of `load`."""
         resonator = None
@@ -69,8 +74,9 @@ class Setup:
             check_drive_name(name)
             if name in (config.drives or ()) or not isinstance(drive, Drive):
                 raise InputError(f"drives[{name!r}] must be a torchcav.Drive that the config lacks")
-        models = Models.read(config.molecules)
-        return cls(config, models, resonator, calculator, dict(drives or {}), _mirror_mode(config))
+        models, external = Models.read(config.molecules), given_models(potential, dipole)
+        mode = _mirror_mode(config)
+        return cls(config, models, resonator, calculator, dict(drives or {}), mode, external)
 
     @property
     def excited(self) -> bool:

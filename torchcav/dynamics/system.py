@@ -32,6 +32,7 @@ from torchcav.dynamics.forces.evaluator import ForceEvaluator
 from torchcav.dynamics.integrators.verlet import VelocityVerlet
 from torchcav.dynamics.kick import Kick
 from torchcav.errors import InputError, Notice, PerformanceWarning
+from torchcav.external.bound import BoundModel, bound_models
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
@@ -169,6 +170,10 @@ class System:
         """Describes the ASE calculator as JSON, if one is in use."""
         found = (module for module in self.modules().modules() if isinstance(module, Calculated))
         return next((module.evaluations.description for module in found), None)
+
+    def torch_models(self) -> dict[str, BoundModel]:
+        """Returns the user's torch models, under "potential" and "dipole"."""
+        return bound_models(self.force_field, self.dipole)
 
     def check(self, state: State, with_beads: bool = False) -> None:
         """Refuses a state of another size, and one with other beads if `with_beads`."""

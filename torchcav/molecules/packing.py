@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchcav.errors import InputError
 from torchcav.molecules.topology import Topology
 from torchcav.noise import Purpose, normal
+from torchcav.parameters import fixed_parameters
 from torchcav.sharding import Shard
 
 _ITERATIONS = 100
@@ -37,12 +38,13 @@ class Packer:
         self, potential: nn.Module, replicas: int, shard: Shard, seed: int, device: torch.device
     ) -> Tensor:
         """Returns relaxed positions `[replica, 1, box, atom, 3]` in bohr, with whole molecules."""
+        return self.relax(potential, self._scatter(replicas, shard, seed, device))
 
-        def draw(purpose: Purpose, step: int, *shape: int) -> Tensor:
-            whole = replicas, 1, len(shard.own), *shape
-            return normal(seed, purpose, step, whole, shard.origin, device=device)
-
-        return self.relax(potential, self._scatter(draw, device))
+    def rough_box(self) -> Tensor:
+        """Returns one box `[atom, 3]` on the CPU, which the uncharged force field has relaxed."""
+        positions = self._scatter(1, Shard.of(1), 0, torch.device("cpu"))
+        with fixed_parameters(anew=True):
+            return _relax(self.uncharged, positions)[0][0, 0, 0]
 
     def relax(self, potential: nn.Module, positions: Tensor) -> Tensor:
         """Moves positions `[..., atom, 3]` out of any overlaps and towards an energy minimum."""
@@ -58,8 +60,13 @@ class Packer:
                 )
         return positions
 
-    def _scatter(self, draw: Callable[..., Tensor], device: torch.device) -> Tensor:
+    def _scatter(self, replicas: int, shard: Shard, seed: int, device: torch.device) -> Tensor:
         """Puts randomly rotated molecules on randomly chosen points of a grid."""
+
+        def draw(purpose: Purpose, step: int, *shape: int) -> Tensor:
+            whole = replicas, 1, len(shard.own), *shape
+            return normal(seed, purpose, step, whole, shard.origin, device=device)
+
         count = int(self.topology.molecule[-1]) + 1
         sides = [1, 1, 1]
         while math.prod(sides) < count:

@@ -20,7 +20,8 @@ def render(run: Run, prediction: bool) -> str:
     """Returns the HTML of the page about a run, with or without the linear-response prediction."""
     setup, (made_by, calculator) = run.stored_setup(), provenance(run)
     cavity = run.cavity() if setup.config.cavity else None
-    predictor = Predictor(setup, cavity, wanted=prediction, calculated=bool(calculator))
+    outsider = "a calculator" if calculator else "a torch model" if run.models else None
+    predictor = Predictor(setup, cavity, prediction, outsider)
     sections = {
         "Set-up": attempt("set-up", set_up(run, setup, calculator)),
         "Health": health(run, cavity),

@@ -26,12 +26,14 @@ class Predictor:
         setup: the config and the models that the run stores.
         cavity: the run's cavity, or None.
         wanted: whether the user asked for a prediction.
-        calculated: whether an ASE calculator replaced the energy or the dipole in the run.
+        outsider: what gave the energy or the dipole in the run, such as "a calculator", or None.
     """
 
-    def __init__(self, setup: Setup, cavity: Cavity | None, wanted: bool, calculated: bool) -> None:
+    def __init__(
+        self, setup: Setup, cavity: Cavity | None, wanted: bool, outsider: str | None
+    ) -> None:
         self._setup, self._cavity = setup, cavity
-        self._wanted, self._calculated = wanted, calculated
+        self._wanted, self._outsider = wanted, outsider
         self._notices: list[Notice] = []
 
     @cached_property
@@ -39,8 +41,8 @@ class Predictor:
         """The linear response, or a text that says why there is none."""
         if self._cavity is None:
             return "the run has no cavity, and so no polaritons"
-        if self._calculated:
-            return "a calculator made this run, so the stored force field is not what ran"
+        if self._outsider:
+            return f"{self._outsider} made this run, so the stored force field is not what ran"
         if not self._wanted:
             return "it was left out on request"
         here = {"device": "cpu", "backend": "auto", "replicas": 1}

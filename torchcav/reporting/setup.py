@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.schema import flat
 from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config
+from torchcav.external.record import digest
 from torchcav.reporting.blocks import Block, Table, shortened
 from torchcav.runs.log import BACKEND_ENTRY, LOG_FILE, read_log
 from torchcav.storage.run import Run
@@ -60,7 +62,25 @@ def _liquid(run: Run, setup: Setup, calculator: str | None) -> Iterator[tuple[st
         energy = molecules.energy
         if "energy" in setup.models.surfaces and energy == "force-field":
             energy = molecules.model
-        yield "Surfaces", f"energy: {energy}; dipole: {molecules.dipole}"
+        surfaces = {"potential": f"energy: {energy}", "dipole": f"dipole: {molecules.dipole}"}
+        replaced = {role for role, model in run.models.items() if not model["correction"]}
+        if kept := [text for role, text in surfaces.items() if role not in replaced]:
+            yield "Surfaces", "; ".join(kept)
+    for role, model in run.models.items():
+        yield role.capitalize(), _torch_model(role, model)
+
+
+def _torch_model(role: str, model: dict[str, Any]) -> str:
+    sees = "the periodic box" if model["periodic"] else "each box in vacuum"
+    effect = f"replaces the config's {role}"
+    if model["per_molecule"]:
+        sees = "each molecule alone"
+        effect = "replaces the terms within molecules" if role == "potential" else effect
+    effect = f"is added to the config's {role}" if model["correction"] else effect
+    return (
+        f"the torch model {model['class']} in {model['dtype']}, which sees {sees} and {effect}; "
+        f"its weights have the digest {digest(json.dumps(model['weights'], sort_keys=True))}"
+    )
 
 
 def _cavity(run: Run, config: Config) -> Iterator[tuple[str, str]]:

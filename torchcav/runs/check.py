@@ -19,6 +19,7 @@ from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource
 from torchcav.dynamics.initialization import opening_state
 from torchcav.errors import InputError
+from torchcav.external.model import TorchModel
 from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate, shortage
@@ -52,6 +53,8 @@ def check(
     *,
     mode: Mode | None = None,
     thermal: bool = True,
+    potential: TorchModel | None = None,
+    dipole: TorchModel | None = None,
     cavity: Cavity | None = None,
     drives: Mapping[str, Drive] | None = None,
 ) -> Check:
@@ -64,6 +67,8 @@ def check(
             counted from 1. By default it is the first.
         thermal: whether to measure the liquid's bands in a short run. Otherwise they are harmonic,
             which is faster but gives them no width and no anharmonic shift.
+        potential: a `TorchModel` or a `TorchSimModel` that gives the molecules' energy.
+        dipole: a `TorchModel` that gives their dipole.
         cavity: a `Cavity` that replaces the config's.
         drives: further `Drive` objects, by name.
 
@@ -76,7 +81,7 @@ def check(
         print(result.summary["peaks"], result.summary["cost"]["seconds"])
         ```
     """
-    setup = Setup.read(config, overrides, cavity=cavity, drives=drives)
+    setup = Setup.read(config, overrides, None, cavity, drives, potential, dipole)
     settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
     notices = opening_warnings(setup.with_replicas(plan.replicas), simulation)
     simulation = with_settings(simulation, notify=notices.append)

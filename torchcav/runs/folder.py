@@ -23,6 +23,7 @@ from torchcav.storage import hdf5
 from torchcav.storage.checkpoint import CHECKPOINT_FILE
 from torchcav.storage.csv_files import ANALYSIS_FILE
 from torchcav.storage.run_file import RUN_FILE
+from torchcav.storage.stored_models import changed_models
 from torchcav.storage.stored_setup import DriveTables, stored_drives, stored_setup
 
 _EXECUTION_KEYS = "dynamics.device", "dynamics.backend", "output.checkpoint_every"
@@ -98,6 +99,9 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
     modes = [np.array(each.mirror_mode or ()) for each in (stored, setup)]
     if not changed and not np.allclose(*modes, rtol=1e-8, atol=0):
         changed.append("the optical constants of a material in cavity.mirrors have changed")
+    if not changed:  # The models are tried on a stored box, which must have the same atoms.
+        with hdf5.existing(folder / RUN_FILE, "run") as file:
+            changed += changed_models(file, system_of(simulation).torch_models())
     if changed:
         raise InputError(f"cannot resume the run in {folder}: {'; '.join(changed)}")
     return replace(setup, mirror_mode=stored.mirror_mode), replace(stored, drives=setup.drives)

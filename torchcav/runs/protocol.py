@@ -17,6 +17,7 @@ from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource, Source
 from torchcav.dynamics.initialization import opening_state
 from torchcav.errors import InputError, Notice, warn_of_accuracy
+from torchcav.external.model import TorchModel
 from torchcav.loading import build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.feasibility import expect_resolved, expect_room
@@ -31,6 +32,7 @@ from torchcav.simulation import Simulation, system_of, with_settings
 from torchcav.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from torchcav.storage.run import Run
 from torchcav.storage.run_file import RUN_FILE, create_run, extend_run, stored_bytes
+from torchcav.storage.stored_models import model_bytes
 from torchcav.storage.stored_setup import stored_setup
 from torchcav.structures.calculator import Calculator
 
@@ -43,6 +45,8 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
+    potential: TorchModel | None = None,
+    dipole: TorchModel | None = None,
     calculator: Calculator | None = None,
     cavity: Cavity | None = None,
     drives: Mapping[str, Drive] | None = None,
@@ -62,6 +66,9 @@ def run(
         overwrite: whether to replace a run that the folder holds.
         progress: a function that receives a `Progress` at the start and after each block of steps.
             With several ranks, only rank 0 calls it.
+        potential: a `TorchModel` or a `TorchSimModel` that gives the molecules' energy.
+        dipole: a `TorchModel` that gives their dipole. The run stores the weights and settings
+            of both models, and resumes only with the same.
         calculator: a `Calculator` that replaces the force field, the dipole or both.
         cavity: a `Cavity` that replaces the config's. The run keeps the modes that it has now.
         drives: further `Drive` objects, by name. The run keeps the signals that they have now.
@@ -86,7 +93,7 @@ def run(
         ```
     """
     folder = Path(output).expanduser()
-    setup = Setup.read(config, overrides, calculator, cavity, drives)
+    setup = Setup.read(config, overrides, calculator, cavity, drives, potential, dipole)
     communicator = Communicator.of(sharded, chosen_device(setup.config.dynamics.device))
     own = folder, setup.config.resolved()
     if any(other != own for other in communicator.all_gather(own)):
@@ -101,6 +108,7 @@ def run(
     resumed = on_root(holds_run)
     setup = setup.with_kick_default(resumed and on_root(partial(_keeps_bare_kick, folder, setup)))
     simulation = with_settings(build(setup, with_start=not resumed), notify=log.pending.append)
+    _expect_same_models(simulation, communicator)
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
         if not resumed:  # This comes first, so that a mistake leaves the folder as it was.
             begin = _opening(setup.with_replicas(plan.replicas), simulation, plan, communicator)
@@ -117,6 +125,16 @@ def run(
         log.pending.append(Notice(problem))
     log.flush()
     return result
+
+
+def _expect_same_models(simulation: Simulation, communicator: Communicator) -> None:
+    """Refuses ranks whose torch models differ, as they do if each has drawn its own weights."""
+    models = system_of(simulation).torch_models()
+    own = {role: model.record.description for role, model in models.items()}
+    if any(other != own for other in communicator.all_gather(own)):
+        raise InputError(
+            "the ranks share one run, but their torch models differ in class, weights or settings"
+        )
 
 
 def _keeps_bare_kick(folder: Path, setup: Setup) -> bool:
@@ -170,6 +188,7 @@ def _opening(
     def begin(folder: Path) -> None:
         """Writes the start state and then the empty run, so that every run has a checkpoint."""
         size = stored_bytes(setup.config, example, start.state, plan.frames)
+        size += model_bytes(system_of(simulation).torch_models())
         expect_room(folder, size + 4 * sum(x.nbytes for x in start.state.tensors()), replacing=True)
         clear(folder)
         save_checkpoint(folder, start)

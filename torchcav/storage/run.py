@@ -28,6 +28,7 @@ from torchcav.storage.checkpoint import load_checkpoint
 from torchcav.storage.opened_run import OpenedRun, run_id
 from torchcav.storage.run_file import RUN_FILE
 from torchcav.storage.stored_array import StoredArray
+from torchcav.storage.stored_models import stored_models, stored_weights
 from torchcav.storage.stored_setup import setup_in, stored_config, stored_drives
 from torchcav.units import KELVIN, PICOSECOND, WAVENUMBER
 
@@ -68,6 +69,8 @@ class Run:
             time, box]`.
         drives: a dict that holds a pair for each drive: its complex signal at each step of a
             trajectory, and its pattern over the modes or the boxes.
+        models: a dict that describes each torch model of the run, under "potential" and "dipole":
+            its class, units, options and settings, and a digest of each of its weights.
         quantum_kinetic: a dict of the centroid-virial kinetic energies of the `atoms` and of the
             `photons`, each `[trajectory, time]`. It is empty for classical dynamics.
         positions: the positions of the atoms, `[trajectory, atom_time, box, atom, 3]`, in bohr. It
@@ -113,7 +116,7 @@ class Run:
             self.heat = StoredArray(opened, file["heat"], *size)
             self.work = StoredArray(opened, file["work"], *size)
             self.box_energy = StoredArray(opened, file["box_energy"], *size)
-            self.drives = stored_drives(file)
+            self.drives, self.models = stored_drives(file), stored_models(file)
             kinetic = file.get("quantum_kinetic", {})
             self.quantum_kinetic = {k: StoredArray(opened, v, *size) for k, v in kinetic.items()}
             self.elements: list[str] = file["elements"][()].decode().split()
@@ -167,6 +170,21 @@ class Run:
         """Reads the `Setup` that the run was made from. This is for the package's own use."""
         with self._opened.file() as file:
             return setup_in(file, self._opened.path)
+
+    def model_weights(self, role: str) -> dict[str, torch.Tensor]:
+        """Reads the weights that a torch model had in this run.
+
+        Args:
+            role: "potential" or "dipole".
+
+        Returns:
+            Tensors on the CPU by name, as the module's `load_state_dict` takes them.
+        """
+        if role not in self.models:
+            used = " and ".join(self.models) or "nothing"
+            raise InputError(f"this run has no model for {role!r}; it has one for {used}")
+        with self._opened.file() as file:
+            return stored_weights(file, role)
 
     def temperature(self) -> NDArray[np.float64]:
         """Computes the kinetic temperature of the atoms, averaged over time.

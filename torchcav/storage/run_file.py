@@ -28,6 +28,7 @@ from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.storage import hdf5
 from torchcav.storage.opened_run import run_id
+from torchcav.storage.stored_models import put_models
 
 RUN_FILE = "run.h5"
 _ATOMS = "atoms/positions", "atoms/momenta"
@@ -121,6 +122,7 @@ def create_run(
             hdf5.put(file, f"drives/{name}/pattern", pattern, "number")
         if description := system_of(simulation).calculator_description():
             file["calculator"] = description
+        put_models(file, system_of(simulation).torch_models())
         file["elements"] = " ".join(simulation.elements)
         hdf5.put(file, "cell", simulation.cell, "positions")
         hdf5.put(file, "kept", 0, "number")
@@ -153,7 +155,7 @@ def extend_run(folder: Path, config: Config, finished: int) -> None:
         for name in names:
             if isinstance(source := old[name], h5py.Group) or name in new:
                 continue
-            if source.ndim < 2 or name.startswith(("cavity/", "drives/")):
+            if source.ndim < 2 or name.startswith(("cavity/", "drives/", "models/")):
                 old.copy(source, new, name)
                 continue
             target = _allocate(new, name, (count, *source.shape[1:]), source.dtype)
