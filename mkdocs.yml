@@ -89,6 +89,8 @@ nav:
       - how-to/design.md
       - how-to/surfaces.md
       - how-to/training.md
+      - how-to/torch-models.md
+      - how-to/torchsim.md
       - how-to/ase.md
   - Reference:
       - reference/command-line.md
