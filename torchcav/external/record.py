@@ -86,7 +86,7 @@ def attributes_of(module: nn.Module) -> Attributes:
     settings = {}
     for name, value in found.items():
         with suppress(TypeError, RecursionError):  # It is no plain value.
-            text = json.dumps(plain := _plain(value))
+            text = json.dumps(plain := _plain(value), sort_keys=True)
             settings[name] = plain if len(text) <= _LONGEST_VALUE else digest(text)
     return Attributes(weights, settings)
 
