@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import torch
+
 from torchcav.config.simulation import Dynamics
 from torchcav.errors import BlowUpError
 from torchcav.formats.files import sync
@@ -180,7 +182,8 @@ class Runner:
                 return state, None, error
         recorder = Recorder(self.simulation, first, self.plan.atom_frames)
         if first == 0:
-            recorder(state)
+            # New tensors miss the cache of the last step, which a resumed run would not have.
+            recorder(state.map(torch.detach))
         try:
             state, seen = recorder.rollout(state, count, self.plan.stride, self.dynamics.thermostat)
             failure = None
