@@ -3,6 +3,8 @@
 There need be no GPU: torch is told that it has some.
 """
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -29,6 +31,12 @@ def rank(monkeypatch):
         monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
         monkeypatch.setattr("torchcav.config.devices.warp_kernels", lambda device: None)
         monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
+        monkeypatch.setattr(
+            torch.cuda, "set_device", lambda device: events.append(f"bind {device}")
+        )
+        return events
+
+    events = []
 
     def init_process_group(backend):
         raise Joined(backend)
@@ -73,6 +81,19 @@ def test_a_rank_takes_its_own_gpu_or_the_one_named(name, gpus, expected, rank, m
     )
     chosen_device(name)
     assert asked == {f"cuda:{expected}"}
+
+
+def test_a_rank_binds_its_gpu_before_it_touches_it_or_joins(rank, monkeypatch, tmp_path):
+    events = rank(1, gpus=2)
+
+    def zeros(*_, dtype, device):
+        events.append(f"touch {device}")
+        return SimpleNamespace(item=float, device=torch.device(device))
+
+    monkeypatch.setattr(torch, "zeros", zeros)
+    with pytest.raises(Joined, match="nccl"):
+        tc.run("cavity1", tmp_path, SMALL | {"dynamics.device": "cuda"})
+    assert events[0] == "bind cuda:1" and set(events) == {"bind cuda:1", "touch cuda:1"}
 
 
 def test_float64_is_blamed_only_where_it_is_the_cause(monkeypatch):

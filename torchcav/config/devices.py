@@ -44,7 +44,8 @@ def automatic(atoms: float = math.inf) -> Automatic:
 def chosen_device(name: str) -> torch.device:
     """Returns the device of this name, after testing that it works and can hold float64.
 
-    Under `torchrun`, each rank of a machine gets a GPU of its own.
+    Under `torchrun`, each rank of a machine gets a GPU of its own. That becomes torch's current
+    one before anything touches it, or else NCCL and pinned memory would use the first on all ranks.
     """
     if name == "auto":
         name = automatic().name
@@ -53,6 +54,8 @@ def chosen_device(name: str) -> torch.device:
     problems = {torch.float32: "cannot be used here", torch.float64: "cannot hold float64"}
     for dtype, problem in problems.items():
         try:
+            if name.startswith("cuda:") and launched():
+                torch.cuda.set_device(name)
             probe = torch.zeros((), dtype=dtype, device=name)
             probe.item()
         except Exception as error:  # each of torch's back ends fails in its own way
