@@ -43,11 +43,15 @@ def outer_sum_by(first: Tensor, second: Tensor, group: Tensor, groups: int) -> T
     """
     if len(group) < groups * _TILE // 4:
         return sum_by(first[:, :, None] * second[:, None], group, groups)
-    sizes, order = torch.bincount(group, minlength=groups), group.int().argsort(stable=True)
-    tiles = (sizes + _TILE - 1) // _TILE
+    sizes, order = sum_by(torch.ones_like(group), group, groups), group.int().argsort(stable=True)
+    tiles, total = (sizes + _TILE - 1) // _TILE, None
+    if not group.is_cpu:  # Reading the number of tiles would wait for the device, so take a bound.
+        total = len(group) // _TILE + groups
+        tiles[-1:] += total - tiles.sum()
     padding = _TILE * tiles - sizes
     rank = torch.empty_like(order).scatter(0, order, torch.arange(len(order), device=order.device))
-    slot, owner = rank + (padding.cumsum(0) - padding)[group], torch.repeat_interleave(tiles)
+    slot = rank + (padding.cumsum(0) - padding)[group]
+    owner = torch.repeat_interleave(tiles, output_size=total)
     left, right = (
         sum_by(rows, slot, _TILE * len(owner)).unflatten(0, (-1, _TILE)) for rows in (first, second)
     )

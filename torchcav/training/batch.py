@@ -59,6 +59,11 @@ class Batch(NamedTuple):
         parts = ({name: torch.cat(x) for name, x in table.items()} for table in (labels, rows))
         return cls(Graph.joined([batch.graph for batch in batches]), *parts)
 
+    def bytes(self) -> int:
+        """Returns the memory that its tensors take."""
+        parts = *self.graph, *self.labels.values(), *self.rows.values()
+        return sum(part.nbytes for part in parts if isinstance(part, Tensor))
+
     def predict(self, network: Network) -> dict[str, Tensor]:
         """Predicts the values of `labels`, in the same shapes.
 

@@ -1,7 +1,9 @@
 """The Lightning module that fits a network."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import lightning
@@ -42,7 +44,17 @@ class Fit(lightning.LightningModule):
         self.steps_in_epoch = problem.steps_in_epoch()
         self._weights = problem.loss_weights()
         self._validation_weights = problem.validation_weights()
-        self._sums: dict[str, Tensor] = {}
+        self._sums: dict[str, Tensor] = {}  # This and the next run over one epoch.
+        self._counts: Counter[str] = Counter()
+        self._gradient_norms: Tensor | float = 0.0
+
+    def on_fit_start(self) -> None:
+        """Moves all frames to the device. If they would crowd it, each batch goes in its turn."""
+        batches = self.train_frames, self._validation
+        size = sum(batch.bytes() for batch in chain(*batches))
+        if self.device.type != "cuda" or size < torch.cuda.mem_get_info(self.device)[0] / 2:
+            moved = self.transfer_batch_to_device(batches, self.device, 0)
+            self.train_frames, self._validation = moved
 
     def train_dataloader(self) -> range:
         """Lightning only counts the steps. `training_step` assembles their batches."""
@@ -83,21 +95,26 @@ class Fit(lightning.LightningModule):
 
     def on_before_optimizer_step(self, _: Any) -> None:
         norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
-        if not norm.isfinite():
+        self._gradient_norms = self._gradient_norms + 0 * norm  # NaN unless all are finite
+
+    def on_train_epoch_end(self) -> None:
+        """Validates the network, records the epoch, and decides whether to stop.
+
+        Only here does the host wait for the device.
+        """
+        if math.isnan(self._gradient_norms):
             raise BlowUpError(
                 f"the loss is not finite in epoch {len(self.progress.history) + 1}. Lower "
                 "training.rate, and look for absurd labels."
             )
-
-    def on_train_epoch_end(self) -> None:
-        """Validates the network, records the epoch, and decides whether to stop."""
         with torch.no_grad():
             for batch in self._validation[self.global_rank :: self.trainer.world_size]:
                 self._errors("validation", batch)
         row, loss = {"epoch": len(self.progress.history) + 1.0}, 0.0
         for split in ("train", "validation"):
             for name in sorted({x for frame in self.problem.frames[split] for x in frame.labels}):
-                own = self._sums.pop(f"{split} {name}", self.network.scales.new_zeros(2))
+                key, zero = f"{split} {name}", self.network.scales.new_zeros(())
+                own = torch.stack((self._sums.pop(key, zero), zero + self._counts.pop(key, 0)))
                 error, count = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
                 row[f"{split}_{name}_rmse"] = math.sqrt(error / count)
                 if split == "validation":
@@ -116,6 +133,7 @@ class Fit(lightning.LightningModule):
         errors, batch = {}, self.transfer_batch_to_device(batch, self.device, 0)
         for name, values in batch.predict(self.network).items():
             errors[name] = (values - batch.labels[name]).square().sum()
-            part = torch.stack((errors[name].detach(), values.new_tensor(values.numel())))
-            self._sums[f"{split} {name}"] = self._sums.get(f"{split} {name}", 0) + part
+            key = f"{split} {name}"
+            self._sums[key] = self._sums.get(key, 0) + errors[name].detach()
+            self._counts[key] += values.numel()
         return errors

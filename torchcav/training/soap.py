@@ -12,6 +12,8 @@ from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _STEPS_PER_BASIS = 10
+_QR_ITERATIONS = 2
+_EXACT_BASIS = "cpu", "mps"  # Apple's MPS has no float64, so it leaves the basis to the CPU.
 
 
 class Soap(torch.optim.Optimizer):
@@ -43,7 +45,7 @@ def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
     for side, matrix in sides.items():
         covariance = state[f"{side}_covariance"].lerp_(matrix @ matrix.T, 1 - _MEMORY)
         if step % _STEPS_PER_BASIS == 0:
-            basis = _eigenvectors(covariance)
+            basis = _eigenvectors(covariance, state[side])
             overlap = (basis.T @ state[side]).square()
             square = state["square"]
             state["square"] = overlap @ square if side == "left" else square @ overlap.T
@@ -54,8 +56,22 @@ def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
     return left @ (left.T @ state["mean"] @ right / (1 - _MOMENTUM**step) / size) @ right.T
 
 
-def _eigenvectors(covariance: Tensor) -> Tensor:
-    matrix = covariance.cpu().double()  # small, and not every accelerator has float64
+def _eigenvectors(covariance: Tensor, last: Tensor) -> Tensor:
+    """Returns the eigenvectors as columns. A loss that is not finite is reported elsewhere.
+
+    On a GPU, an exact solver would make the host wait. There the `last` eigenvectors are refined by
+    orthogonal iteration, as in the paper.
+    """
+    exact = covariance.device.type in _EXACT_BASIS
+    matrix = (covariance.cpu() if exact else covariance).double().nan_to_num(0, 0, 0)
     # Where eigenvalues vanish, rounding would choose the basis. Small unequal shifts fix it.
-    shifts = 1e-10 * matrix.trace() * torch.linspace(0, 1, len(matrix), dtype=torch.float64)
-    return torch.linalg.eigh(matrix + shifts.diag())[1].to(covariance).contiguous()
+    ramp = torch.linspace(0, 1, len(matrix), dtype=torch.float64, device=matrix.device)
+    matrix = matrix + (1e-10 * matrix.trace() * ramp).diag()
+    if exact:
+        return torch.linalg.eigh(matrix)[1].to(covariance).contiguous()
+    basis = last.double()
+    for _ in range(_QR_ITERATIONS):
+        images = matrix @ basis
+        order = (basis * images).sum(0).argsort(descending=True, stable=True)
+        basis = torch.linalg.qr(images.index_select(1, order)).Q
+    return basis.to(covariance).contiguous()
