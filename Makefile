@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-extras lint docs benchmark paper learned validation-page studies driven config-reference
+.PHONY: demo test test-slow test-gpu test-extras lint docs benchmark paper learned validation-page studies driven config-reference
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -16,6 +16,11 @@ test: .venv/installed-dev
 # Long trajectories, and what needs further kernels or torch.compile to be compiled.
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+# The tests that need a GPU. They run one at a time, and fail at once if there is none.
+test-gpu: .venv/installed-dev
+	@$(BIN)/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available() and "torch sees no GPU. Install a build of torch for CUDA into .venv.")'
+	$(BIN)/python -m pytest -m cuda
 
 # The optional packages. They get a folder of their own, so that all other tests run without them.
 test-extras: .venv/extras/installed

@@ -6,6 +6,7 @@ import warnings
 import typer
 
 from torchcav import __version__
+from torchcav.cli.benchmark import benchmark
 from torchcav.cli.check import check
 from torchcav.cli.design import design
 from torchcav.cli.encoding import spell_what_cannot_be_encoded
@@ -29,7 +30,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _ANALYSES = spectrum, energy, transport, optics, transmission, report
-for command in (check, run, *_ANALYSES, design, train, evaluate, import_, export):
+for command in (check, run, *_ANALYSES, design, train, evaluate, import_, export, benchmark):
     app.command(command.__name__.rstrip("_"))(command)
 
 
