@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 
 import torchcav as tc
+from tests.support.device import device_process  # noqa: F401 (a fixture)
 from tests.support.helpers import SHORT, SMALL, merged
 from torchcav.cli.main import main
 

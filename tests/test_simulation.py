@@ -142,14 +142,12 @@ def test_torch_func_and_deepcopy_work():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["water", "cavity3", "cavity5"])
-@pytest.mark.parametrize("precision", ["mixed", "double"])
-@pytest.mark.parametrize("more", [{}, {"dynamics.beads": 3, "cavity.lifetime": "1 ps"}])
-def test_nothing_leaves_the_device_or_waits_for_it(preset, precision, more, monkeypatch):
-    """On the meta device, a tensor left on the CPU and any read of a value both raise."""
+@pytest.mark.parametrize("preset", ["water", "cavity3"])
+def test_a_simulation_can_be_traced_with_no_values(preset, monkeypatch):
+    """Tensors on the meta device have only shapes. The test device checks what a GPU computes."""
     monkeypatch.setattr("torchcav.molecules.packing._ITERATIONS", 1)
     small = {"molecules.count": 8, "kick.mode": 1, "kick.quanta": 1}
-    sim = load({"dynamics.precision": precision}, small, more, preset=preset).to("meta")
+    sim = load(small, {"dynamics.beads": 3, "cavity.lifetime": "1 ps"}, preset=preset).to("meta")
     state, _ = sim.rollout(sim.kick(sim.initial_state(2)), 1, thermostat=True)
     sim.requires_grad_()
     state, seen = sim.rollout(state, 1, lambda s: sum(sim.energies(s).values()))

@@ -77,7 +77,7 @@ def load(folder: Path, definition: dict[str, Any], device: torch.device) -> Chec
         stored = io.BytesIO(file["optimizer"][()].tobytes())
         return Checkpoint(
             torch.tensor(file["scaled"][()], device=device),
-            torch.load(stored, device, weights_only=True),
+            torch.load(stored, "cpu", weights_only=True),  # The optimizer moves what it must.
             get_state(file["state"], device) if "state" in file else None,
             list(file["history"][()]),
         )
