@@ -77,7 +77,7 @@ class Census:
 
 
 def projected(rows, gpu, copies):
-    """The seconds of a step: each launch is bound by arithmetic or by memory, and by its threads."""
+    """The seconds of a step. A launch is bound by arithmetic or by memory, and by its threads."""
     *rates, bandwidth, processors = gpu
     total = 0.0
     for threads, operations, traffic in rows:
@@ -121,9 +121,15 @@ def main():
     print(f"  {single:7.1f} million operations in float32, and {double:.1f} million in float64")
     print(f"\n{'threads':>8}{'float32':>12}{'float64':>12}{'bytes':>10}  tasks")
     for launch, (threads, operations, traffic) in zip(census.launches[:5], rows, strict=False):
-        tasks = dict.fromkeys(x.task.function.func.__name__.strip("_") for x in launch.pieces if x.threads)
-        print(f"{threads:8}{operations[0]:12.0f}{operations[1]:12.0f}{traffic:10}  {', '.join(tasks)}")
-    print(f"\nMicroseconds per step: measured on {torch.get_num_threads()} CPU threads, and PROJECTED")
+        tasks = dict.fromkeys(
+            x.task.function.func.__name__.strip("_") for x in launch.pieces if x.threads
+        )
+        print(
+            f"{threads:8}{operations[0]:12.0f}{operations[1]:12.0f}{traffic:10}  {', '.join(tasks)}"
+        )
+    print(
+        f"\nMicroseconds per step: measured on {torch.get_num_threads()} CPU threads, and PROJECTED"
+    )
     for case, (copies, seconds) in on_cpu.items():
         times = {name: projected(rows, gpu, copies) for name, gpu in GPUS.items()}
         gpus = ", ".join(f"{name} {1e6 * t:.0f} ({seconds / t:.0f}×)" for name, t in times.items())

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchcav as tc
-from tests.support.helpers import DOUBLE, SMALL, assert_same_state, both_paths, load, warm
+from tests.support.helpers import DOUBLE, SMALL, all_paths, assert_same_state, load, warm
 from torchcav.dynamics.gradients import adjoint
 
 # Two molecules in each of two boxes.
@@ -46,7 +46,7 @@ def little_memory(monkeypatch):
 
 
 @pytest.mark.slow
-@both_paths
+@all_paths
 @pytest.mark.parametrize("name", DYNAMICS)
 def test_every_kind_of_parameter_over_200_steps(backend, name, monkeypatch):
     monkeypatch.setattr(adjoint, "_BUDGET", 2**22)  # several segments
@@ -77,7 +77,7 @@ def test_every_kind_of_parameter_over_200_steps(backend, name, monkeypatch):
         assert found == pytest.approx((losses[0] - losses[1]) / (2 * step), rel=1e-5), key
 
 
-@both_paths
+@all_paths
 def test_an_exactly_linear_molecule_has_finite_and_right_gradients(backend):
     sim = load(TINY, {"molecules.count": 1, "molecules.density": "0.1 g/cm^3"}, backend=backend)
     line = torch.tensor([[0, 0, 0], [2.2, 0, 0], [-2.25, 0, 0]], dtype=torch.float64)
@@ -95,7 +95,7 @@ def test_an_exactly_linear_molecule_has_finite_and_right_gradients(backend):
     assert amount.grad.item() == pytest.approx((across(1e-6) - across(-1e-6)).item() / 2e-6, 1e-6)
 
 
-@both_paths
+@all_paths
 def test_a_start_state_that_depends_on_a_parameter(backend):
     sim, state = load(TINY, backend=backend), warm(load(TINY))
     charges = sim.dipole.charges
@@ -121,7 +121,7 @@ def gradients_of(sim, state, **options):
     return end, seen, torch.autograd.grad(loss, free)
 
 
-@both_paths
+@all_paths
 def test_segments_change_nothing(backend, request):
     sim = load(TINY, DYNAMICS["lossy"][0], backend=backend)
     state = warm(sim)
@@ -236,7 +236,7 @@ def test_a_blow_up_inside_a_segment_names_its_step(little_memory):
 SWEEP = {"dynamics.beads": 2, "cavity.lifetime": "50 fs", "kick.mode": 2, "kick.quanta": 3}
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize("name", ["frequency", "coupling", "spacing", "positions", "lifetime"])
 def test_replicas_may_have_cavities_of_their_own(backend, name):
     batch, single = (load(TINY, SWEEP, backend=backend) for _ in range(2))

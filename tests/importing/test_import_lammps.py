@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchcav as tc
-from tests.support.helpers import DOUBLE, both_paths, energy_and_forces, shared
+from tests.support.helpers import DOUBLE, all_paths, energy_and_forces, shared
 from tests.support.lammps_inputs import TERMS, against_lammps, data_text, live, write_inputs
 from torchcav.dynamics.backend import kernel_of
 from torchcav.importing.lammps_commands import read_lammps
@@ -64,7 +64,7 @@ def imported(folder, **options):
     return folder / "c.toml"
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize("model", MODELS)
 def test_every_term_matches_lammps(model, backend, tmp_path):
     write_inputs(tmp_path, *MODELS[model])
@@ -106,7 +106,7 @@ def test_gradients_by_every_new_parameter_match_differences(model, tmp_path):
         assert found == pytest.approx((losses[0] - losses[1]) / 2e-6, rel=1e-4, abs=1e-4), name
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize(
     "name", ["co2-fabry-perot", "co2-restart", "water-single-mode", "methane", "spce-one-molecule"]
 )

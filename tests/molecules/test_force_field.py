@@ -10,7 +10,7 @@ from tests.support.helpers import (
     DOUBLE,
     SMALL,
     TIGHT,
-    both_paths,
+    all_paths,
     energy_and_forces,
     load,
     rms,
@@ -63,7 +63,7 @@ def test_angle_energy_and_torque(theta0, bend):
     assert forces[0, 1].item() == pytest.approx(2 * 0.3 * excess / 2.0, rel=1e-7)
 
 
-@both_paths
+@all_paths
 def test_an_exactly_linear_molecule_has_the_analytic_vibrations(backend):
     sim = load(ONE, TIGHT, backend=backend)
     sim.force_field.coulomb.charges.zero_()
@@ -80,7 +80,7 @@ def test_an_exactly_linear_molecule_has_the_analytic_vibrations(backend):
     torch.testing.assert_close(squares, doubles(expected), rtol=1e-9, atol=1e-15)
 
 
-@both_paths
+@all_paths
 def test_pair_curvature_where_atoms_share_a_coordinate(backend):
     force_field = load(ONE, {"molecules.count": 2}, TIGHT, backend=backend).force_field
     molecule = doubles([[0, 0, 0], [2.2, 0, 0], [-2.2, 0, 0]])
@@ -88,7 +88,7 @@ def test_pair_curvature_where_atoms_share_a_coordinate(backend):
     assert torch.autograd.gradgradcheck(force_field, positions, atol=1e-8, rtol=1e-6)
 
 
-@both_paths
+@all_paths
 def test_far_unwrapped_molecules_lose_no_accuracy(backend):
     sim = load({"cavity": None}, backend=backend)
     positions = warm(load({"cavity": None})).positions
@@ -99,7 +99,7 @@ def test_far_unwrapped_molecules_lose_no_accuracy(backend):
     torch.testing.assert_close(sim.dipole(moved), sim.dipole(positions), rtol=0, atol=1e-8)
 
 
-@both_paths
+@all_paths
 def test_a_molecule_longer_than_half_the_cell_meets_its_own_images(backend):
     """Twice the cell with twice the molecules has twice the energy."""
     molecule = doubles([[0.1, 0.2, 0], [2.3, 0.1, 0], [-2.1, 0, 0.1]])

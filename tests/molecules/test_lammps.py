@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.support import lammps_peer
-from tests.support.helpers import TIGHT, both_paths, energy_and_forces, load, rms, warm
+from tests.support.helpers import TIGHT, all_paths, energy_and_forces, load, rms, warm
 
 pytest.importorskip("lammps")
 
@@ -40,7 +40,7 @@ def oracle(name):
     return positions, *lammps_peer.converged(positions, CELLS[name][1])
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize("name", CELLS)
 def test_default_accuracy(name, backend):
     positions, _, expected = oracle(name)
@@ -48,7 +48,7 @@ def test_default_accuracy(name, backend):
     assert rms(forces.numpy() - expected) <= 5e-6
 
 
-@both_paths
+@all_paths
 @pytest.mark.parametrize("name", CELLS)
 def test_tight_accuracy(name, backend):
     positions, expected_energy, expected = oracle(name)

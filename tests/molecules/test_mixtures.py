@@ -13,7 +13,7 @@ from tests.support.helpers import (
     DOUBLE,
     SHORT,
     TIGHT,
-    both_paths,
+    all_paths,
     energy_and_forces,
     load,
     merged,
@@ -72,7 +72,7 @@ def lammps_pair_forces(positions, edge):
 
 @pytest.mark.slow
 @quietly
-@both_paths
+@all_paths
 @pytest.mark.parametrize("edge", [18.5, 35.0])
 def test_a_salt_solution_against_lammps(brine, backend, edge):
     pytest.importorskip("lammps")
@@ -87,7 +87,7 @@ def test_a_salt_solution_against_lammps(brine, backend, edge):
 
 @pytest.mark.slow
 @quietly
-@both_paths
+@all_paths
 def test_the_dipole_has_the_virtual_sites_and_not_the_ions(brine, backend):
     sim = load(brine, DOUBLE, preset="water", backend=backend)
     state = sim.initial_state()

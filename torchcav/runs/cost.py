@@ -74,7 +74,9 @@ def estimate(config: Config, plan: Plan, simulation: Simulation, start: State) -
 def _step_bytes(simulation: Simulation, state: State, stride: int) -> int:
     """Measures the peak size of the tensors that recorded steps create, with all their tables."""
     with PeakMemory(state.positions.device) as memory, fixed_parameters(anew=True):
-        Recorder(simulation).rollout(state, 2 * stride, stride, thermostat=True)
+        recorder = Recorder(simulation)
+        recorder(state)  # The first frame has buffers of its own.
+        recorder.rollout(state, 2 * stride, stride, thermostat=True)
     return memory.peak
 
 

@@ -72,7 +72,7 @@ def compiled(kernel, folder):
 def test_no_kernel_spills_registers_in_mixed_precision_or_adds_floats_atomically(mixed, tmp_path):
     for kernel, tasks in mixed.items():
         found = compiled(kernel, tmp_path)
-        print(sorted(f.__name__ for f in tasks), [x.registers for x in found])
+        print(sorted(f.__name__ for f in tasks), [x.registers for x in found])  # for `pytest -rP`
         assert not any(x.spilled_bytes for x in found), (tasks, found)
 
 
