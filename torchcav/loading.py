@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,11 +119,11 @@ def build(setup: Setup, with_start: bool = True) -> Simulation:
             with errors_at(f"dynamics.start = {path}"):
                 size = len(system.integrator.masses), config.modes, config.dynamics.beads
                 system = replace(system, start=fitted(system, read_start(Path(path), *size)))
-        simulation = Simulation(_on_its_device(system, config.dynamics))
+        verify = partial(verify_kernels, precision=config.dynamics.precision, probe=_probe)
+        system = replace(_on_its_device(system, config.dynamics), verify=verify)
         system.drive_tables(0)  # This refuses a drive that does not fit the cavity.
-        if system.backend.uses_warp(system.device):
-            verify_kernels(system, config.dynamics.precision, _probe)
-        return simulation
+        system.verify_device()
+        return Simulation(system)
 
 
 def _on_its_device(system: System, dynamics: Dynamics) -> System:

@@ -71,6 +71,12 @@ class Simulation(nn.Module):
             value = nn.ModuleDict(value)
         super().__setattr__(name, value)
 
+    def _apply(self, *arguments: Any, **options: Any) -> "Simulation":
+        """Torch calls this for `to` and `cuda`, which may bring the kernels to a new device."""
+        super()._apply(*arguments, **options)
+        system_of(self).verify_device()
+        return self
+
     @property
     def masses(self) -> Tensor:
         """The masses of the atoms of one box, `[atom]`, in electron masses."""

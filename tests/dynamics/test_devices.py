@@ -12,6 +12,7 @@ from tests.support.helpers import SHORT, SMALL, load, merged
 from torchcav import loading
 from torchcav.config import devices
 from torchcav.dynamics import device_check
+from torchcav.dynamics.backend import Backend
 from torchcav.kernels import registry
 from torchcav.runs import cost
 from torchcav.runs.peak_memory import PeakMemory
@@ -59,9 +60,10 @@ def test_a_gpu_that_warp_cannot_use_points_to_the_other_wheel(seen_by_warp, mess
     from torchcav.kernels.gpu import runtime
 
     sees = {"get_cuda_device_count": lambda: seen_by_warp, "get_cuda_supported_archs": lambda: [75]}
+    sees["get_cuda_device"] = [SimpleNamespace(arch=70)].__getitem__
     with (
         mock.patch.multiple(runtime.wp, **sees),
-        mock.patch.object(runtime, "warp_device", lambda _: SimpleNamespace(arch=70)),
+        mock.patch.object(runtime, "warp_device", runtime.warp_device.__wrapped__),
         pytest.warns(tc.PerformanceWarning, match=message + r".*\+cu12"),
     ):
         assert load(AUTO).backend()["device"] == "cpu"
@@ -82,7 +84,7 @@ def test_auto_follows_its_rule_and_says_so(changes, tried, reason, usable_gpu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", ["forces", "graph", "noise"])
+@pytest.mark.parametrize("fault", ["forces", "graph", "noise", "driver"])
 def test_wrong_kernels_are_refused_on_first_use(fault, monkeypatch):
     from torchcav.kernels.gpu import force_field, launch
     from torchcav.kernels.gpu.step import particles
@@ -94,16 +96,31 @@ def test_wrong_kernels_are_refused_on_first_use(fault, monkeypatch):
             patch.setattr(force_field.Evaluation, "stages", lambda s, w, e: stages(s, 1.01 * w, e))
         elif fault == "graph":
             patch.setattr(launch.wp, "capture_launch", lambda *_: None)
+        elif fault == "driver":
+            patch.setattr(launch.wp, "capture_launch", mock.Mock(side_effect=RuntimeError("801")))
         else:
             noise_for = particles.noise_for
             patch.setattr(particles, "noise_for", lambda seed, *x: noise_for(seed + 1, *x))
-        what = "the forces" if fault == "forces" else "in a few steps"
+        what = {"forces": "the forces differ", "driver": "RuntimeError: 801"}.get(
+            fault, "steps differ"
+        )
         for _ in range(2):
-            with pytest.raises(tc.InputError, match=f'{what} differ.*dynamics.device = "cpu"'):
+            with pytest.raises(tc.InputError, match=f'{what}.*dynamics.device = "cpu"'):
                 load(SMALL, backend="warp")
     load(SMALL, backend="warp")
     monkeypatch.setattr(device_check, "_errors", None)
     load(SMALL, backend="warp")
+
+
+def test_a_simulation_that_is_moved_checks_its_new_device(monkeypatch):
+    checked = []
+    monkeypatch.setattr(
+        loading, "verify_kernels", lambda system, **_: checked.append(system.device)
+    )
+    sim = load(SMALL)
+    monkeypatch.setattr(Backend, "uses_warp", lambda _, device: device.type == "meta")
+    sim.to("cpu").to("meta")
+    assert checked == [torch.device("meta")]
 
 
 def test_peak_memory_counts_what_lives_at_one_time():

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.system import System
-from torchcav.errors import BlowUpError, InputError
+from torchcav.errors import InputError
 from torchcav.molecules.pairs import LEAST_FOR_MESH
 from torchcav.noise import Purpose, normal
 from torchcav.parameters import fixed_parameters, is_transformed
@@ -33,18 +33,32 @@ def verify_kernels(system: System, precision: str, probe: Probe) -> None:
     for large in sorted({False, is_large}):
         if (system.device, precision, large) in _verified or is_transformed():
             continue
-        with torch.no_grad(), fixed_parameters(anew=True):
-            errors = dict(_errors(system.device, precision, large, probe))
-        for name, error in errors.items():
-            if not error < _TOLERANCES[precision]:
-                raise InputError(
-                    f"the GPU kernels give wrong results on {system.device}: in a test on water, "
-                    f"{name} differ from plain torch by {error:.2g} of their size. To go on, set "
-                    'dynamics.device = "cpu" and dynamics.backend = "auto", or keep the device and '
-                    'set dynamics.backend = "torch". Please send us the output of `torchcav '
-                    f"benchmark --device {system.device}`."
-                )
+        if problem := _problem(system.device, precision, large, probe):
+            raise InputError(
+                f"the GPU kernels fail their test on {system.device}: for water, {problem}. "
+                'To go on, set dynamics.device = "cpu" and dynamics.backend = "auto", or keep the '
+                'device and set dynamics.backend = "torch". Please send us the output of '
+                f"`torchcav benchmark --device {system.device}`."
+            )
         _verified.add((system.device, precision, large))
+
+
+def _problem(device: torch.device, precision: str, large: bool, probe: Probe) -> str | None:
+    """Says what is wrong with the kernels, or returns None if nothing is."""
+    try:
+        with (
+            torch.device("cpu"),
+            torch.inference_mode(False),
+            torch.no_grad(),
+            fixed_parameters(anew=True),
+        ):
+            errors = dict(_errors(device, precision, large, probe))
+    except Exception as error:  # Warp raises the base class if a kernel does not compile.
+        return f"they end with {type(error).__name__}: {error}"
+    wrong = (name for name, error in errors.items() if not error < _TOLERANCES[precision])
+    return next(
+        (f"{x} differ from plain torch by {errors[x]:.2g} of their size" for x in wrong), None
+    )
 
 
 def _errors(
@@ -69,11 +83,7 @@ def _errors(
         return
     options = _STRIDE * _STRETCHES, State.tensors, _STRIDE
     expected = rollout(plain, start, *options, thermostat=True)[1]
-    try:
-        found = rollout(fast, moved, *options, thermostat=True)[1]
-    except BlowUpError:
-        yield "a few steps", math.inf
-        return
+    found = rollout(fast, moved, *options, thermostat=True)[1]
     for name, own, right, first in zip(
         TENSOR_FIELDS, found, expected, start.tensors(), strict=True
     ):

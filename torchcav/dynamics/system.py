@@ -54,6 +54,7 @@ class System:
         relax: whether runs first remove the overlaps in that start.
         notify: receives what the user should be told.
         placement: why the device "auto" is this one, on a machine that has a GPU.
+        verify: refuses a system whose GPU kernels are wrong on its device.
         warned: the slow paths of which the user has been warned.
     """
 
@@ -77,6 +78,7 @@ class System:
     relax: bool = False
     notify: Callable[[Notice], None] = Notice.warn
     placement: str = ""
+    verify: Callable[["System"], None] | None = None
     warned: set[str] = field(default_factory=set)
 
     @property
@@ -118,6 +120,11 @@ class System:
         """Says what computes each part, and why."""
         with torch.no_grad(), self.scope():
             return Choice.of(self.device, self._forces(), self.step(), self.placement)
+
+    def verify_device(self) -> None:
+        """Checks the GPU kernels, if they are used and this process has not checked them yet."""
+        if self.verify and self.backend.uses_warp(self.device):
+            self.verify(self)
 
     def off_the_kernels(self) -> list[str]:
         """Returns the reasons for which parts of a step run in torch."""

@@ -16,10 +16,10 @@ def quietly() -> Any:
 
 @cache
 def warp_device(device: torch.device) -> Any:
-    """Returns Warp's name for a device of torch."""
+    """Returns Warp's object for a device of torch. A GPU with no number is the first."""
     with quietly():
         wp.init()
-    return wp.device_from_torch(device)
+    return wp.get_device("cpu") if device.type == "cpu" else wp.get_cuda_device(device.index or 0)
 
 
 def obstacle(device: torch.device) -> str | None:
