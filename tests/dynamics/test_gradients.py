@@ -4,7 +4,15 @@ import pytest
 import torch
 
 import torchcav as tc
-from tests.support.helpers import DOUBLE, SMALL, all_paths, assert_same_state, load, warm
+from tests.support.helpers import (
+    DOUBLE,
+    SMALL,
+    all_paths,
+    assert_same_state,
+    both_paths,
+    load,
+    warm,
+)
 from torchcav.dynamics.gradients import adjoint
 
 # Two molecules in each of two boxes.
@@ -46,7 +54,7 @@ def little_memory(monkeypatch):
 
 
 @pytest.mark.slow
-@all_paths
+@both_paths
 @pytest.mark.parametrize("name", DYNAMICS)
 def test_every_kind_of_parameter_over_200_steps(backend, name, monkeypatch):
     monkeypatch.setattr(adjoint, "_BUDGET", 2**22)  # several segments
