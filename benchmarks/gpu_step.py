@@ -14,11 +14,11 @@ from unittest import mock
 
 import numpy as np
 import torch
-import warp_tally
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcav as tc
+import warp_tally
 from torchcav.dynamics import rollout
 from torchcav.kernels.gpu.step.loop import LoopKernel
 

@@ -7,18 +7,18 @@ subclass, hook or other code of the user's changes it. This is the only module t
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchcav.cavity.energy import has_modes
 from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
+from torchcav.dynamics.device_loop import DeviceLoop
 from torchcav.dynamics.forces.coupling import Coupling
 from torchcav.dynamics.forces.evaluator import ForceEvaluator
 from torchcav.dynamics.forces.functions import BoxFunction, PointCharges, Tabulated, checked
 from torchcav.dynamics.forces.terms import KernelTerm, Term, TorchTerm
-from torchcav.dynamics.integrators.device import DeviceLoop
 from torchcav.dynamics.integrators.fused import FusedStep
 from torchcav.dynamics.integrators.fused_terms import FusedTerms
 from torchcav.dynamics.integrators.ring_polymer import RingPolymerVerlet
@@ -310,8 +310,10 @@ def choose_step(
         return plain._replace(reasons=(Reason(f"the step runs in torch, because {why}"),))
     kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
     if on_device:
-        terms = FusedTerms(evaluator, integrator, kernel, coupling.dipole.charges())
-        loop = DeviceLoop(kernels, terms, integrator)
+        terms = FusedTerms(
+            evaluator, integrator, kernel, cast(PointCharges, coupling.dipole).charges()
+        )
+        loop = DeviceLoop(cast(Any, kernels), terms, integrator)
         return Chosen(loop, "fused", coupling=frozenset(loop.coupling_engines))
     step = FusedStep(kernels, evaluator, integrator, kernel)
     return Chosen(partial(integrate, step), "fused", coupling=frozenset(step.coupling_engines))

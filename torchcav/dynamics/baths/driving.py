@@ -98,12 +98,12 @@ class Driving:
 
     def patterns(self) -> list[Tensor | None]:
         """Returns real patterns for the dipoles and for the photons, each [signal, row, axis]."""
-        return [x and x.patterns for x in (self._dipoles, self._photons)]
+        return [x.patterns if x else None for x in (self._dipoles, self._photons)]
 
     def signals(self, time: float, steps: int) -> list[Tensor | None]:
         """Returns the factors on `patterns` from this time on, each [steps + 1, signal]."""
         rows = slice(first := self._schedule.row(time), first + steps + 1)
-        return [x and x.signals[rows] for x in (self._dipoles, self._photons)]
+        return [x.signals[rows] if x else None for x in (self._dipoles, self._photons)]
 
     def __call__(self, state: State) -> State:
         row, half = self._schedule.row(state.time), self._schedule.timestep / 2

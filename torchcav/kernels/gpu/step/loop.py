@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcav.kernels.device_interface import LoopInputs, Stretch
 from torchcav.kernels.gpu.force_field import Evaluation
-from torchcav.kernels.gpu.launch import Command, Program, Stage, commands_of, side_by_side
+from torchcav.kernels.gpu.launch import Command, Program, Stage, Work, commands_of, side_by_side
 from torchcav.kernels.gpu.step.cavity import Coupling
 from torchcav.kernels.gpu.step.mover import tick
 from torchcav.kernels.gpu.step.particles import Particles
@@ -31,18 +31,18 @@ class LoopKernel:
         self._kinds = atoms, photons = tuple(
             Particles(inputs, like, self._clock) for like in (state.positions, state.photon_q)
         )
-        self._evaluation = self._coupling = None
+        self._evaluation = self._coupling = self._energy = None
         force_field: Any = inputs.system.force_field
         if force_field:
-            buffers = (x.flatten(0, 2) for x in (atoms.q, atoms.forces))
-            self._evaluation = Evaluation(force_field.tables, *buffers, None)
+            positions, forces = atoms.q.flatten(0, 2), atoms.forces.flatten(0, 2)
+            self._evaluation = Evaluation(force_field.tables, positions, forces, None)
+            self._energy = self._evaluation.energy.view(atoms.q.shape[:3])
         if inputs.system.other_forces:
             atoms.fields["more_forces"] = torch.zeros_like(atoms.fields["forces"])
         if inputs.system.cavity is not None:
             self._coupling = Coupling(inputs.system, atoms, photons)
             atoms.fields["field"] = self._coupling.field
         self._energy_stages = self._evaluation.energy_stages() if self._evaluation else []
-        self._energy = self._evaluation and self._evaluation.energy.view(atoms.q.shape[:3])
         self._commands: dict[tuple[Any, ...], list[Command]] = {}
         self._programs: dict[tuple[float, ...], Program] = {}
 
@@ -96,8 +96,8 @@ class LoopKernel:
             gains = ([[], *kind.sums()] for kind in self._kinds)
             return side_by_side([moves], self._energy_stages, *gains)
         # The sum of the energy stays in, with no threads, so that one kernel makes all moves.
-        idle = [work._replace(threads=0) for stage in self._energy_stages[:1] for work in stage]
-        return [moves + idle]
+        sums = (x for stage in self._energy_stages[:1] for x in stage if isinstance(x, Work))
+        return [[*moves, *(work._replace(threads=0) for work in sums)]]
 
     def _forces(self, pair_weight: float, with_energy: bool) -> list[Stage]:
         sequences: list[list[Stage]] = [[[tick.work(1, clock=self._clock)]]]

@@ -89,8 +89,8 @@ class DeviceLoop:
             on_dipoles, on_photons = driving.patterns() if driving else (None, None)
             own = None if on_dipoles is None else on_dipoles[:, shard.own.start : shard.own.stop]
             ring = torch.stack((transform, *self._integrator.propagators()))
-            acting = map(Influences, dampings, (own, on_photons))
-            options = ring, noise.seed, noise.copies, *acting, outside.listener is not None
+            atoms, photons = map(Influences, dampings, (own, on_photons))
+            options = ring, noise.seed, noise.copies, atoms, photons, outside.listener is not None
             inputs = LoopInputs(self._terms.inputs, *options)
             self._kept = key, outside.lifetime, self._kernels.loop(inputs, state)
         return self._kept[2]
