@@ -46,7 +46,7 @@ def validate(case: Case, targets: Sequence[Target], large: bool) -> Iterator[dic
     def expected(compute: Callable[..., Values]) -> Values:
         return compute(case.on(Target("cpu", "torch", "torch")), start())
 
-    def found(compute: Callable[..., Values], target: Target, state: State | None = None) -> Any:
+    def found(compute: Callable[..., Any], target: Target, state: State | None = None) -> Any:
         simulation = case.on(target)
         return compute(simulation, (state or start()).map(lambda x: x.to(simulation.masses.device)))
 
@@ -63,10 +63,10 @@ def validate(case: Case, targets: Sequence[Target], large: bool) -> Iterator[dic
         ends = found(half, target, found(half, target)), found(whole, target)
         return _difference(*(end.tensors() for end in ends))
 
-    compared = {"forces": _forces, "trajectory": trajectory} | (
-        {} if large else {"gradient": _gradient}
-    )
+    compared: dict[str, Callable[..., Values]] = {"forces": _forces, "trajectory": trajectory}
+    compared |= {} if large else {"gradient": _gradient}
     for target in targets:
+        checks: list[tuple[str, Callable[[Target], float], float]]
         checks = [(name, partial(against_torch, x), tolerance) for name, x in compared.items()]
         if target.kernels != "torch":  # On a GPU, plain torch adds numbers in any order.
             checks += [("repeat", twice, 0.0), ("resume", resumed, 0.0)]
