@@ -61,15 +61,17 @@ def test_a_born_charge_has_its_textbook_intensity():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", [{"cavity": None}, {"dynamics.beads": 3, "cavity.coupling": 4e-3}])
-def test_a_run_meets_the_sum_rule(tmp_path, more):
-    """With beads and in a cavity too. Many short trajectories sample the momenta best."""
-    times = {"dynamics.equilibrate": "0.4 ps", "dynamics.duration": "0.2 ps"}
-    count = {"dynamics.trajectories": 768, "dynamics.replicas": 192, "dynamics.device": "cpu"}
-    box = {"molecules.count": 2, "molecules.cell": "40 bohr", "molecules.ewald_error": 1e-4}
-    run = tc.run("cavity0", tmp_path, merged(times, count, box, more))
+@pytest.mark.parametrize("beads", [1, 2])
+def test_a_run_in_a_cavity_meets_the_sum_rule(tmp_path, beads):
+    """Many boxes and a short trajectory sample the momenta best."""
+    dynamics = {"equilibrate": "0.15 ps", "damping_time": "20 fs", "duration": "0.2 ps"}
+    dynamics |= {"trajectories": 1, "beads": beads, "device": "cpu", "timestep": "0.4 fs"}
+    box = {"molecules.count": 1, "molecules.cell": "40 bohr", "molecules.ewald_error": 1e-4}
+    grid = {"cavity.x.modes": 1, "cavity.x.boxes": 768}
+    changes = {f"dynamics.{key}": value for key, value in dynamics.items()}
+    run = tc.run("cavity1", tmp_path, merged(changes, box, grid))
     band = tc.optical_constants(run).band(0, 1e4)
-    squares = np.tile([0.6512, -0.3256, -0.3256], 2) ** 2
+    squares = np.square([0.6512, -0.3256, -0.3256])
     expected = math.sqrt(4 * math.pi / 40**3 * (squares / run.masses).sum()) / CM
     assert band.plasma_frequency_error_cm < 0.02 * expected
     assert abs(band.plasma_frequency_cm - expected) < 3 * band.plasma_frequency_error_cm

@@ -34,6 +34,7 @@ def read(tmp_path):
         "Wavelength\tT\nµm\t%\n5\t10\n4\t1\n",
         "# Wavelength (nm)   Transmittance (%)\n 5.0E+03  1.0E+01\n 4.0E+03  1\n",
         "TITLE,a\nXUNITS,1/CM\nYUNITS,%T\nNPOINTS,2\nXYDATA\n2000,10\n2500,1\n\nDate,today\n",
+        "cm-1,T,remark\n2000,0.1,dry air\n2500,0.01,\n",
         ",frequency_cm,transmission\n0,2000,0.1\n1,2500,0.01\n",
     ],
 )
@@ -61,6 +62,7 @@ def test_units_may_be_given_for_a_file_without_a_header(read):
         ("cm-1,T\n2000,0.1\n2500,0.2\n2000,0.3\n2500,0.4\n", "several spectra"),
         ("cm-1,T\n2000,900\n2500,800\n", "no transmittance"),
         ("cm-1,T\n" + "".join(f"{n},0.1\n" for n in range(1, 50)) + "50,9", "peaks in percent"),
+        ("cm-1,T\n#DIV/0!,0.1\n2200,0.3\n2500,0.2\n", "line 2: expected 2 numbers"),
         ("", "no rows"),
         (jcamp("100 10 20 30"), "cut short"),
         (jcamp("100A0J0T\n102C1%Tj5\n106"), "check value 31"),

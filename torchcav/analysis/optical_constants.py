@@ -225,7 +225,8 @@ def band_strength(
 
 def _permittivity(frequency_cm: Doubles, loss: Doubles, index: float) -> NDArray[np.complex128]:
     """Returns ε from ω ε″ `[sample, bin]`, at `frequency_cm`, which are the last of those bins."""
-    return index**2 + (_hilbert(loss) + 1j * loss)[:, -len(frequency_cm) :] / frequency_cm
+    response = np.asarray(_hilbert(loss) + 1j * loss, np.complex128)[:, -len(frequency_cm) :]
+    return np.asarray(index**2 + response / frequency_cm, np.complex128)
 
 
 def _hilbert(values: Doubles) -> Doubles:

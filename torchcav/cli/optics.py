@@ -51,7 +51,7 @@ def optics(
     liquid = optical_constants(run, refractive_index, local_field=local_field, resolution_cm=width)
     material = None if measured is None else load_material(measured)
     found = [liquid.band(*each) for each in limits] or liquid.bands()
-    compared = [material and _measured_band(material, band) for band in found]
+    compared = [_measured_band(material, band) if material else None for band in found]
     if material and liquid.refractive_index == 1:
         warn("n is compared with a measured one, but starts from 1. Give --refractive-index.")
     title = f"Optical constants, {sampling_of(run)}"

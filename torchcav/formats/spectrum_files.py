@@ -18,7 +18,7 @@ Curve = tuple[Doubles, Doubles]  # rising frequencies in cm⁻¹, and a value at
 
 # Each unit of a spectral axis, as a pattern for titles, with a and b of: wavenumber = a xᵇ.
 _AXES = (
-    (r"cm ?\^? ?[({]?-1|/ ?cm\b|\bfrequency cm$|^wave ?numbers?$", 1.0, 1),
+    (r"cm ?\^? ?[({]?-1|\bcm 1\b|/ ?cm\b|\bfrequency cm$|^wave ?numbers?$", 1.0, 1),
     (r"\bum\b|micromet|micron|^wl$", 1e4, -1),  # wl is the title that refractiveindex.info writes
     (r"\bnm\b|nanomet", 1e7, -1),
     (r"\bthz\b", 1e12 / 2.99792458e10, 1),
@@ -97,6 +97,10 @@ def read_constants(path: Path) -> tuple[Curve, Curve | None]:
             names = [k for k, x in _CONSTANTS.items() if any(re.search(x, y) for y in table.titles)]
             if len(names) < min(2, len(table.titles) - 1):
                 table.place.fail(f"expected n and k, but the titles are {table.titles}. {advice}")
+            if "k" not in names and any(
+                re.search(_CONSTANTS["k"], plain_title(x)) for row in table.above[-1:] for x in row
+            ):
+                table.place.fail("the column of k holds no numbers")
             for name in names:
                 if name in curves:
                     table.place.fail(f"a second table of {name} begins here")

@@ -3,7 +3,9 @@
 import codecs
 import csv
 import re
+import statistics
 import unicodedata
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -55,16 +57,27 @@ def read_tables(path: Path, text: str) -> list[Table]:
     """Returns the tables in the `text` of a file. Each new header begins another one."""
     lines = [(Place(path, n), x) for n, x in enumerate(text.split("\n"), 1) if x.strip()]
     sample = lines[:: max(1, len(lines) // 300)]
-    delimiter = max(_DELIMITERS, key=lambda d: sum(_is_data(_cells(x, d)) for _, x in sample))
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [_cells(line, delimiter) for _, line in sample]
+        return sum(map(_is_data, rows)), sum(len(_numerals(cells)) > 1 for cells in rows)
+
+    delimiter = max(_DELIMITERS, key=merit)
     rows = [(place, cells) for place, line in lines if (cells := _cells(line, delimiter))]
+    rows = _without_remarks(rows)
     mark = _decimal_mark([row for row in rows if _is_data(row[1])])
     blocks: list[tuple[list[list[str]], list[Row]]] = [([], [])]
-    for place, cells in rows:
+    for (place, cells), (_, following) in pairwise([*rows, (Place(path, 0), [])]):
         above, data = blocks[-1]
+        under_header = above and len(above[-1]) == len(following) and not _numerals(above[-1])
+        first_row = under_header and not data and _is_data(following) and _numerals(cells)
         if _is_data(cells):
             data.append((place, cells))
-        elif data and any(_NUMERAL.fullmatch(x) for x in cells[: 2 if not cells[0] else 1]):
-            place.fail(f"expected {len(data[0][1])} numbers, got {delimiter.join(cells)[:60]!r}")
+        elif (data and _NUMERAL.fullmatch(cells[0] or cells[1])) or (
+            first_row and not _is_units(cells)
+        ):
+            count = len(_numerals(data[0][1] if data else following))
+            place.fail(f"expected {count} numbers, got {delimiter.join(cells)[:60]!r}")
         elif data:
             blocks.append(([cells], []))
         else:
@@ -89,6 +102,28 @@ def _cells(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _numerals(cells: list[str]) -> tuple[int, ...]:
+    """Returns which of the cells are numbers."""
+    return tuple(n for n, cell in enumerate(cells) if _NUMERAL.fullmatch(cell))
+
+
+def _without_remarks(rows: list[Row]) -> list[Row]:
+    """Empties the columns of text that stand beside the usual columns of numbers."""
+    layouts = [_numerals(cells) for _, cells in rows]
+    usual = statistics.mode([layout for layout in layouts if len(layout) > 1] or [None])
+    return [
+        (
+            place,
+            [x if n in layout else "" for n, x in enumerate(cells)] if layout == usual else cells,
+        )
+        for (place, cells), layout in zip(rows, layouts, strict=True)
+    ]
+
+
+def _is_units(cells: list[str]) -> bool:
+    return all(_UNIT.fullmatch(plain_title(cell)) for cell in cells)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -134,9 +169,8 @@ def _table(above: list[list[str]], data: list[Row], mark: str) -> Table:
         values.append([place.number(word.replace(mark, ".")) for word in words])
     # A header may have a row of names, and below it a row of units.
     header = above[-1:]
-    only_units = header and all(_UNIT.fullmatch(plain_title(cell)) for cell in header[0])
-    if only_units and len(above) > 1 and len(above[-2]) == len(first):
-        header = above[-2:]
+    if len(above) > 1 and _is_units(above[-1]) and len(above[-2]) == len(first):
+        header = [above[-2], ["" if unit.strip("()[]") in "-1" else unit for unit in above[-1]]]
     titles = [" ".join(row[n] for row in header if n < len(row)) for n in filled]
     if header and len(header[0]) == 2 and len(first) == 4:
         start.fail(

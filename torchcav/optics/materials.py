@@ -184,11 +184,12 @@ def _from_database(name: str) -> Material:
         raise InputError(f"{name} is not yet a page. Add one of: {', '.join(entry.keys())}")
     if entry.type == "tabulated k":
         raise InputError(f"{name} gives no refractive index n")
+    shortest, longest = entry.wavelength_range
     if entry.type.startswith("tabulated"):
         wavelength = np.unique(entry.material_data["wavelengths"])[::-1]
     else:
-        wavelength = np.geomspace(*entry.wavelength_range, _FORMULA_POINTS)[::-1]
+        wavelength = np.geomspace(longest, shortest, _FORMULA_POINTS)
     with np.errstate(all="ignore"):
-        values = np.conj(entry.get_index(wavelength.clip(*entry.wavelength_range)))  # from n − ik
+        values = np.conj(entry.get_index(wavelength.clip(shortest, longest)))  # from n − ik
     frequency = 1e4 / wavelength
     return Material.tabulated(name, (frequency, values.real), (frequency, values.imag))

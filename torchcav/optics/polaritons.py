@@ -25,7 +25,10 @@ _LEAST_K = 1e-4
 
 
 class TransmissionPeak(NamedTuple):
-    """A maximum of the transmission, with its full width at half of its prominence."""
+    """A maximum of the transmission, with its full width at half height.
+
+    If it does not fall that far on both sides, the width is that at half of its prominence.
+    """
 
     frequency_cm: float
     fwhm_cm: float
@@ -64,10 +67,15 @@ class Fit(NamedTuple):
 def find_peaks(frequency_cm: Doubles, transmitted: Doubles) -> list[TransmissionPeak]:
     """Returns the maxima of a transmittance on an even grid, by rising frequency."""
     places, found = scipy.signal.find_peaks(transmitted, prominence=0)
-    places = places[found["prominences"] > _PROMINENCE * transmitted[places]]
-    places = places[transmitted[places] > 1e-12]
+    heights, prominences = transmitted[places], found["prominences"]
+    kept = (prominences > _PROMINENCE * heights) & (heights > 1e-12)
+    depths = np.where(prominences > heights / 2, heights, prominences)
+    places, bases = (
+        places[kept],
+        (x[kept] for x in (depths, found["left_bases"], found["right_bases"])),
+    )
     step = frequency_cm[1] - frequency_cm[0]
-    widths = step * scipy.signal.peak_widths(transmitted, places)[0]
+    widths = step * scipy.signal.peak_widths(transmitted, places, 0.5, tuple(bases))[0]
     # The inverse of a Lorentzian is a parabola, whose vertex lies between the points of the grid.
     before, top, after = (1 / transmitted[places + n].clip(1e-100) for n in (-1, 0, 1))
     shifts = (before - after) / (2 * (before - 2 * top + after)).clip(1e-300)

@@ -97,7 +97,7 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
     arrays = _changed(stored.resonator or {}, setup.resonator or {}, _alike)
     changed += [f"the resonator's {name} has changed" for name in arrays]
     modes = [np.array(each.mirror_mode or ()) for each in (stored, setup)]
-    if not changed and not np.allclose(*modes, rtol=1e-8, atol=0):
+    if not changed and not np.allclose(modes[0], modes[1], rtol=1e-8, atol=0):
         changed.append("the optical constants of a material in cavity.mirrors have changed")
     if not changed:  # The models are tried on a stored box, which must have the same atoms.
         with hdf5.existing(folder / RUN_FILE, "run") as file:
