@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-gpu test-extras lint docs benchmark paper learned validation-page studies driven config-reference
+.PHONY: demo test test-slow test-gpu test-extras lint docs benchmark paper learned validation-page studies driven cells config-reference
 
 # Cavity 1, shortened from 40 trajectories of 20 ps.
 demo: .venv/installed
@@ -64,6 +64,10 @@ studies: .venv/installed
 driven: .venv/installed
 	@set -e; for name in wave_packet shaped_pulse pumping; do \
 		$(BIN)/python experiments/driven/$$name.py; done
+
+# Optical constants, three routes to the same polaritons, and a designed Bragg cavity, in out/cells.
+cells: .venv/installed-dev
+	$(BIN)/python experiments/optics/cells.py
 
 config-reference: .venv/installed
 	$(BIN)/python docs/config_reference.py

@@ -38,7 +38,7 @@ FORCE_FIELD_KEYS = {
 }
 
 
-def _number(value: Any, kind: Kind | None, key: str) -> float:
+def parse_value(value: Any, kind: Kind | None, key: str) -> float:
     """Parses the value of `key`: a quantity with its unit, or a plain number if `kind` is None."""
     with errors_at(key):
         if kind:
@@ -75,7 +75,7 @@ class FreeEntry(Section):
         if self.bounds is None or self.factors or self.entry:
             raise InputError(f"{self.key} takes bounds, and no factors or entry")
         parameter, index, kind = _CAVITY_KEYS[self.key]
-        low, high = (_number(bound, kind, "bounds") for bound in self.bounds)
+        low, high = (parse_value(bound, kind, "bounds") for bound in self.bounds)
         zero = kind is None or parameter == "cavity.spacing"
         if low < 0 or (low == 0 and not zero) or (parameter == "cavity.positions" and high > 1):
             raise InputError(f"bounds: {self.key} cannot take all values in {self.bounds}")
@@ -135,8 +135,8 @@ class Term(Section):
 
     def _target(self) -> float:
         if self.quantity in ("band_intensity", "photon_energy"):
-            return _number(self.target, units.ENERGY if self.window else None, "target")
-        return _number(self.target, units.FREQUENCY, "target") / WAVENUMBER
+            return parse_value(self.target, units.ENERGY if self.window else None, "target")
+        return parse_value(self.target, units.FREQUENCY, "target") / WAVENUMBER
 
 
 class Sampling(Section):
@@ -198,7 +198,7 @@ class DesignFile(Section):
                 raise InputError(
                     f"{refusal}: with mirrors, a physical coupling or a polarizability, the modes "
                     "and their coupling depend on each other. Give the coupling as a number, and "
-                    "the frequency of the filled cavity."
+                    "the frequency of the filled cavity; or design the mirrors by themselves."
                 )
             if cavity and cavity.resonator and key != "cavity.coupling":
                 raise InputError(f"{refusal}: the resonator's file sets its modes")
