@@ -24,9 +24,9 @@ BOXES, CELL = 36, [25.263] * 3
 DIPOLE = {"molecules.dipole": "co2-dipole"}
 # The replicas, the changes to the config, and the least speed against LAMMPS.
 CASES = {
-    "1 replica": (1, {}, 4.0),
-    "8 replicas": (8, {}, 8.0),
-    "8 replicas, slow_every = 4": (8, {"dynamics.slow_every": 4}, 15.0),
+    "1 replica": (1, {}, 6.0),
+    "8 replicas": (8, {}, 10.0),
+    "8 replicas, slow_every = 4": (8, {"dynamics.slow_every": 4}, 26.0),
     "co2-dipole, 1 replica": (1, DIPOLE, 0.5),
     "co2-dipole, 8 replicas": (8, DIPOLE, 0.5),
     "co2-dipole and co2-energy, 1 replica": (1, DIPOLE | {"molecules.energy": "co2-energy"}, 0.5),

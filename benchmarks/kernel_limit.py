@@ -61,7 +61,9 @@ def operations(tables):
     between = (len(pairs.types) - pairs.molecule_end).sum()
     # 1/r by one Newton step, its powers, the polynomial, and both terms; then the cutoff.
     derivative = np.array([5 + 4 + (len(pairs.screening_derivative) + 1) + 3, 2])
-    images = np.array([3 + 3 + 3 + 3, 3 + 3 + 3 + 10 + 5])  # nearest, second, and test for a third
+    images = np.array(
+        [3 + 3 + 3 + 3 + 2, 3 + 3 + 3 + 9 + 4]
+    )  # nearest, second, and test for a third
     second = np.array([FAR_TERMS - 1, 2]) if len(pairs.far) else derivative
     within = len(pairs.weights) * (derivative + np.array([14, 19]))
     real = between * (images + derivative + second + np.array([6, 6])) + within
@@ -119,7 +121,8 @@ def main():
     liquid, _ = simulation.rollout(simulation.initial_state(), 400, thermostat=True)
     positions = liquid.positions[0, 0, :WIDTH].flatten(1).numpy()
     forces, energies = np.empty_like(positions), np.empty(WIDTH)
-    whole = kernel_of(simulation.force_field)
+    kernel = kernel_of(simulation.force_field)
+    whole = kernel.all_pairs
     tables, waves = whole.tables, whole.tables.waves
     none = {name: getattr(waves, name)[:0] for name in ("charged", "columns", "weights")}
     no_waves = SmallBoxKernel(tables._replace(waves=waves._replace(**none)), len(simulation.masses))
@@ -144,9 +147,9 @@ def main():
 
     multiplies = 12 * ROUNDS / t["multiply"]
     any_kind = max(24 * ROUNDS / t["mixed"], multiplies)
-    print(f"{processor()}, one core, a group of {WIDTH} boxes")
+    print(f"{processor()}, one core, {WIDTH} boxes")
     print(f"peak per ns: {multiplies / 1e3:.1f} multiply-adds, {any_kind / 1e3:.1f} with sums")
-    counts = operations(tables)
+    counts = operations(kernel.arrays)
     limits = {k: max(n[0] / multiplies, n.sum() / any_kind) for k, n in counts.items()}
     counts["all"], limits["all"] = sum(counts.values()), sum(limits.values())
     taken = t["no waves"] - t["no pairs"], t["all"] - t["no waves"], t["no pairs"] - t["no terms"]

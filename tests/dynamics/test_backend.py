@@ -211,7 +211,7 @@ def test_check_the_log_and_the_report_name_the_backend(small_run, command, tmp_p
     ("change", "backend", "message"),
     [
         (COSTLY["coulomb"], "auto", "coulomb is called from torch"),
-        (lambda sim: sim.force_field.lennard_jones.requires_grad_(), "auto", "gradient by"),
+        (lambda sim: sim.force_field.lennard_jones.requires_grad_(), "auto", None),
         (COSTLY["coulomb"], "torch", None),
         (CHEAP["hooked angles"], "auto", None),
         (lambda sim: sim.force_field.bonds.requires_grad_(), "auto", None),

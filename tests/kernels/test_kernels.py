@@ -28,7 +28,7 @@ from torchcav.kernels.cpu.small_box import SmallBoxKernel
 
 
 def test_the_kernel_is_the_default_and_can_be_switched_off():
-    assert isinstance(kernel_of(load(SMALL).force_field), SmallBoxKernel)
+    assert isinstance(kernel_of(load(SMALL).force_field).method(3), SmallBoxKernel)
     assert kernel_of(load(SMALL, backend="torch").force_field) is None
 
 
@@ -97,7 +97,7 @@ def test_far_images_take_a_polynomial_only_where_it_is_good_enough(edge, fitted)
     box = {"molecules.count": 12, "molecules.cell": f"{edge} bohr", "molecules.ewald_error": 5e-6}
     sim = load(box)
     positions, kernel = warm(sim).positions, kernel_of(sim.force_field)
-    assert bool(len(kernel.tables.pairs.far)) == fitted
+    assert bool(len(kernel.arrays.pairs.far)) == fitted
     energy, forces = kernel.energy_and_forces(positions)
     expected = energy_and_forces(load(box, DOUBLE, backend="torch").force_field, positions)
     assert rms(forces - expected[1]) < 3e-7

@@ -1,7 +1,6 @@
 """Clusters, neighbour lists and mesh Ewald. Lowered thresholds let small boxes take those paths."""
 
 import math
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +10,16 @@ from hypothesis import strategies as st
 
 import torchcav as tc
 from tests.support import lammps_peer
-from tests.support.brine import IONS, WATER, quietly
+from tests.support.boxes import (
+    MIXTURE,
+    always,
+    assert_close_by_box,
+    cell,
+    in_torch,
+    loaded,
+    scattered,
+)
+from tests.support.brine import quietly
 from tests.support.helpers import (
     DOUBLE,
     TIGHT,
@@ -24,117 +32,23 @@ from tests.support.helpers import (
     warm,
 )
 from torchcav.dynamics.backend import kernel_of
-from torchcav.kernels.cpu import kernels as cpu_kernels
 from torchcav.kernels.cpu.large_box.kernel import LargeBoxKernel
-from torchcav.kernels.cpu.small_box import SmallBoxKernel
-from torchcav.molecules import pairs
-from torchcav.molecules.term_kernels import PAIR_TERMS
 from torchcav.simulation import system_of
 
 both_sums = pytest.mark.parametrize("mesh", [False, True])
-THRESHOLDS = {name: vars(cpu_kernels)[name] for name in ("LEAST_FOR_CLUSTERS", "_MOST_INTERNAL")}
-
-# A chain with 1-4 weights, dihedrals and a virtual site, among ions, with 9-6 Lennard-Jones.
-CHAIN = """
-[types.C]
-element = "C"
-mass = "12 u"
-charge = "0.1 e"
-
-[types.X]
-charge = "-0.5 e"
-lennard_jones = false
-
-[species.chain]
-atoms = ["C", "C", "C", "C", "C"]
-bonds = [[1, 2], [2, 3], [3, 4], [4, 5]]
-angles = [[1, 2, 3], [2, 3, 4], [3, 4, 5]]
-dihedrals = [[1, 2, 3, 4], [2, 3, 4, 5]]
-sites = [{ type = "X", atoms = [2, 3], weights = [0.4, 0.6] }]
-geometry = { unit = "bohr", positions = [[0,0,0], [2,2,0], [4,0,1], [6,2,0], [8,0,0]] }
-
-[[bonds]]
-types = ["C", "C"]
-style = "harmonic"
-r0 = "2.9 bohr"
-k2 = "0.1 hartree/bohr^2"
-
-[[angles]]
-types = ["C", "C", "C"]
-style = "harmonic"
-theta0 = "110 deg"
-k = "0.07 hartree/rad^2"
-
-[[dihedrals]]
-types = ["C", "C", "C", "C"]
-style = "harmonic"
-k = "2e-3 hartree"
-sign = 1
-n = 3
-
-[within_molecules]
-lennard_jones = [0, 0, 0.5]
-coulomb = [0, 0.2, 0.8]
-""" + "".join(
-    f'[[pairs]]\ntypes = ["C", "{other}"]\nstyle = "12-6"\nepsilon = "1e-4 hartree"\n'
-    f'sigma = "{sigma} bohr"\n'
-    for other, sigma in (("C", 6.0), ("O", 5.5), ("Na", 5.0), ("Cl", 7.0))
-)
 
 
 @pytest.fixture(scope="module")
 def mixture(tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "mixture.toml"
-    path.write_text((WATER + IONS + CHAIN).replace("12-6", "9-6"), "utf-8")
+    path.write_text(MIXTURE, "utf-8")
     return path
 
 
 @pytest.fixture(autouse=True, scope="module")
 def clusters_for_every_box():
-    with mock.patch.multiple(cpu_kernels, LEAST_FOR_CLUSTERS=0, _MOST_INTERNAL=1):
+    with always("clusters"):
         yield
-
-
-def loaded(mesh, *overrides, preset="water", backend="auto"):
-    with mock.patch.object(pairs, "LEAST_FOR_MESH", 0 if mesh else math.inf):
-        return load(*overrides, preset=preset, backend=backend)
-
-
-def cell(edges):
-    return {"molecules.cell": [f"{edge} bohr" for edge in edges]}
-
-
-def scattered(sim, boxes, seed):
-    """Distorted molecules at random places, far outside the cell."""
-    topology, random = system_of(sim).packer.topology, torch.Generator().manual_seed(seed)
-    shape = boxes, len(topology.molecule), 3
-    centres, jitter = torch.randn(2, *shape, generator=random, dtype=torch.float64)
-    return 100 * centres[:, topology.molecule] + topology.geometry + 0.2 * jitter
-
-
-def in_torch(field, positions, pair_weight=1.0):
-    """The energy from each term's own torch code."""
-    terms = field.terms().items()
-    return sum(
-        pair_weight * t(positions) if n in PAIR_TERMS else t.energy(positions) for n, t in terms
-    )
-
-
-def assert_close_by_box(found, expected, tolerance):
-    scale = expected.abs().amax((1, 2), keepdim=True)
-    torch.testing.assert_close(found / scale, expected / scale, rtol=0, atol=tolerance)
-
-
-@pytest.mark.parametrize(
-    ("count", "kind", "mesh"),
-    [(50, SmallBoxKernel, False), (216, LargeBoxKernel, False), (700, LargeBoxKernel, True)],
-)
-def test_the_box_picks_the_method(count, kind, mesh):
-    field = load({"molecules.count": count, "molecules.density": "1 g/cm^3"}, preset="water")
-    with mock.patch.multiple(cpu_kernels, **THRESHOLDS):
-        assert type(kernel_of(field.force_field)) is kind
-    assert (field.force_field.coulomb.mesh is not None) == mesh
-    assert (len(field.force_field.pairs.first) == 6 * count) == mesh
 
 
 @both_kernels
@@ -157,7 +71,7 @@ def test_kernel_equals_plain_torch_for_any_mixture(
     sim = loaded(mesh, box, cell(edges), DOUBLE, {"molecules.ewald_error": error}, backend=kernels)
     field, positions = sim.force_field, scattered(sim, 3, seed)
     kernel = kernel_of(field)
-    assert kernels == "warp" or type(kernel) is LargeBoxKernel
+    assert kernels == "warp" or type(kernel.method(3)) is LargeBoxKernel
     energy, forces = kernel.energy_and_forces(positions)
     expected = energy_and_forces(lambda x: in_torch(field, x), positions)
     torch.testing.assert_close(energy, expected[0], rtol=1e-10, atol=1e-10)

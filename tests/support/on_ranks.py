@@ -142,7 +142,6 @@ def refusals(folder):
 
 def main(folder):
     warnings.simplefilter("error")
-    warnings.simplefilter("ignore", tc.PerformanceWarning)  # of the gradient by the charges
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchcav.dynamics.gradients.adjoint._MOST_GRAPH_STEPS", 5)

@@ -197,7 +197,7 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
     if not general:
         known = {n: term for n, term in bonded.items() if n in kernels.BONDED_FORMS} | pairs
         if kernel := kernel_for(field.pairs, known, kernels):
-            found.append(Chosen(KernelTerm(kernel), kernels.NAME, _slow_gradients(pairs)))
+            found.append(Chosen(KernelTerm(kernel), kernels.NAME))
             done |= known.keys()
         else:
             general = (Reason("no kernel takes a large box with a bond between molecules", True),)
@@ -228,14 +228,6 @@ def _sum(field: ForceField, terms: Mapping[str, nn.Module], positions: Tensor) -
         return sum(parts[1:], parts[0])
 
     return field.in_chunks(energy, positions) if terms.keys() & {*PAIR_TERMS} else energy(positions)
-
-
-def _slow_gradients(pair_terms: Mapping[str, nn.Module]) -> tuple[Reason, ...]:
-    return tuple(
-        Reason(f"the gradient by a parameter of force_field.{name} is computed in torch", True)
-        for name, term in pair_terms.items()
-        if torch.is_grad_enabled() and any(x.requires_grad for x in term.parameters())
-    )
 
 
 def kernel_of(potential: nn.Module) -> ForceFieldKernel | None:

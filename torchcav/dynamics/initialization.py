@@ -9,14 +9,19 @@ import torch
 from torchcav.dynamics.start_adaptation import adapted
 from torchcav.dynamics.system import System
 from torchcav.dynamics.thermal import completed
+from torchcav.kernels.batch import whole_batch
 from torchcav.state import State
 from torchcav.structures.start import Start
 
 
 @contextmanager
 def _untracked(system: System) -> Iterator[None]:
-    """A start state is a constant, but one that may enter a graph later."""
-    with torch.inference_mode(False), torch.no_grad(), system.scope():
+    """A start state is a constant, but one that may enter a graph later.
+
+    Its kernels are those for one replica, so that it does not depend on how many there are.
+    """
+    one_replica = whole_batch(lambda _: system.shard.boxes)
+    with torch.inference_mode(False), torch.no_grad(), system.scope(), one_replica:
         yield
 
 

@@ -20,6 +20,7 @@ from torchcav.dynamics.loop import IntegrationLoop, integrate
 from torchcav.dynamics.recording import Recording
 from torchcav.dynamics.system import System
 from torchcav.errors import BlowUpError, InputError
+from torchcav.kernels.batch import whole_batch
 from torchcav.parameters import Slots, is_transformed
 from torchcav.state import State
 from torchcav.units import PICOSECOND
@@ -118,7 +119,8 @@ class _Propagator:
 
         def bind(values: Sequence[Tensor], function: Callable[[IntegrationLoop], Any]) -> Any:
             own = replace(self, signals=values[count] if signals else None, listener=None)
-            return slots.call(function, own.loop, values=values[:count])
+            with whole_batch(self.system.batch_size):
+                return slots.call(function, own.loop, values=values[:count])
 
         masses, shard = self.system.integrator.masses, self.system.shard
         return Adjoint.measure(bind, (*slots.tensors, *signals), state, masses, shard)

@@ -33,6 +33,7 @@ from torchcav.dynamics.integrators.verlet import VelocityVerlet
 from torchcav.dynamics.kick import Kick
 from torchcav.errors import InputError, Notice, PerformanceWarning
 from torchcav.external.bound import BoundModel, bound_models
+from torchcav.kernels.batch import whole_batch
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.packing import Packer
@@ -208,8 +209,15 @@ class System:
             if not wanted and any(x.requires_grad for x in self.modules().parameters()):
                 slots = Slots(self.modules(), buffers=False)
                 frozen = slots.filled([parameter.detach() for parameter in slots.tensors])
-            with frozen, self.summing():
+            with frozen, self.summing(), whole_batch(self.batch_size):
                 yield
+
+    def batch_size(self, own: int) -> int:
+        """Returns how many boxes all ranks have together, if this one has `own` boxes."""
+        shard = self.shard
+        if shard.replicas is not None:
+            return shard.replicas * self.thermostat.beads * shard.boxes
+        return own * shard.boxes // len(shard.own)
 
     def summing(self) -> AbstractContextManager[None]:
         """Within the block, gradients by the molecules' parameters add up over all ranks."""

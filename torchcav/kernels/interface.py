@@ -44,6 +44,21 @@ class ForceFieldTables(NamedTuple):
     constant: float  # the energy that does not depend on the positions
 
 
+class TableGradients(NamedTuple):
+    """The gradient of one number by the positions, and by four fields of `ForceFieldTables`.
+
+    The gradients by the tables are summed over all boxes, and leave out `constant`. How a pair of
+    types is shared between [a, b] and [b, a] is open, since those tables are symmetric. The entries
+    for the weights of the atoms' own sites, which are always 1, have no meaning.
+    """
+
+    positions: Tensor  # [..., atom, 3]
+    charges: Tensor  # [type]
+    repulsion: Tensor  # [type, type]
+    dispersion: Tensor  # [type, type]
+    site_weights: Tensor  # [term]
+
+
 class ForceFieldKernel(Protocol):
     """Evaluates one force field at float64 positions [..., atom, 3].
 
@@ -63,6 +78,16 @@ class ForceFieldKernel(Protocol):
         self, positions: Tensor, vector: Tensor, pair_weight: float = 1.0
     ) -> Tensor:
         """Returns the Hessian of the energy times `vector`, [..., atom, 3]."""
+
+    def table_gradients(
+        self, positions: Tensor, vector: Tensor, pair_weight: float, of_forces: bool
+    ) -> TableGradients:
+        """Differentiates Σ vector · energy or, with `of_forces`, Σ vector · forces.
+
+        `vector` has the shape of the energy or of the forces. Here `pair_weight` multiplies the
+        energy of the pair terms too, and is not zero. `torchcav.kernels.table_gradients` does all
+        of this but the sums over pairs.
+        """
 
 
 class StepInputs(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.molecules.ewald_accuracy import choose_alpha, choose_waves
-from torchcav.molecules.mesh import Mesh
+from torchcav.molecules.mesh import Mesh, mesh_in_place_of
 from torchcav.molecules.pairs import Distances, PeriodicPairs
 from torchcav.parameters import derived
 
@@ -47,9 +47,13 @@ class Ewald(nn.Module):
         self.pairs, self.charges = pairs, charges
         box = charges.detach()[types].numpy(), pairs.cell.tolist()
         self.alpha = choose_alpha(*box, pairs.cutoff, error)
-        self.mesh = Mesh(*box, self.alpha, error) if pairs.large else None
-        settings = *box, self.alpha, pairs.cutoff, error
-        waves = np.empty((0, 3), np.int64) if pairs.large else choose_waves(*settings)
+        waves = np.empty((0, 3), np.int64)
+        if pairs.large:
+            self.mesh: Mesh | None = Mesh(*box, self.alpha, error)
+        else:
+            needed = choose_waves(*box, self.alpha, pairs.cutoff, error)
+            self.mesh = mesh_in_place_of(len(needed), *box, self.alpha, error)
+            waves = waves if self.mesh else needed
         signed = [
             wave
             for numbers in waves.tolist()

@@ -21,6 +21,8 @@ from torchcav.parameters import Doubles
 _ORDERS = 12, 10, 8, 6
 _ALIASES = np.arange(-8, 9)
 _SHARE = 0.5  # of the allowed error, as for the direct sum
+_LEAST_SITES = 1000  # A smaller box keeps the direct sum, which conserves momentum exactly.
+_TERMS_PER_OPERATION = 1.8  # of the direct sum: as many cost a little more than one of `_cost`
 
 
 def _spectrum(
@@ -64,6 +66,17 @@ def _cost(sites: int, sizes: Sequence[int], order: int) -> float:
     return 5 * sites * order**2 + math.prod(sizes) * along_lines / 8
 
 
+def mesh_in_place_of(
+    waves: int, charges: Doubles, cell: Sequence[float], alpha: float, error: float
+) -> "Mesh | None":
+    """Returns the `Mesh` for a box, if that is clearly faster than a direct sum over its waves."""
+    direct = waves * np.count_nonzero(charges) / _TERMS_PER_OPERATION
+    if len(charges) < _LEAST_SITES or direct < _cost(len(charges), (0, 0, 0), min(_ORDERS)):
+        return None
+    mesh = Mesh(charges, cell, alpha, error)
+    return mesh if mesh.cost < direct else None
+
+
 class Mesh(nn.Module):
     """The cheapest mesh whose estimated RMS force error is within half of `error`.
 
@@ -76,6 +89,7 @@ class Mesh(nn.Module):
     Attributes:
         order: the order of the splines, which is how many points a charge reaches along an axis.
         influence: the energy of each wave per |structure factor|², `[x, y, z]`.
+        cost: the estimated number of the kernel's vector operations.
     """
 
     influence: Tensor
@@ -91,6 +105,7 @@ class Mesh(nn.Module):
                 spectrum, estimate = _spectrum(charges, cell, trial, alpha, order)
                 if estimate <= _SHARE * error:
                     least, self.order, sizes, influence = cost, order, trial, spectrum
+        self.cost = least
         folded = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in sizes))
         self.register_buffer("influence", torch.from_numpy(influence[folded]), persistent=False)
 

@@ -30,7 +30,16 @@ def kernel_for(
         needed = {name: term for name, term in terms.items() if held[name] & flagged}
         return slots.call(plain_energy, pairs, needed, positions, pair_weight, values=values)
 
-    return None if kernel is None else DifferentiableKernel(kernel, plain, slots.tensors)
+    if kernel is None:
+        return None
+    of_bonded = {key for name in terms if name not in PAIR_TERMS for key in held[name]}
+    bonded = tuple(id(x) in of_bonded for x in slots.tensors)
+    paired = [terms[name] for name in PAIR_TERMS if name in terms]
+    tracked = torch.is_grad_enabled() and any(
+        x.requires_grad for term in paired for x in term.parameters()
+    )
+    tables = _pair_tables(pairs, *map(terms.get, PAIR_TERMS)) if tracked else ()
+    return DifferentiableKernel(kernel, plain, slots.tensors, bonded, tables)
 
 
 def plain_energy(
@@ -45,22 +54,36 @@ def plain_energy(
     return sum(parts[1:], parts[0]) if parts else (0 * positions[..., 0, 0]).square()
 
 
+def _pair_tables(pairs: PeriodicPairs, lennard_jones: Any, coulomb: Any) -> tuple[Tensor, ...]:
+    """Returns the charges, repulsion, dispersion, site weights and constant of the pair terms.
+
+    An absent term gets coefficients of zero. If both are absent, there are no sites.
+    """
+    zeros, either = pairs.cell.new_zeros, coulomb or lennard_jones
+    kinds = len(coulomb.charges if coulomb else lennard_jones.kinds) if either else 1
+    placed, sites = (pairs.sites, len(either.types)) if either else (None, 0)
+    return (
+        coulomb.charges if coulomb else zeros(kinds),
+        *(lennard_jones.coefficients() if lennard_jones else zeros(2, kinds, kinds)),
+        placed.shares() if placed else 1 + zeros(sites),
+        sum((term.constant() for term in (coulomb, lennard_jones) if term), zeros(())),
+    )
+
+
 def _tables(pairs: PeriodicPairs, terms: dict[str, Any]) -> ForceFieldTables:
-    """An absent pair term gets coefficients of zero. If both are absent, there are no sites."""
     lennard_jones, coulomb = (terms.pop(name, None) for name in PAIR_TERMS)
+    charges, repulsion, dispersion, weights, constant = _pair_tables(pairs, lennard_jones, coulomb)
     zeros, either = pairs.cell.new_zeros, coulomb or lennard_jones
     types = either.types if either else pairs.molecule[:0]
-    kinds = len(coulomb.charges if coulomb else lennard_jones.kinds) if either else 1
     placed = pairs.sites if either else None
     atoms = torch.arange(len(types), device=types.device)[:, None].repeat(1, 2)
     waves = coulomb.waves if coulomb else types.new_zeros(0, 3)
     signs = 2 ** waves.count_nonzero(1)  # how many wave vectors each wave stands for
-    both = lennard_jones.coefficients() if lennard_jones else zeros(2, kinds, kinds)
     return ForceFieldTables(
         atoms=pairs.atoms,
         bonded={name: (term.atoms, term.constants()) for name, term in terms.items()},
         site_terms=placed.terms[:, :2] if placed else atoms,
-        site_weights=placed.shares() if placed else 1 + zeros(len(types)),
+        site_weights=weights,
         molecule=pairs.molecule[: len(types)],
         types=types,
         cell=pairs.cell,
@@ -69,13 +92,13 @@ def _tables(pairs: PeriodicPairs, terms: dict[str, Any]) -> ForceFieldTables:
         shifts=pairs.shifts,
         pair_shares=pairs.weights,
         needs_neighbour_search=pairs.large and either is not None,
-        repulsion=both[0],
-        dispersion=both[1],
+        repulsion=repulsion,
+        dispersion=dispersion,
         power=lennard_jones.power if lennard_jones else 12,
-        charges=coulomb.charges if coulomb else zeros(kinds),
+        charges=charges.clone(),
         alpha=coulomb.alpha if coulomb else 2 / pairs.cutoff,
         waves=waves,
         wave_weights=coulomb.weights(waves) * signs if coulomb else zeros(0),
         mesh=(coulomb.mesh.order, coulomb.mesh.influence) if coulomb and coulomb.mesh else None,
-        constant=sum(float(term.constant()) for term in (coulomb, lennard_jones) if term),
+        constant=float(constant),
     )

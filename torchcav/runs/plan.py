@@ -9,7 +9,7 @@ from torchcav.errors import InputError
 from torchcav.units import Quantity
 
 _MOST_FRAMES = 10**8
-_LARGE_BOX = 300  # Boxes with fewer sites than this are computed in groups of 16.
+_LARGE_BOX = 300  # The estimate takes boxes with fewer sites than this in groups of 16.
 _MOST_BOXES = 2048  # the most boxes in a batch, if torchcav chooses the replicas
 # The next three are costs in one step, where a small box costs 1.
 _OVERHEAD = 32

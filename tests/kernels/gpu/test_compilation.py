@@ -40,7 +40,10 @@ def kernels_in(precision):
             with torch.no_grad():
                 Recorder(sim).rollout(state, 2, 2, thermostat=True)
                 sim.resample_momenta(state)
-            kernel_of(sim.force_field).hessian_vector_product(state.positions, state.momenta)
+            kernel = kernel_of(sim.force_field)
+            kernel.hessian_vector_product(state.positions, state.momenta)
+            if precision == "mixed" and preset == "water":
+                kernel.table_gradients(state.positions, state.momenta, 1.0, of_forces=True)
     return {x.kernel: {work.task.function.func for work in x.pieces} for x in seen}
 
 

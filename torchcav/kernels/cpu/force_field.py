@@ -1,4 +1,4 @@
-"""The base class of the force-field kernels for small and for large boxes, and its memory."""
+"""The base class of the methods for small and for large boxes, and its memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.threads import parallel_for_address
 from torchcav.parameters import Doubles
-from torchcav.state import check_positions
 
 
 def aligned(precision: Any, *shape: int) -> np.ndarray:
@@ -26,25 +26,25 @@ def by_box(tensor: Tensor) -> Doubles:
     return tensor.detach().contiguous().numpy().reshape(-1, 3 * tensor.shape[-2])
 
 
-class ForceFieldKernel(ABC):
-    """Implements `torchcav.kernels.interface.ForceFieldKernel` around a compiled function.
+class Method(ABC):
+    """Computes a force field on NumPy arrays, with one compiled function.
 
     Args:
-        atoms: the number of atoms in a box.
         entry: the compiled function. It takes a workspace, `parallel_for_address()`, the tables and
             a job.
         tables: the arrays that describe the force field.
         precision: the NumPy type of the pair terms.
+        parts: the number of parts into which the pair terms are cut.
     """
 
     def __init__(
-        self, atoms: int, entry: Callable[..., None], tables: tuple[Any, ...], precision: Any
+        self, entry: Callable[..., None], tables: tuple[Any, ...], precision: Any, parts: int
     ) -> None:
-        self._size, self._entry, self._precision = 3 * atoms, entry, precision
+        self._entry, self._precision, self._parts = entry, precision, parts
         # Numba recognizes the types of plain tuples many times faster than those of named ones.
         self._tables = tuple(tuple(x) if isinstance(x, tuple) else x for x in tables)
         self._address = parallel_for_address()
-        self._no_forces, self._no_energy = np.empty((0, self._size)), np.empty(0)
+        self._no_energy, self._no_sums = np.empty(0), np.empty((0, 0))
         self._idle: dict[tuple[Any, ...], tuple[np.ndarray, ...]] = {}
 
     @abstractmethod
@@ -61,50 +61,25 @@ class ForceFieldKernel(ABC):
         forces: np.ndarray,
         energy: np.ndarray | None,
         pair_weight: float,
+        sums: Doubles | None = None,
     ) -> None:
         """Writes the forces and the energy into arrays that the caller keeps.
 
         Positions and forces are contiguous arrays [box, 3 atom], and the energy is [box] or None.
-        If `forces` has no boxes, they are not computed. Complex arrays hold dual numbers.
+        If `forces` has no boxes, they are not computed. Complex arrays hold dual numbers. With
+        these, the terms of `terms.table_sums` can be added to `sums` [box, sum]: their values if
+        there is an energy, and else their tangents.
         """
-        key = positions.dtype, *self._workspace_size(len(positions), torch.get_num_threads())
+        energy = self._no_energy if energy is None else energy
+        sums = self._no_sums if sums is None else sums
+        size = self._workspace_size(len(positions), torch.get_num_threads())
+        key = positions.dtype, sums.shape[1], size
         # A workspace is taken out while in use, so that two Python threads never share it.
         work = self._idle.pop(key, None)
         if work is None:
             least = np.complex64 if positions.dtype.kind == "c" else np.float32
-            work = self._allocate(np.result_type(self._precision, least), *key)
-        job = float(pair_weight), positions, self._no_energy if energy is None else energy, forces
+            work = self._allocate(np.result_type(self._precision, least), positions.dtype, *size)
+            work += (aligned(np.float64, size[0], self._parts, sums.shape[1], WIDTH),)
+        job = float(pair_weight), positions, energy, forces, sums
         self._entry(work, self._address, self._tables, job)
         self._idle[key] = work
-
-    def energy(self, positions: Tensor) -> Tensor:
-        boxes, energy = self._by_box(positions), positions.new_empty(positions.shape[:-2])
-        self.write(boxes, self._no_forces, energy.numpy().reshape(-1), 1.0)
-        return energy
-
-    def forces(self, positions: Tensor, pair_weight: float = 1.0) -> Tensor:
-        forces = positions.new_empty(positions.shape)
-        self.write(self._by_box(positions), by_box(forces), None, pair_weight)
-        return forces
-
-    def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, forces = (positions.new_empty(s) for s in (positions.shape[:-2], positions.shape))
-        self.write(self._by_box(positions), self._by_box(forces), energy.numpy().reshape(-1), 1.0)
-        return energy, forces
-
-    def hessian_vector_product(
-        self, positions: Tensor, vector: Tensor, pair_weight: float = 1.0
-    ) -> Tensor:
-        check_positions(vector, self._size // 3)
-        boxes, along = self._by_box(positions), self._by_box(vector.expand_as(positions))
-        duals, forces = boxes.astype(np.complex128), np.empty(boxes.shape, np.complex128)
-        # The vector is scaled to a largest component of 1, so that float32 can hold it.
-        scale = np.abs(along).max(1, keepdims=True) + 1e-300
-        with np.errstate(all="ignore"):
-            np.multiply(along, 1 / scale, out=duals.imag)
-            self.write(duals, forces, None, pair_weight)
-            return torch.from_numpy(forces.imag * -scale).view(positions.shape)
-
-    def _by_box(self, tensor: Tensor) -> np.ndarray:
-        check_positions(tensor, self._size // 3)
-        return by_box(tensor)

@@ -47,6 +47,9 @@ class SiteTable(NamedTuple):
 class PairTable(NamedTuple):
     """The constants of Lennard-Jones and of the real-space part of the Ewald sum.
 
+    If a box is quartered, the table describes its first quarter. But `types` and `charges` go on
+    through the next two quarters, where that quarter's partners are.
+
     Attributes:
         far: [type × type, FAR_COLUMNS], or no rows. A row starts with the charge product, power ×
             repulsion and 6 × dispersion. Then come (dE/dr)/r and E of the whole pair, as

@@ -7,16 +7,20 @@ queue, which is processed whenever it is nearly full, so no list can overflow.
 
 import math
 
+from torchcav.kernels.cpu.large_box.cluster_sums import queue_sums
 from torchcav.kernels.cpu.large_box.clusters import (
     CHARGE,
     LENNARD_JONES,
     MOLECULE,
     Clusters,
     bound_index,
+    near_box,
     packs,
+    splat_three,
+    three,
 )
-from torchcav.kernels.cpu.simd.functions import absolute, where
-from torchcav.kernels.cpu.simd.horizontal import bitmask, hsum, lowest_bit, scalar, set_lane, splat
+from torchcav.kernels.cpu.simd.functions import where
+from torchcav.kernels.cpu.simd.horizontal import hsum, lowest_bit, scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine
 from torchcav.kernels.cpu.simd.vec3 import Vector, add_to_atom, clear, dot, minus, plus, times
@@ -31,31 +35,10 @@ _COULOMB, _LONGER, _LENNARD_JONES = (USUAL[0], 0), (USUAL[0] + 2, 0), (0, USUAL[
 
 
 @inline
-def _three(rows: Rows, first: int) -> Vector:
-    return load(rows, first), load(rows, first + 1), load(rows, first + 2)
-
-
-@inline
-def _splat_three(rows: Rows, first: int) -> Vector:
-    return splat(rows, first), splat(rows, first + WIDTH), splat(rows, first + 2 * WIDTH)
-
-
-@inline
-def _near(arm: Vector, half: Vector, reach: float) -> int:
-    """Returns the bitmask of the lanes whose point is within `reach` of a bounding box.
-
-    `arm` is the point's position from the centre of the box, and `half` has the box's half edges.
-    """
-    x, y, z = minus((absolute(arm[0]), absolute(arm[1]), absolute(arm[2])), half)
-    gap = where(x < 0.0, 0.0, x), where(y < 0.0, 0.0, y), where(z < 0.0, 0.0, z)
-    return bitmask(dot(gap, gap) < reach * reach)
-
-
-@inline
 def _boxes_near(bounds: Rows, pack: int, centre: Vector, half: Vector, reach: float) -> int:
     """Returns the bitmask of those of WIDTH bounding boxes that are within `reach` of another."""
-    both = plus(_three(bounds, 6 * pack + 3), half)
-    return _near(minus(_three(bounds, 6 * pack), centre), both, reach)
+    both = plus(three(bounds, 6 * pack + 3), half)
+    return near_box(minus(three(bounds, 6 * pack), centre), both, reach)
 
 
 @inline
@@ -87,7 +70,7 @@ def _queued(
     for n in range(len(queue)):
         j, near = int(queue[n, 3]), int(queue[n, 4])
         offset = like(queue[n, 0], rows), like(queue[n, 1], rows), like(queue[n, 2], rows)
-        partners = plus(_three(rows, clusters.stride * j), offset)
+        partners = plus(three(rows, clusters.stride * j), offset)
         share = 0.5 if j == i else 1.0  # a cluster meets each of its own pairs twice
         charges = load(rows, clusters.stride * j + CHARGE) * share
         molecules = load(rows, clusters.stride * j + MOLECULE)
@@ -95,7 +78,7 @@ def _queued(
         left = near if wanted.energy else 0
         while left:
             lane, left = lowest_bit(left), left & (left - 1)
-            arm = minus(partners, _splat_three(rows, own + lane))
+            arm = minus(partners, splat_three(rows, own + lane))
             pair = _constants(clusters, form, i, lane, j, charges, share)
             same = molecules == splat(rows, own + WIDTH * MOLECULE + lane)
             energy += where(same, 0.0, pair_energy(table, form, pair, dot(arm, arm)))
@@ -103,7 +86,7 @@ def _queued(
         left = near if wanted.gradient else 0
         while left:
             lane, left = lowest_bit(left), left & (left - 1)
-            arm = minus(partners, _splat_three(rows, own + lane))
+            arm = minus(partners, splat_three(rows, own + lane))
             pair = _constants(clusters, form, i, lane, j, charges, share)
             same = molecules == splat(rows, own + WIDTH * MOLECULE + lane)
             grad = times(arm, where(same, 0.0, pair_factor(table, form, pair, dot(arm, arm))))
@@ -123,12 +106,15 @@ def _process_queue(
     queue: Doubles,
     on_i: Rows,
     gradient: Rows,
+    sums: Rows,
 ) -> float:
     """Returns the energy of cluster i with the clusters in the queue, and adds their gradient.
 
     The opposite gradient is added to `on_i`, which has three rows for each site of cluster i. The
     common forms are passed as constants, so that each is compiled into a loop of its own.
     """
+    if len(sums):
+        queue_sums(on_i[PAIR_ROWS:], table, wanted.energy, clusters, i, queue, sums)
     if form == _COULOMB:
         return _queued(table, _COULOMB, wanted, clusters, i, queue, on_i, gradient)
     if form == _LONGER:
@@ -157,19 +143,20 @@ def between_clusters(
     queue: Doubles,
     on_i: Rows,
     gradient: Rows,
+    sums: Rows,
 ) -> float:
     """Returns the energy of cluster i with itself and all later clusters, and adds its gradient.
 
-    `gradient` has three rows for each cluster. `queue` and the `PAIR_ROWS` rows of `on_i` are
-    scratch memory.
+    `gradient` has three rows for each cluster. `queue` and `on_i` are scratch memory. The latter
+    has `PAIR_ROWS` rows, and three more for each type if there are `sums` to add to.
     """
     bounds, centres, groups = clusters.bounds, clusters.centres, packs(packs(clusters.sites))
     # The margin covers the rounding of the bounds. The cutoff itself is applied to each pair.
     reach = math.sqrt(table.cutoff_squared) * (1 + 2e-6) + 2e-6 * max(cell[0], cell[1], cell[2])
-    half = _splat_three(bounds, bound_index(i, 3))
-    sites = _three(clusters.rows, clusters.stride * i)
+    half = splat_three(bounds, bound_index(i, 3))
+    sites = three(clusters.rows, clusters.stride * i)
     energy, count = 0.0, 0
-    clear(on_i)
+    clear(on_i[:PAIR_ROWS])
     for nx in _images(cell[0], centres[i, 0], reach + scalar(half[0])):
         for ny in _images(cell[1], centres[i, 1], reach + scalar(half[1])):
             for nz in _images(cell[2], centres[i, 2], reach + scalar(half[2])):
@@ -188,18 +175,18 @@ def between_clusters(
                             j, near = WIDTH * group + lowest_bit(near), near & (near - 1)
                             dx, dy, dz = centres[j, 0] - x, centres[j, 1] - y, centres[j, 2] - z
                             arm = sites[0] - dx, sites[1] - dy, sites[2] - dz
-                            found = _near(arm, _splat_three(bounds, bound_index(j, 3)), reach)
+                            found = near_box(arm, splat_three(bounds, bound_index(j, 3)), reach)
                             queue[count, 0], queue[count, 1], queue[count, 2] = dx, dy, dz
                             queue[count, 3], queue[count, 4] = j, found
                             count += found != 0
                         if count > len(queue) - WIDTH:
                             full, count = queue[:count], 0
                             energy += _process_queue(
-                                table, form, wanted, clusters, i, full, on_i, gradient
+                                table, form, wanted, clusters, i, full, on_i, gradient, sums
                             )
-    energy += _process_queue(table, form, wanted, clusters, i, queue[:count], on_i, gradient)
+    energy += _process_queue(table, form, wanted, clusters, i, queue[:count], on_i, gradient, sums)
     for lane in range(WIDTH if wanted.gradient else 0):
-        grad = _three(on_i, 3 * lane)
+        grad = three(on_i, 3 * lane)
         for axis in range(3):
             place = WIDTH * (3 * i + axis) + lane
             set_lane(gradient, place, splat(gradient, place) - hsum(grad[axis]))

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcav.kernels.cpu.simd.horizontal import scalar, set_lane, splat
+from torchcav.kernels.cpu.simd.functions import absolute, where
+from torchcav.kernels.cpu.simd.horizontal import bitmask, scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
-from torchcav.kernels.cpu.simd.lanes import Rows, inline, item, like, routine, store
-from torchcav.kernels.cpu.simd.vec3 import Vector, plus, times
+from torchcav.kernels.cpu.simd.lanes import Rows, inline, item, like, load, routine, store
+from torchcav.kernels.cpu.simd.vec3 import Vector, dot, minus, plus, times
 from torchcav.kernels.cpu.tables import Integers, Reals
 from torchcav.parameters import Doubles
 from torchcav.state import FARTHEST
@@ -76,6 +77,29 @@ def packs(count: int) -> int:
 def atom_at(numbers: Any, atom: int) -> Vector:
     """Reads the position of an atom from a flat array [3 atom] into every lane."""
     return splat(numbers, 3 * atom), splat(numbers, 3 * atom + 1), splat(numbers, 3 * atom + 2)
+
+
+@inline
+def three(rows: Rows, first: int) -> Vector:
+    """Reads three consecutive rows."""
+    return load(rows, first), load(rows, first + 1), load(rows, first + 2)
+
+
+@inline
+def splat_three(rows: Rows, first: int) -> Vector:
+    """Reads one lane of three consecutive rows into every lane."""
+    return splat(rows, first), splat(rows, first + WIDTH), splat(rows, first + 2 * WIDTH)
+
+
+@inline
+def near_box(arm: Vector, half: Vector, reach: float) -> int:
+    """Returns the bitmask of the lanes whose point is within `reach` of a bounding box.
+
+    `arm` is the point's position from the centre of the box, and `half` has the box's half edges.
+    """
+    x, y, z = minus((absolute(arm[0]), absolute(arm[1]), absolute(arm[2])), half)
+    gap = where(x < 0.0, 0.0, x), where(y < 0.0, 0.0, y), where(z < 0.0, 0.0, z)
+    return bitmask(dot(gap, gap) < reach * reach)
 
 
 @inline

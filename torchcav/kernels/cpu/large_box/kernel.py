@@ -1,4 +1,4 @@
-"""The force-field kernel for large boxes, which puts different sites of a box into the lanes."""
+"""The force-field method for large boxes, which puts different sites of a box into the lanes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcav.kernels.cpu.cache import cached_entry
-from torchcav.kernels.cpu.force_field import ForceFieldKernel, aligned
+from torchcav.kernels.cpu.force_field import Method, aligned
 from torchcav.kernels.cpu.large_box.cluster_pairs import PAIR_ROWS, QUEUE
 from torchcav.kernels.cpu.large_box.clusters import ORDER_ROWS, ClusterTable
 from torchcav.kernels.cpu.large_box.molecule_lanes import MoleculeTable
@@ -28,7 +28,7 @@ def _entry(digest: str) -> Callable[..., None]:
         bonded, sites, pairs, runs, clusters, waves, mesh, constant = plain
         molecules = BondedTable(*bonded), SiteTable(*sites), PairTable(*pairs), MoleculeTable(*runs)
         tables = molecules, ClusterTable(*clusters), WaveTable(*waves), MeshTable(*mesh)
-        work, (pair_weight, positions, energies, forces) = Workspace(*arrays), job
+        work, (pair_weight, positions, energies, forces, _) = Workspace(*arrays), job
         gradient, on_mesh = len(forces) > 0 and pair_weight != 0, tables[3].order > 0
         for start in range(0, len(positions), len(work.energies)):
             for stage in range(6):
@@ -39,7 +39,7 @@ def _entry(digest: str) -> Callable[..., None]:
     return entry
 
 
-class LargeBoxKernel(ForceFieldKernel):
+class LargeBoxKernel(Method):
     """Computes the force field of large boxes, with the pair terms between clusters of sites.
 
     It takes as many boxes at a time as there are threads. If there are fewer boxes, the threads
@@ -47,8 +47,8 @@ class LargeBoxKernel(ForceFieldKernel):
     """
 
     def __init__(self, tables: LargeTables) -> None:
-        atoms = int(tables.molecules.groups[:, 2:].prod(1).sum())
-        super().__init__(atoms, _entry, tables, tables.pairs.cell.dtype)
+        parts = len(tables.clusters.wave_parts) - 1
+        super().__init__(_entry, tables, tables.pairs.cell.dtype, parts)
         self.tables = tables
 
     def _workspace_size(self, boxes: int, threads: int) -> tuple[int, int]:
@@ -57,13 +57,18 @@ class LargeBoxKernel(ForceFieldKernel):
     def _allocate(self, real: Any, double: Any, slots: int, threads: int) -> tuple[np.ndarray, ...]:
         table, mesh, runs = self.tables.clusters, self.tables.mesh, self.tables.molecules
         plain = table.charges.dtype
-        members, parts = table.members.shape[1], len(table.wave_parts) - 1
+        members, parts = table.members.shape[1], self._parts
         tasks, clusters = min(threads, slots * parts), -(-members // WIDTH)
         atoms, sites = runs.groups[:, 3].max(), np.diff(runs.starts[:, 4]).max()
         nx, ny, nz = mesh.sizes
         width, depth = -(-nz // WIDTH), len(mesh.to_z) // nz
-        scratch = 3 * sites, PAIR_ROWS, SPLINE_ROWS, max(nx, ny) * width
-        work = Workspace(
+        scratch = (
+            3 * sites,
+            PAIR_ROWS + 3 * len(self.tables.pairs.repulsion),
+            SPLINE_ROWS,
+            max(nx, ny) * width,
+        )
+        return (  # the fields of `Workspace`, but for the last
             aligned(double, slots, 2, 3 * members),
             aligned(np.int64, slots, 2, ORDER_ROWS, members + 1),
             aligned(np.float64, slots, 2, clusters, 3),
@@ -78,4 +83,3 @@ class LargeBoxKernel(ForceFieldKernel):
             aligned(double, tasks, 6 * atoms + 3 * sites, WIDTH),
             aligned(real, tasks, max(*scratch, scratch_rows(self.tables.waves)), WIDTH),
         )
-        return tuple(work)

@@ -9,6 +9,7 @@ from torchcav.kernels.cpu.simd.vec3 import clear
 from torchcav.kernels.cpu.tables import BondedTable, Integers, PairTable, SiteTable, Wanted
 from torchcav.kernels.cpu.terms.assembly import bonded_terms, onto_atoms, place_sites
 from torchcav.kernels.cpu.terms.real_space import within_molecules
+from torchcav.kernels.cpu.terms.table_sums import internal_sums
 
 
 class MoleculeTable(NamedTuple):
@@ -65,10 +66,12 @@ def molecule_group(
     forces: Any,
     doubles: Rows,
     scratch: Rows,
+    sums: Rows,
 ) -> float:
     """Sets the forces from within the molecules of one group, and returns their energy.
 
-    `positions` and `forces` are [3 atom]. `doubles` and `scratch` are overwritten.
+    `positions` and `forces` are [3 atom]. `doubles` and `scratch` are overwritten. If there are
+    `sums`, the terms of `table_sums` are added to them.
     """
     bonded, all_sites, pairs, (starts, groups) = tables
     first, stop = starts[groups[group, 0]], starts[groups[group, 0] + 1]
@@ -88,6 +91,8 @@ def molecule_group(
         place_sites(table, own, sites)
         clear(on_sites)
         energy += within_molecules(_pairs(pairs, first, stop), sites, on_sites)
+        if len(sums):
+            internal_sums(sites, _pairs(pairs, first, stop), wanted.energy, count, sums)
         onto_atoms(table, wanted.pair_weight, on_sites, gradient)
     store(own, 0, energy)
     result = 0.0

@@ -19,7 +19,8 @@ from torchcav.parameters import Doubles
 _DERIVS, _AXIS = WIDTH, 2 * WIDTH
 _POINTS = 3 * _AXIS
 _BLOCK, _LINES = _POINTS + 3, _POINTS + 4
-SPLINE_ROWS = _LINES + 2 * WIDTH
+SITE_ENERGIES = _LINES + 2 * WIDTH
+SPLINE_ROWS = SITE_ENERGIES + 1
 
 
 class MeshTable(NamedTuple):
@@ -139,11 +140,13 @@ def add_mesh_gradient(
     cluster: int,
     grid: Rows,
     gradient: Rows,
+    with_energies: bool,
     scratch: Rows,
 ) -> None:
     """Adds the gradient of the mesh's energy by the positions of one cluster to `gradient`.
 
     `grid` holds the potential, which is the energy's derivative by the charge of each point.
+    `with_energies`, each charge times the potential at it is left in the row `SITE_ENERGIES`.
     """
     nx, ny, depth, zero = mesh.sizes[0], mesh.sizes[1], blocks(mesh), like(0.0, scratch)
     for lane in range(_splines(mesh, cell, clusters, cluster, True, scratch)):
@@ -164,6 +167,8 @@ def add_mesh_gradient(
         charge = splat(clusters.rows, WIDTH * (clusters.stride * cluster + CHARGE) + lane)
         line, line_dz = load(scratch, _LINES + lane), load(scratch, _LINES + WIDTH + lane)
         sums = hsum(by_x * line), hsum(by_y * line), hsum(by_z * line_dz)
+        if with_energies:
+            set_lane(scratch, WIDTH * SITE_ENERGIES + lane, hsum(by_z * line) * charge)
         for axis in range(3):
             place = WIDTH * (3 * cluster + axis) + lane
             grad = sums[axis] * charge * (mesh.sizes[axis] / cell[axis])

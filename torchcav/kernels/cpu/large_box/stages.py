@@ -14,13 +14,14 @@ All threads finish one stage before the next one starts:
 import math
 from typing import Any, NamedTuple
 
-from numba import boolean
+from numba import boolean, int64
 
-from torchcav.kernels.cpu.large_box.cluster_pairs import PAIR_ROWS, between_clusters
+from torchcav.kernels.cpu.large_box.cluster_pairs import between_clusters
+from torchcav.kernels.cpu.large_box.cluster_sums import cluster_wave_sums, mesh_sums
 from torchcav.kernels.cpu.large_box.clusters import CHARGE, Clusters, ClusterTable, build, packs
 from torchcav.kernels.cpu.large_box.mesh import convolve, transform_plane
 from torchcav.kernels.cpu.large_box.molecule_lanes import molecule_group
-from torchcav.kernels.cpu.large_box.splines import add_mesh_gradient, spread_charges
+from torchcav.kernels.cpu.large_box.splines import SITE_ENERGIES, add_mesh_gradient, spread_charges
 from torchcav.kernels.cpu.simd.functions import nearest_integer
 from torchcav.kernels.cpu.simd.horizontal import scalar, set_lane, splat
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
@@ -28,6 +29,7 @@ from torchcav.kernels.cpu.simd.lanes import Rows, inline, inline_early, item, li
 from torchcav.kernels.cpu.simd.vec3 import accumulate, clear
 from torchcav.kernels.cpu.tables import Integers, Wanted, WaveTable
 from torchcav.kernels.cpu.terms.reciprocal_space import reciprocal, set_phases, some_waves
+from torchcav.kernels.cpu.terms.table_sums import write_sums
 from torchcav.parameters import Doubles
 
 SORT, TERMS, CONVOLVE, POTENTIAL, COLLECT, FINISH = range(6)
@@ -37,8 +39,8 @@ class Workspace(NamedTuple):
     """The memory of the kernel for large boxes.
 
     The fields from `places` to `rows` are those of `Clusters`, for each slot and each set of sites.
-    The last three are each task's scratch memory. For a Hessian-vector product, all fields are dual
-    except centres, bounds, indices, energies and the queue.
+    Those from `queue` to `scratch` are each task's scratch memory. For a Hessian-vector product,
+    all fields are dual except centres, bounds, indices, energies, the queue and the sums.
     """
 
     places: Any
@@ -54,6 +56,7 @@ class Workspace(NamedTuple):
     queue: Doubles
     doubles: Any
     scratch: Any
+    sums: Doubles  # [slot, part, sum, WIDTH]: those of `terms.table_sums`, if they are wanted
 
 
 @inline
@@ -106,7 +109,7 @@ def _pair_terms(
     (_, _, pairs, _), table, waves, mesh = tables
     parts, scratch = work.energies.shape[1], work.scratch[task]
     charges = _clusters(table, work, slot, 0)
-    on_i, queue = scratch[:PAIR_ROWS], work.queue[task]
+    queue, sums = work.queue[task], work.sums[slot]
     for n in range(2):
         clusters, form = _clusters(table, work, slot, n), (table.sets[n, 2], table.sets[n, 3])
         for part in range(first, stop):
@@ -114,7 +117,16 @@ def _pair_terms(
             clear(gradient)
             for i in range(part, packs(clusters.sites), parts):
                 work.energies[slot, part] += between_clusters(
-                    pairs, table.cell, form, wanted, clusters, i, queue, on_i, gradient
+                    pairs,
+                    table.cell,
+                    form,
+                    wanted,
+                    clusters,
+                    i,
+                    queue,
+                    scratch,
+                    gradient,
+                    sums[part],
                 )
     if mesh.order:
         planes = _share(mesh.sizes[0], first, stop, parts)
@@ -125,28 +137,39 @@ def _pair_terms(
         _fill_phases(waves, charges, scratch)
         for part in range(first, stop):
             own, gradient = some_waves(waves, table.wave_parts, part), work.gradients[slot, 0, part]
-            energy = reciprocal(own, wanted, boolean(1), gradient, scratch)
+            energy = reciprocal(own, wanted, int64(WIDTH), gradient, scratch)
             work.energies[slot, part] += scalar(energy)
+            if sums.size:
+                cluster_wave_sums(scratch, own, wanted.energy, charges, sums[part])
 
 
 @inline_early
-def _collect(tables: Any, work: Workspace, slot: int, first: int, stop: int, task: int) -> None:
-    """Sums the gradients of the parts and of the mesh, and undoes the sorting into clusters."""
+def _collect(
+    tables: Any, of_energy: bool, work: Workspace, slot: int, share: int, task: int
+) -> None:
+    """Sums the gradients of the parts and of the mesh, for the clusters of one part's `share`.
+
+    It also undoes the sorting into clusters.
+    """
     _, table, _, mesh = tables
     for n in range(2):
         clusters, gradients = _clusters(table, work, slot, n), work.gradients[slot, n]
-        sums = gradients[0]
-        for cluster in _share(packs(clusters.sites), first, stop, len(gradients)):
+        total, sums = gradients[0], work.sums[slot, share]
+        for cluster in _share(packs(clusters.sites), share, share + 1, len(gradients)):
             for part in range(1, len(gradients)):
                 for row in range(3 * cluster, 3 * cluster + 3):
-                    accumulate(sums, row, load(gradients[part], row))
+                    accumulate(total, row, load(gradients[part], row))
             if n == 0 and mesh.order:
                 grid, scratch = work.grid[slot], work.scratch[task]
-                add_mesh_gradient(mesh, table.cell, clusters, cluster, grid, sums, scratch)
+                add_mesh_gradient(
+                    mesh, table.cell, clusters, cluster, grid, total, len(sums) > 0, scratch
+                )
+                if len(sums):
+                    mesh_sums(scratch[SITE_ENERGIES:], of_energy, clusters, cluster, sums)
             for lane in range(min(WIDTH, clusters.sites - WIDTH * cluster)):
                 member = item(clusters.order, WIDTH * cluster + lane)
                 for axis in range(3):
-                    value = splat(sums, WIDTH * (3 * cluster + axis) + lane)
+                    value = splat(total, WIDTH * (3 * cluster + axis) + lane)
                     set_lane(clusters.places, 3 * member + axis, like(value, clusters.places))
 
 
@@ -167,7 +190,7 @@ def _onto_atoms(table: ClusterTable, n: int, factor: float, gradient: Any, force
 @routine
 def run_stage(first_task: int, stop_task: int, job: Any) -> None:
     """Does these tasks' share of one stage, for the boxes from number `start` on."""
-    stage, start, tables, work, constant, pair_weight, positions, energies, forces = job
+    stage, start, tables, work, constant, pair_weight, positions, energies, forces, sums = job
     molecules, table, _, mesh = tables
     wanted = Wanted(len(energies) > 0, len(forces) > 0, pair_weight)
     of_pairs = Wanted(wanted.energy, wanted.gradient and pair_weight != 0, pair_weight)
@@ -177,7 +200,7 @@ def run_stage(first_task: int, stop_task: int, job: Any) -> None:
     items = _share(slots * parts, first_task, stop_task, len(work.queue))
     for slot in range(items.start // parts, (items.stop + parts - 1) // parts):
         first, stop = max(items.start - slot * parts, 0), min(items.stop - slot * parts, parts)
-        box, scratch, sums = start + slot, work.scratch[task], work.energies[slot]
+        box, scratch, values = start + slot, work.scratch[task], work.energies[slot]
         result = forces[box] if wanted.gradient else positions[box, :0]
         if stage == SORT:
             for n in range(first, stop):
@@ -187,29 +210,34 @@ def run_stage(first_task: int, stop_task: int, job: Any) -> None:
         elif with_pairs and not (work.valid[slot, 0] and work.valid[slot, 1]):
             for row in _share(len(result), first, stop, parts):
                 set_lane(result, row, splat(positions[box], row) * math.nan)
+            for row in range(sums.shape[1]):
+                sums[box, row] = math.nan
             if wanted.energy:
                 energies[box] = math.nan
         elif stage == TERMS:
             for part in range(first, stop):
-                sums[part] = 0.0
+                values[part], own_sums = 0.0, work.sums[slot, part]
+                clear(own_sums)
                 for group in _share(len(molecules[3].groups), part, part + 1, parts):
-                    arrays = positions[box], result, work.doubles[task], scratch
-                    sums[part] += molecule_group(molecules, wanted, group, *arrays)
+                    arrays = positions[box], result, work.doubles[task], scratch, own_sums
+                    values[part] += molecule_group(molecules, wanted, group, *arrays)
             if with_pairs:
                 _pair_terms(tables, of_pairs, work, slot, first, stop, task)
         elif stage == CONVOLVE:
             for part in range(first, stop):
                 for y in _share(mesh.sizes[1], part, part + 1, parts):
-                    sums[part] += convolve(mesh, y, work.waves[slot], scratch)
+                    values[part] += convolve(mesh, y, work.waves[slot], scratch)
         elif stage == POTENTIAL:
             for x in _share(mesh.sizes[0], first, stop, parts):
                 transform_plane(mesh, x, boolean(1), work.grid[slot], work.waves[slot], scratch)
         elif stage == COLLECT:
-            _collect(tables, work, slot, first, stop, task)
+            for part in range(first, stop):
+                _collect(tables, wanted.energy, work, slot, part, task)
         else:
             for n in range(2 if of_pairs.gradient else 0):
                 _onto_atoms(table, n, pair_weight, work.places[slot, n], result)
+            write_sums(scratch, work.sums[slot], int64(WIDTH), sums[box : box + 1])
             if wanted.energy:
                 energies[box] = constant
-                for energy in sums:
+                for energy in values:
                     energies[box] += energy

@@ -12,7 +12,7 @@ from torchcav.kernels.cpu.tables import BondedTable, PairTable, SiteTable, Table
 from torchcav.kernels.cpu.terms.reciprocal_space import wave_parts
 from torchcav.parameters import Doubles
 
-_PARTS = {0: 4, 2000: 8, 20_000: 16}  # the number of parts, from each number of sites on
+_PARTS = {0: 4, 1200: 8, 1800: 16}  # the number of parts, from each number of sites on
 
 
 class LargeTables(NamedTuple):

@@ -81,6 +81,36 @@ def scaled_factor(table: PairTable, form: Form, pair: Constants, square: Lanes) 
 
 
 @inline
+def unit_energies(table: PairTable, square: Lanes) -> Constants:
+    """Returns the derivatives of `pair_energy` by the three constants of a pair."""
+    over_r = inverse_sqrt(square)
+    over_r3 = over_r * over_r * over_r
+    over_r6 = over_r3 * over_r3
+    coulomb = over_r - _polynomial(table, table.screening, len(table.screening), square)
+    steep = over_r6 * (over_r6 if table.power == 12 else over_r3)
+    return _inside(table, square, (coulomb, steep, over_r6 * -1.0))
+
+
+@inline
+def unit_factors(table: PairTable, square: Lanes) -> Constants:
+    """Returns the derivatives of `pair_factor` by the three constants of a pair."""
+    over_r, polynomial = inverse_sqrt(square), table.screening_derivative
+    over_r2 = over_r * over_r
+    over_r3 = over_r2 * over_r
+    over_r6 = over_r3 * over_r3
+    over_r8 = over_r6 * over_r2
+    coulomb = over_r3 * -1.0 - _polynomial(table, polynomial, len(polynomial), square)
+    steep = over_r8 * (over_r6 if table.power == 12 else over_r3) * -table.power
+    return _inside(table, square, (coulomb, steep, over_r8 * 6.0))
+
+
+@inline
+def _inside(table: PairTable, square: Lanes, terms: Constants) -> Constants:
+    beyond = square >= table.cutoff_squared
+    return where(beyond, 0.0, terms[0]), where(beyond, 0.0, terms[1]), where(beyond, 0.0, terms[2])
+
+
+@inline
 def _far(table: PairTable, first: int, terms: int, square: Lanes) -> Lanes:
     inside = table.cutoff_squared - square
     value = like(item(table.far, first + terms - 1), table.far)

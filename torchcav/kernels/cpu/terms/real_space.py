@@ -1,21 +1,34 @@
 """Lennard-Jones and real-space Ewald terms, over every image of every pair inside the cutoff.
 
-Each lane holds a small box or, for the pairs within molecules, a molecule. A cell whose edges are
-at least twice the cutoff needs only the nearest image. Virtual sites count as atoms here.
+Each lane holds a small box, a quarter of one or, for the pairs within molecules, a molecule. A cell
+whose edges are at least twice the cutoff needs only the nearest image. Virtual sites count as atoms
+here.
 """
+
+from numba import boolean
 
 from torchcav.kernels.cpu.polynomials import FAR_COLUMNS
 from torchcav.kernels.cpu.simd.functions import inverse_sqrt
 from torchcav.kernels.cpu.simd.horizontal import any_lane
-from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine
-from torchcav.kernels.cpu.simd.vec3 import add_to_atom, dot, load_atom, minus, plus, times
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, fixed, inline, item, like, load, routine
+from torchcav.kernels.cpu.simd.quads import second_halves
+from torchcav.kernels.cpu.simd.vec3 import (
+    accumulate,
+    add_to_atom,
+    dot,
+    load_atom,
+    minus,
+    plus,
+    times,
+)
 from torchcav.kernels.cpu.tables import PairTable, Wanted
 from torchcav.kernels.cpu.terms.images import (
     IMAGE_ROWS,
     PARTNERS,
-    cell_and_inverse,
+    Frame,
     constants_of,
     find_images,
+    frame_of,
     further_images,
     images_except,
     nearest_image,
@@ -30,49 +43,63 @@ from torchcav.kernels.cpu.terms.pair_terms import (
     pair_factor,
     scaled_factor,
 )
+from torchcav.kernels.cpu.terms.table_sums import image_sums
 
 
 @inline
 def _far_row(table: PairTable, i: int, j: int) -> int:
-    return (item(table.types, i) * len(table.repulsion) + item(table.types, j)) * FAR_COLUMNS
+    return (fixed(table.types, i) * len(table.repulsion) + item(table.types, j)) * FAR_COLUMNS
 
 
 @inline
-def _sum_energies(
-    table: PairTable, form: Form, far: bool, i: int, partners: range, images: Rows
+def _hidden(table: PairTable) -> Lanes:
+    """Returns what takes a squared distance beyond the cutoff in two lanes of each quad."""
+    return second_halves(table.cell) * table.cutoff_squared
+
+
+@inline
+def _energy_of_two(
+    table: PairTable, form: Form, far: bool, i: int, j: int, first: Lanes, second: Lanes
 ) -> Lanes:
-    """Returns the energy of the images that `find_images` wrote."""
-    energy = like(0.0, images)
-    for j in partners:
-        square = load(images, IMAGE_ROWS * (j - partners.start) + 3)
-        energy += pair_energy(table, form, constants_of(table, i, j), square)
-    for j in partners:
-        square = load(images, IMAGE_ROWS * (j - partners.start) + 7)
-        if far:
-            energy += far_energy(table, _far_row(table, i, j), square)
-        else:
-            energy += pair_energy(table, form, constants_of(table, i, j), square)
-    return energy
+    """Returns the energy of the two nearest images of a pair, given their squared lengths."""
+    pair = constants_of(table, i, j)
+    energy = pair_energy(table, form, pair, first)
+    if far:
+        return energy + far_energy(table, _far_row(table, i, j), second)
+    return energy + pair_energy(table, form, pair, second)
 
 
 @inline
-def _add_gradients(
-    table: PairTable, form: Form, far: bool, i: int, partners: range, images: Rows, gradient: Rows
-) -> None:
-    """Adds the gradient of the images that `find_images` wrote."""
-    zero = like(0.0, images)
+def _two_images(
+    table: PairTable,
+    form: Form,
+    far: bool,
+    with_energy: bool,
+    with_gradient: bool,
+    i: int,
+    partners: range,
+    images: Rows,
+    gradient: Rows,
+) -> Lanes:
+    """Returns the energy of the images that `find_images` wrote, and adds their gradient."""
+    energy = zero = like(0.0, images)
     on_i = (zero, zero, zero)
     for j in partners:
         row = IMAGE_ROWS * (j - partners.start)
+        squares = load(images, row + 3), load(images, row + 7)
+        if with_energy:
+            energy += _energy_of_two(table, form, far, i, j, *squares)
+        if not with_gradient:
+            continue
         if far:
             kind = _far_row(table, i, j)
             scaled = item(table.far, kind), item(table.far, kind + 1), item(table.far, kind + 2)
-            first = scaled_factor(table, form, scaled, load(images, row + 3))
-            second = far_factor(table, kind, load(images, row + 7))
+            first = scaled_factor(table, form, scaled, squares[0])
+            second = far_factor(table, kind, squares[1])
         else:
             pair = constants_of(table, i, j)
-            first = pair_factor(table, form, pair, load(images, row + 3))
-            second = pair_factor(table, form, pair, load(images, row + 7))
+            first = pair_factor(table, form, pair, squares[0])
+            second = pair_factor(table, form, pair, squares[1])
         grad = (
             load(images, row) * first + load(images, row + 4) * second,
             load(images, row + 1) * first + load(images, row + 5) * second,
@@ -81,20 +108,38 @@ def _add_gradients(
         on_i = plus(on_i, grad)
         add_to_atom(gradient, j, times(grad, -1.0))
     add_to_atom(gradient, i, on_i)
+    return energy
+
+
+@inline
+def _stored_images(
+    table: PairTable, wanted: Wanted, i: int, partners: range, images: Rows, gradient: Rows
+) -> Lanes:
+    """Calls `_two_images`, with constants in the common cases, so that each has its own loop."""
+    form, far, yes, no = form_of(table), len(table.far) > 0, boolean(1), boolean(0)
+    rest = i, partners, images, gradient
+    if form != USUAL:
+        return _two_images(table, form, far, wanted.energy, wanted.gradient, *rest)
+    if not (far and wanted.gradient):
+        return _two_images(table, USUAL, far, wanted.energy, wanted.gradient, *rest)
+    if wanted.energy:
+        return _two_images(table, USUAL, yes, yes, yes, *rest)
+    return _two_images(table, USUAL, yes, no, yes, *rest)
 
 
 @inline
 def _nearest_only(
     table: PairTable,
+    frame: Frame,
     form: Form,
     wanted: Wanted,
     i: int,
     partners: range,
+    twice: int,
     wrapped: Rows,
     gradient: Rows,
 ) -> Lanes:
     """Adds the gradient of atom i with its partners' nearest images, and returns the energy."""
-    cell, over_cell = cell_and_inverse(table)
     position = load_atom(wrapped, i)
     energy = zero = like(0.0, wrapped)
     on_i = (zero, zero, zero)
@@ -102,43 +147,15 @@ def _nearest_only(
         pair = constants_of(table, i, j)
         if pair[0] == 0 and pair[1] == 0 and pair[2] == 0:
             continue
-        arm = nearest_image(minus(position, load_atom(wrapped, j)), cell, over_cell)
+        arm = nearest_image(minus(position, load_atom(wrapped, j)), frame)
+        square = dot(arm, arm) + (_hidden(table) if j == twice else zero)
         if wanted.energy:
-            energy += pair_energy(table, form, pair, dot(arm, arm))
+            energy += pair_energy(table, form, pair, square)
         if wanted.gradient:
-            grad = times(arm, pair_factor(table, form, pair, dot(arm, arm)))
+            grad = times(arm, pair_factor(table, form, pair, square))
             on_i = plus(on_i, grad)
             add_to_atom(gradient, j, times(grad, -1.0))
     add_to_atom(gradient, i, on_i)
-    return energy
-
-
-@inline
-def _with_partners(
-    table: PairTable,
-    form: Form,
-    far: bool,
-    wanted: Wanted,
-    i: int,
-    partners: range,
-    wrapped: Rows,
-    gradient: Rows,
-    images: Rows,
-) -> Lanes:
-    """Returns the energy of atom i with a range of partners, and adds its gradient.
-
-    Several short loops are faster here than one long one: their constants fit into the registers,
-    and the processor can overlap consecutive pairs.
-    """
-    if len(table.shifts) == 1:
-        return _nearest_only(table, form, wanted, i, partners, wrapped, gradient)
-    energy = like(0.0, wrapped)
-    if find_images(table, i, partners, wrapped, images):
-        energy += further_images(table, i, partners, images, gradient)
-    if wanted.energy:
-        energy += _sum_energies(table, form, far, i, partners, images)
-    if wanted.gradient:
-        _add_gradients(table, form, far, i, partners, images, gradient)
     return energy
 
 
@@ -150,38 +167,53 @@ def between_molecules(
     wrapped: Rows,
     gradient: Rows,
     images: Rows,
-    doubles: Rows,
+    sums: Rows,
 ) -> Lanes:
-    """Returns the energy of `atoms` with all atoms of later molecules, and adds its gradient.
+    """Returns the float64 energy of `atoms` with all their partners, and adds its gradient.
 
-    A result that is not `wanted` is incomplete. `images` is scratch memory of `IMAGE_ROWS` ×
-    `PARTNERS` rows. The energy is summed in the precision of the array `doubles`.
+    The partners are the atoms of later molecules. In a quartered box, they end at the atom's own
+    place in the opposite quarter. The opposite lane meets that last pair too, so one of them hides
+    it. A result that is not `wanted` is incomplete.
+
+    `images` is scratch memory of `IMAGE_ROWS` × `PARTNERS` rows. Several short loops over it are
+    faster than one long one, since their constants fit into the registers. If there are `sums`,
+    the terms of `table_sums` are added to them.
     """
-    total, form, far = like(0.0, doubles), form_of(table), len(table.far) > 0
+    total, form, frame = like(0.0, sums), form_of(table), frame_of(table)
+    own, wide = len(table.molecule_end), len(table.shifts) == 1 and len(sums) == 0
     for stop in range(len(table.types), atoms.start, -PARTNERS):
         for i in atoms:
-            partners = range(max(table.molecule_end[i], stop - PARTNERS), stop)
-            if partners.start >= stop:
-                break
-            if form == USUAL:
-                energy = _with_partners(
-                    table, USUAL, far, wanted, i, partners, wrapped, gradient, images
-                )
-            else:
-                energy = _with_partners(
-                    table, form, far, wanted, i, partners, wrapped, gradient, images
-                )
-            total += like(energy, doubles)
+            twice = 2 * own + i  # beyond all sites, unless the box is quartered
+            partners = range(max(table.molecule_end[i], stop - PARTNERS), min(stop, twice + 1))
+            if partners.start >= partners.stop:
+                continue
+            if wide:
+                rest = wanted, i, partners, twice, wrapped, gradient
+                if form == USUAL:
+                    total += like(_nearest_only(table, frame, USUAL, *rest), sums)
+                else:
+                    total += like(_nearest_only(table, frame, form, *rest), sums)
+                continue
+            crowded = find_images(table, frame, i, partners, wrapped, images)
+            if twice < stop:
+                accumulate(images, IMAGE_ROWS * (twice - partners.start) + 3, _hidden(table))
+                accumulate(images, IMAGE_ROWS * (twice - partners.start) + 7, _hidden(table))
+            energy = _stored_images(table, wanted, i, partners, images, gradient)
+            if crowded:
+                energy += further_images(table, i, partners, images, gradient)
+            if len(sums):
+                image_sums(images, table, frame, wanted.energy, crowded, i, partners, sums)
+            total += like(energy, sums)
     return total
 
 
 @inline
 def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> Lanes:
-    cell, over_cell = cell_and_inverse(table)
+    frame = frame_of(table)
     # Atoms that are closer than this cannot reach each other's images.
     safe = max(min(table.cell[0], table.cell[1], table.cell[2]) - table.cutoff_squared**0.5, 0.0)
     total, number = like(0.0, positions), 0
-    for i in range(len(table.types)):
+    for i in range(len(table.molecule_end)):
         for j in range(i + 1, table.molecule_end[i]):
             pair = constants_of(table, i, j)
             exact = minus(load_atom(positions, i), load_atom(positions, j))
@@ -192,7 +224,7 @@ def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> La
             energy, number = pair_energy(table, form, counted, square) - bare, number + 2
             grad = times(arm, pair_factor(table, form, counted, square) + bare / square)
             if any_lane(square >= safe * safe):
-                more = images_except(table, pair, nearest_image(arm, cell, over_cell), 0, arm)
+                more = images_except(table, pair, nearest_image(arm, frame), 0, arm)
                 energy, grad = energy + more[0], plus(grad, more[1])
             total += like(energy, positions)
             add_to_atom(gradient, i, grad)

@@ -12,13 +12,16 @@ import numpy as np
 
 from torchcav.kernels.cpu.simd.functions import cos_sin_of_turns
 from torchcav.kernels.cpu.simd.horizontal import hsum
+from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, item, like, load, routine, store
-from torchcav.kernels.cpu.simd.vec3 import add_to_atom, clear
+from torchcav.kernels.cpu.simd.quads import QUAD, quad_sum
+from torchcav.kernels.cpu.simd.vec3 import Vector, add_to_atom, clear
 from torchcav.kernels.cpu.tables import Integers, Wanted, WaveTable
 
-_ATOMS_IN_CACHE = 12  # taken at a time, so that their phases stay in the L1 cache
+_ATOMS_IN_CACHE = 14  # taken at a time, so that their phases stay in the L1 cache
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
+Eight = tuple[Four, Four]
 
 
 def scratch_rows(table: WaveTable) -> int:
@@ -106,29 +109,72 @@ def _structure_factors(table: WaveTable, phases: Rows, factors: Rows) -> None:
 
 
 @inline
+def _along_z(
+    table: WaveTable, phases: Rows, atom: int, nz: int, factors: Eight, sums: Eight
+) -> Eight:
+    """Adds one wave to a column's sum over nz, and to its derivative by the angle along z."""
+    cos_z, sin_z = _phase(table, phases, atom, 2, nz)
+    (with_cos, with_sin), (value, by_z) = factors, sums
+    value = plus_times(plus_times(value, with_cos, cos_z), with_sin, sin_z)
+    return value, plus_times(plus_times(by_z, with_sin, cos_z * nz), with_cos, sin_z * -nz)
+
+
+@inline
+def _with_column(
+    table: WaveTable, phases: Rows, atom: int, column: int, sums: Eight, before: Vector
+) -> Vector:
+    """Adds a column, with the `sums` of `_along_z`, to the gradient by an atom's three angles."""
+    (cc, cs, sc, ss), (value, by_z) = _in_plane(table, phases, atom, column), sums
+    nx, ny = item(table.columns, 3 * column), item(table.columns, 3 * column + 1)
+    return (
+        before[0] + (cc * value[2] + cs * value[3] - sc * value[0] - ss * value[1]) * nx,
+        before[1] + (cc * value[1] + sc * value[3] - cs * value[0] - ss * value[2]) * ny,
+        before[2] + cc * by_z[0] + cs * by_z[1] + sc * by_z[2] + ss * by_z[3],
+    )
+
+
+@inline
 def _add_gradient(table: WaveTable, phases: Rows, factors: Rows, gradient: Rows) -> None:
-    """Adds the gradient by the positions, given that by the structure factors in `factors`."""
+    """Adds the gradient by the positions, given that by the structure factors in `factors`.
+
+    Two atoms go through the loops together, so that each factor is loaded once for both.
+    """
     zero = like(0.0, phases)
     unit = 2 * math.pi / table.cell[0], 2 * math.pi / table.cell[1], 2 * math.pi / table.cell[2]
-    for atom in range(len(table.charged)):
-        x = y = z = zero
-        row = 0
+    for one in range(0, len(table.charged), 2):
+        other, row = min(one + 1, len(table.charged) - 1), 0
+        on_one = on_other = (zero, zero, zero)
         for column in range(len(table.columns)):
-            value = _load_four(factors, row)  # nz = 0: the cosine is 1 and the sine 0
-            by_z = (zero, zero, zero, zero)
+            # For nz = 0, the cosine is 1 and the sine 0.
+            of_one = of_other = _load_four(factors, row), (zero, zero, zero, zero)
             row += 8
             for nz in range(1, item(table.columns, 3 * column + 2)):
-                cos_z, sin_z = _phase(table, phases, atom, 2, nz)
-                with_cos, with_sin = _load_four(factors, row), _load_four(factors, row + 4)
-                value = plus_times(plus_times(value, with_cos, cos_z), with_sin, sin_z)
-                by_z = plus_times(plus_times(by_z, with_sin, cos_z * nz), with_cos, sin_z * -nz)
+                both = _load_four(factors, row), _load_four(factors, row + 4)
+                of_one = _along_z(table, phases, one, nz, both, of_one)
+                of_other = _along_z(table, phases, other, nz, both, of_other)
                 row += 8
-            cc, cs, sc, ss = _in_plane(table, phases, atom, column)
-            nx, ny = item(table.columns, 3 * column), item(table.columns, 3 * column + 1)
-            x += (cc * value[2] + cs * value[3] - sc * value[0] - ss * value[1]) * nx
-            y += (cc * value[1] + sc * value[3] - cs * value[0] - ss * value[2]) * ny
-            z += cc * by_z[0] + cs * by_z[1] + sc * by_z[2] + ss * by_z[3]
-        add_to_atom(gradient, table.charged[atom], (x * unit[0], y * unit[1], z * unit[2]))
+            on_one = _with_column(table, phases, one, column, of_one, on_one)
+            on_other = _with_column(table, phases, other, column, of_other, on_other)
+        for atom in range(one, other + 1):
+            x, y, z = on_one if atom == one else on_other
+            add_to_atom(gradient, table.charged[atom], (x * unit[0], y * unit[1], z * unit[2]))
+
+
+@inline
+def site_energy(table: WaveTable, scratch: Rows, atom: int) -> Lanes:
+    """Returns an atom's charge times the potential at it, from what `reciprocal` has left."""
+    energy, row = like(0.0, scratch), 6 * table.orders * len(table.charged)
+    for column in range(len(table.columns)):
+        value = _load_four(scratch, row)
+        row += 8
+        for nz in range(1, item(table.columns, 3 * column + 2)):
+            cos_z, sin_z = _phase(table, scratch, atom, 2, nz)
+            value = plus_times(value, _load_four(scratch, row), cos_z)
+            value = plus_times(value, _load_four(scratch, row + 4), sin_z)
+            row += 8
+        cc, cs, sc, ss = _in_plane(table, scratch, atom, column)
+        energy += cc * value[0] + cs * value[1] + sc * value[2] + ss * value[3]
+    return energy
 
 
 @inline
@@ -150,19 +196,23 @@ def fill_phases(table: WaveTable, wrapped: Rows, phases: Rows) -> None:
 
 @routine
 def reciprocal(
-    table: WaveTable, wanted: Wanted, one_box: bool, gradient: Rows, scratch: Rows
+    table: WaveTable, wanted: Wanted, lanes_per_box: int, gradient: Rows, scratch: Rows
 ) -> Lanes:
     """Returns the reciprocal-space energy, and adds its gradient to `gradient`.
 
-    `scratch` must start with the phases, which are left unchanged. With `one_box`, the lanes hold
-    different sites of the same box.
+    `scratch` must start with the phases, which are left unchanged. The sites of a box are spread
+    over `lanes_per_box` lanes, which is 1, QUAD or WIDTH. Each of them gets the whole energy.
     """
     first = 6 * table.orders * len(table.charged)
     phases, factors = scratch[:first], scratch[first : first + 8 * len(table.weights)]
     _structure_factors(table, phases, factors)
     energy = like(0.0, scratch)
     for row in range(len(factors)):
-        factor = hsum(load(factors, row)) if one_box else load(factors, row)
+        factor = load(factors, row)
+        if lanes_per_box == QUAD:
+            factor = quad_sum(factor)
+        elif lanes_per_box == WIDTH:
+            factor = hsum(factor)
         weighted = factor * table.weights[row // 8]
         energy += weighted * factor
         store(factors, row, 2.0 * weighted)

@@ -17,15 +17,18 @@ class Batch:
         tables: the force field, with its tensors on the CPU.
         positions: the buffer that the tasks read, [box, atom, 3].
         vector: likewise that of a Hessian-vector product, or None for forces.
+        by_type: see `Variant`.
 
     Attributes:
         count: the number of sites in all boxes.
         sites: the struct of these sites.
     """
 
-    def __init__(self, tables: ForceFieldTables, positions: Tensor, vector: Tensor | None) -> None:
+    def __init__(
+        self, tables: ForceFieldTables, positions: Tensor, vector: Tensor | None, by_type: bool
+    ) -> None:
         self.tables, self.positions, self.vector = tables, positions, vector
-        self.variant = Variant(tables.precision, vector is not None)
+        self.variant = Variant(tables.precision, vector is not None, by_type)
         self.boxes, self.per_box = len(positions), len(tables.types)
         self.count = self.boxes * self.per_box
         moves = self.reals(self.count, 3) if self.variant.tangent else None

@@ -60,7 +60,7 @@ def _turns(cell: int, cells: int) -> int:
 @cache
 def _tasks(variant: Variant) -> tuple[Task, Task, Task, Task]:
     (real, _, vec3, vec4), tangent = variant.types(), variant.tangent
-    terms_struct, constants, one_image, _ = pair_functions(variant)
+    terms_struct, constants, one_image, _, added = pair_functions(variant)
     Parts, store = parts_struct(variant)
 
     @wp.struct
@@ -111,7 +111,9 @@ def _tasks(variant: Variant) -> tuple[Task, Task, Task, Task]:
         data.labels[place] = wp.vec3i(own, data.terms.types[site], data.molecule[site])
 
     @wp.func(inline=True)
-    def stretch_of_column(data: Cells, label: wp.vec3i, here: vec4, first: int, end: int) -> vec4:
+    def stretch_of_column(
+        data: Cells, index: int, label: wp.vec3i, here: vec4, first: int, end: int
+    ) -> vec4:
         total = vec4()
         for place in range(first, end):
             there = data.placed[place]
@@ -122,7 +124,8 @@ def _tasks(variant: Variant) -> tuple[Task, Task, Task, Task]:
                     if wp.static(tangent):
                         move = data.sites.moves[label[0]] - data.sites.moves[other[0]]
                     k = constants(data.terms, here[3] * there[3], label[1], other[1])
-                    total += one_image(data.terms, k, arm, move)
+                    pair = one_image(data.terms, k, arm, move)
+                    total = added(total, pair, data.parts, index, other[1])
         return total
 
     @task
@@ -138,6 +141,7 @@ def _tasks(variant: Variant) -> tuple[Task, Task, Task, Task]:
         gap_x = wp.max(wp.abs(here[0] - middle_x) - real(0.5) * data.width[0], real(0.0))
         gap_y = wp.max(wp.abs(here[1] - middle_y) - real(0.5) * data.width[1], real(0.0))
         left = data.radius * data.radius - gap_x * gap_x - gap_y * gap_y
+        result = part * sites + label[0]
         total = vec4(real(0.0) * here[0])  # A NaN reaches the result.
         if left > real(0.0) and not wp.isnan(here[0]):
             image_x, image_y = _turns(x, grid[0]), _turns(y, grid[1])
@@ -149,8 +153,8 @@ def _tasks(variant: Variant) -> tuple[Task, Task, Task, Task]:
                 shifted = here - vec4(shift[0], shift[1], shift[2], real(0.0))
                 first = data.counts.starts[box, column, wp.max(low - image_z * grid[2], 0)]
                 end = data.counts.starts[box, column, wp.min(high + 1 - image_z * grid[2], grid[2])]
-                total += stretch_of_column(data, label, shifted, first, end)
-        store(data.parts, part * sites + label[0], total)
+                total += stretch_of_column(data, result, label, shifted, first, end)
+        store(data.parts, result, total)
 
     return count, scatter, sort, neighbours
 

@@ -1,6 +1,8 @@
 """Lennard-Jones and the screened Coulomb term of one pair of sites, and of all its images.
 
-The result for a pair is a vector of four: the gradient by its first site, and its energy.
+The result for a pair is a vector of four: the gradient by its first site, and its energy. In
+the variant `by_type`, three more numbers follow: the energies of Coulomb, repulsion and dispersion
+or, for a Hessian-vector product, their derivatives along its vector.
 """
 
 from functools import cache
@@ -11,7 +13,7 @@ import warp as wp
 
 from torchcav.kernels.gpu.launch import filled
 from torchcav.kernels.gpu.terms.batch import Batch
-from torchcav.kernels.gpu.terms.variant import Variant
+from torchcav.kernels.gpu.terms.variant import Variant, parts_struct
 from torchcav.kernels.screening import screening_polynomials
 
 # This many coefficients of the screening polynomials are arguments of the kernel, which cost no
@@ -26,11 +28,14 @@ class PairFunctions(NamedTuple):
     constants: Any
     one_image: Any
     all_images: Any
+    added: Any
 
 
 @cache
 def pair_functions(variant: Variant) -> PairFunctions:
     (real, vec2, vec3, vec4), tangent = variant.types(), variant.tangent
+    by_type, Parts = variant.by_type, parts_struct(variant)[0]
+    Result = wp.types.vector(7, real) if by_type else vec4
 
     @wp.struct
     class PairTerms:
@@ -53,7 +58,22 @@ def pair_functions(variant: Variant) -> PairFunctions:
         return vec4(product, product, both[0], both[1])
 
     @wp.func(inline=True)
-    def one_image(terms: PairTerms, k: vec4, arm: vec3, move: vec3) -> vec4:
+    def result(vector: vec3, energy: real, each: vec3) -> Result:
+        if wp.static(by_type):
+            return Result(vector[0], vector[1], vector[2], energy, each[0], each[1], each[2])
+        else:
+            return Result(vector[0], vector[1], vector[2], energy)
+
+    @wp.func(inline=True)
+    def added(total: vec4, pair: Result, parts: Parts, index: int, partner_type: int) -> vec4:
+        """Adds a pair to the `total` of the thread that has this index in the parts."""
+        if wp.static(by_type):
+            before = parts.terms[index, partner_type]  # `+=` on an array would be atomic.
+            parts.terms[index, partner_type] = before + vec3(pair[4], pair[5], pair[6])
+        return total + vec4(pair[0], pair[1], pair[2], pair[3])
+
+    @wp.func(inline=True)
+    def one_image(terms: PairTerms, k: vec4, arm: vec3, move: vec3) -> Result:
         square = wp.length_sq(arm)
         t = wp.min(square * terms.stretch - real(1.0), real(1.0))
         screening, curvature = vec2(), real(0.0)
@@ -75,13 +95,15 @@ def pair_functions(variant: Variant) -> PairFunctions:
             bare = real(3.0) * coulomb + (terms.power + real(2.0)) * steep - real(48.0) * dispersion
             second = bare * over_r2 * over_r2 - real(2.0) * terms.stretch * k[1] * curvature
             change = factor * move + (second * wp.dot(arm, move)) * arm
-            return vec4(change[0], change[1], change[2], real(0.0))
+            screened = over_r2 * coulomb + k[1] * screening[1]
+            factors = vec3(-screened, -over_r2 * steep, real(6.0) * over_r2 * dispersion)
+            return result(change, real(0.0), factors * wp.dot(arm, move))
         else:
-            energy = coulomb - k[1] * screening[0] + repulsion - dispersion
-            return vec4(factor * arm[0], factor * arm[1], factor * arm[2], energy)
+            each = vec3(coulomb - k[1] * screening[0], repulsion, -dispersion)
+            return result(factor * arm, each[0] + repulsion - dispersion, each)
 
     @wp.func(inline=True)
-    def all_images(terms: PairTerms, k: vec4, arm: vec3, move: vec3, without_own: bool) -> vec4:
+    def all_images(terms: PairTerms, k: vec4, arm: vec3, move: vec3, without_own: bool) -> Result:
         """Sums over the images inside the cutoff. `without_own` leaves out the one at `arm`.
 
         Along each axis, a block has one image on either side. Each thread first marks which of the
@@ -91,7 +113,7 @@ def pair_functions(variant: Variant) -> PairFunctions:
         whole = vec3(wp.rint(turns[0]), wp.rint(turns[1]), wp.rint(turns[2]))
         nearest = arm - wp.cw_mul(whole, terms.cell)
         side = vec3(wp.sign(nearest[0]), wp.sign(nearest[1]), wp.sign(nearest[2]))
-        total = vec4()
+        total = Result()
         for block in range(terms.blocks.shape[0]):
             near = nearest + wp.cw_mul(side, terms.blocks[block])
             far = nearest - wp.cw_mul(side, terms.blocks[block] + terms.cell)
@@ -108,7 +130,7 @@ def pair_functions(variant: Variant) -> PairFunctions:
                     total += one_image(terms, k, image, move)
         return total
 
-    return PairFunctions(PairTerms, constants, one_image, all_images)
+    return PairFunctions(PairTerms, constants, one_image, all_images, added)
 
 
 @wp.func(inline=True)

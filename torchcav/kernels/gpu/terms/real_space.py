@@ -20,7 +20,7 @@ _LEAST_PARTNERS, _MOST_PARTS = 7, 64
 @cache
 def _tasks(variant: Variant) -> tuple[Task, Task]:
     (real, vec2, vec3, vec4), tangent = variant.types(), variant.tangent
-    terms_struct, constants, one_image, all_images = pair_functions(variant)
+    terms_struct, constants, one_image, all_images, added = pair_functions(variant)
     Parts, store = parts_struct(variant)
 
     @wp.struct
@@ -52,8 +52,10 @@ def _tasks(variant: Variant) -> tuple[Task, Task]:
                 other = own - site + partner
                 there = data.sites.placed[other]
                 arm = vec3(here[0] - there[0], here[1] - there[1], here[2] - there[2])
-                k = constants(data.terms, here[3] * there[3], kind, data.terms.types[partner])
-                total += all_images(data.terms, k, arm, relative_move(data, own, other), False)
+                partner_type = data.terms.types[partner]
+                k = constants(data.terms, here[3] * there[3], kind, partner_type)
+                pair = all_images(data.terms, k, arm, relative_move(data, own, other), False)
+                total = added(total, pair, data.parts, index, partner_type)
         store(data.parts, index, total)
 
     @task
@@ -68,12 +70,13 @@ def _tasks(variant: Variant) -> tuple[Task, Task]:
                 arm, move = data.offsets[own] - data.offsets[other], relative_move(data, own, other)
                 product = data.sites.placed[own][3] * data.sites.placed[other][3]
                 k = constants(data.terms, product, kind, data.terms.types[partner])
-                total += all_images(data.terms, k, arm, move, True)
+                pair = all_images(data.terms, k, arm, move, True)
                 factors = vec4(share[1], real(1.0), share[0], share[0])
                 if wp.length_sq(arm) >= data.terms.cutoff_squared:
                     # Only the share that reciprocal space has counted too much remains.
                     factors = vec4(share[1] - real(1.0), real(0.0), real(0.0), real(0.0))
-                total += one_image(data.terms, wp.cw_mul(k, factors), arm, move)
+                pair += one_image(data.terms, wp.cw_mul(k, factors), arm, move)
+                total = added(total, pair, data.parts, own, data.terms.types[partner])
         store(data.parts, own, total)
 
     return between_molecules, within_molecules

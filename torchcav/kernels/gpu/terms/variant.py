@@ -8,10 +8,11 @@ import warp as wp
 
 
 class Variant(NamedTuple):
-    """The type of the pair terms, and whether the tasks give Hessian-vector products."""
+    """What the tasks compute, and in which precision."""
 
-    precision: torch.dtype
-    tangent: bool
+    precision: torch.dtype  # the type of the pair terms
+    tangent: bool  # whether they give Hessian-vector products in place of gradients
+    by_type: bool = False  # whether they also add up each site's pair terms by its partners' types
 
     def types(self) -> tuple[Any, Any, Any, Any]:
         """Returns Warp's type for a number of the pair terms, and for 2, 3 and 4 of them."""
@@ -43,6 +44,9 @@ def parts_struct(variant: Variant) -> tuple[Any, Any]:
     class Parts:
         gradients: wp.array[vec3]  # [part · box · site]
         energies: wp.array[real]  # the same, or empty if no energy is wanted
+        terms: wp.array2d[
+            vec3
+        ]  # [part · box · site, type]: see `pair_terms`; empty unless `by_type`
 
     # The energy is computed whether or not it is stored. If the loops came in two forms, the
     # compiler could round their forces differently, and observing a run would change it.
