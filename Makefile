@@ -36,7 +36,7 @@ lint: .venv/installed-dev
 docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict
 
-BENCHMARKS := cavity1_speed large_box kernel_limit scaling ranks multiple_time_stepping \
+BENCHMARKS := cavity1_speed large_box box_sizes kernel_limit scaling ranks multiple_time_stepping \
 	gradient_cost network_cost custom_terms gpu_step against_commit
 benchmark: .venv/installed-dev
 	@failed=0; for name in $(BENCHMARKS); do \
