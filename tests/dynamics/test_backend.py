@@ -186,7 +186,7 @@ def test_a_term_that_cannot_be_added_is_refused(name, term, message):
         ({"dynamics.beads": 2}, ("numba", "torch", "torch"), "no beads"),
         ({"dynamics.backend": "torch"}, ("torch", "torch", "torch"), 'backend is "torch"'),
         ({"dynamics.backend": "compile"}, ("torch", "torch", "compile"), 'backend is "compile"'),
-        ({"molecules.dipole": "water-dipole"}, ("numba", "torch", "torch"), "water-dipole runs in"),
+        ({"molecules.dipole": "water-dipole"}, ("numba", "numba", "fused"), "every part is"),
     ],
 )
 def test_the_choice_is_told(changes, expected, reason):

@@ -37,7 +37,7 @@ WATER = {"molecules.count": 8, "molecules.density": "1 g/cm^3", "molecules.dipol
 def test_every_shortcut_gives_the_forces_of_the_networks():
     fast, plain = (load(SMALL, DOUBLE, LEARNED, backend=name) for name in ("auto", "torch"))
     state = warm(fast, 2)
-    assert [sim.backend()["coupling"] for sim in (fast, plain)] == ["numba + torch", "torch"]
+    assert [sim.backend()["coupling"] for sim in (fast, plain)] == ["numba", "torch"]
     assert [sim.backend()["forces"] for sim in (fast, plain)] == ["numba", "torch"]
     tracked = state.replace(positions=state.positions.clone().requires_grad_())
     torch.testing.assert_close(fast.forces(state), fast.forces(tracked), rtol=0, atol=1e-12)
@@ -51,7 +51,7 @@ def test_a_molecule_outside_the_table_gets_the_networks_forces():
     fast, plain = (load(SMALL, DOUBLE, LEARNED, backend=name) for name in ("auto", "torch"))
     state = fast.initial_state()
     state.positions[0, 0, 1, 1] += 0.6 * (state.positions[0, 0, 1, 1] - state.positions[0, 0, 1, 0])
-    table, _ = fast.dipole.backend.table(fast.dipole)
+    table, _ = fast.dipole.backend.surface_kernel(fast.dipole)
     assert table.sums(state.positions[0, 0]).outside.tolist() == [False, True, False]
     torch.testing.assert_close(fast.forces(state), plain.forces(state), rtol=0, atol=2e-6)
 
@@ -221,7 +221,7 @@ def test_few_replicas_are_chosen_where_each_costs_a_network():
         return Plan.of(Setup.read("water", changes)).replicas
 
     learned = {"molecules.dipole": "water-dipole"}
-    assert 1 == replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
+    assert 2 == replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
 
 
 @pytest.mark.slow

@@ -21,35 +21,41 @@ from torchcav.config.surface_file import pack, read_surface, surface_content, un
 from torchcav.dynamics.backend import Backend
 from torchcav.learned import aggregate, surface
 from torchcav.learned.network import ChannelProduct
-from torchcav.learned.table import GRADIENT_TOLERANCE, VALUE_TOLERANCE
+from torchcav.learned.table import GRADIENT_TOLERANCE, VALUE_TOLERANCE, Table
 
 pytestmark = anywhere
 
 CO2, WATER, MIXTURE = ("CO2",) * 3, ("H2O",) * 8, ("CH3OH", "H2O", "CO2")
-# The molecules; a shipped name, or the size and shape of a random network; the output; a table.
+# The molecules; a shipped name, or the size and shape of a random network; the output.
 CASES = {
-    "co2-dipole": (CO2, "co2-dipole", "dipole", False),
-    "co2-dipole, table": (CO2, "co2-dipole", "dipole", True),
-    "co2-energy": (CO2, "co2-energy", "energy", False),
-    "co2-energy, table": (CO2, "co2-energy", "energy", True),
-    "water-dipole": (WATER, "water-dipole", "dipole", False),
-    "molecular dipole": (MIXTURE, {"size": "molecular", "degree": 3, "blocks": 2}, "dipole", False),
-    "molecular energy": (MIXTURE, {"size": "molecular", "degree": 1}, "energy", False),
-    "two tables": (("H2O", "CO2", "H2O"), {"size": "molecular"}, "dipole", True),
-    "environment dipole": (MIXTURE, {"size": "environment", "blocks": 2}, "dipole", False),
-    "environment energy": (MIXTURE, {"size": "environment", "degree": 3}, "energy", False),
+    "co2-dipole": (CO2, "co2-dipole", "dipole"),
+    "co2-energy": (CO2, "co2-energy", "energy"),
+    "water-dipole": (WATER, "water-dipole", "dipole"),
+    "molecular dipole": (MIXTURE, {"size": "molecular", "degree": 3, "blocks": 2}, "dipole"),
+    "molecular energy": (MIXTURE, {"size": "molecular", "degree": 1}, "energy"),
+    "two tables": (("H2O", "CO2", "H2O"), {"size": "molecular"}, "dipole"),
+    "environment dipole": (MIXTURE, {"size": "environment", "blocks": 2}, "dipole"),
+    "environment energy": (MIXTURE, {"size": "environment", "degree": 3}, "energy"),
 }
+# Each case runs in e3nn, on the CPU's kernels, and on those of the GPU.
+ENGINES = [
+    pytest.param((name, backend), id=f"{name}, {backend}", marks=marks)
+    for name in CASES
+    for backend, marks in (("torch", ()), ("auto", ()), ("warp", pytest.mark.slow))
+    if name != "two tables" or backend == "auto"
+]
 
 
 class Case(NamedTuple):
     atoms: object
     source: object
     output: str
+    backend: str
     table: bool
 
     def on(self, atoms):
         module = tc.load_surface(self.source, atoms, self.output)
-        module.backend = Backend("auto" if self.table else "torch")
+        module.backend = Backend(self.backend)
         return module
 
     def value(self, atoms):
@@ -61,22 +67,22 @@ class Case(NamedTuple):
         torch.testing.assert_close(first, second, rtol=0, atol=tolerance)
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(scope="module", params=ENGINES)
 def case(request, tmp_path_factory):
-    names, source, output, table = CASES[request.param]
+    (names, source, output), backend = CASES[request.param[0]], request.param[1]
+    table = backend == "auto" and names not in (WATER, MIXTURE)
     atoms = liquid(*names, edge=6.3 if names is WATER else 8.0, shake=0.02)
     if isinstance(source, dict):
         source = untrained(tmp_path_factory.mktemp("model") / "m.safetensors", atoms, **source)
-    return Case(atoms, source, output, table)
+    return Case(atoms, source, output, backend, table)
 
 
 @pytest.fixture(scope="module")
 def module(case):
     module = case.on(case.atoms)
-    assert (
-        not case.table
-        or not module.backend.table(module)[0].sums(bohr(case.atoms)[None]).outside.any()
-    )
+    kernel, _ = module.backend.surface_kernel(module)
+    assert (kernel is None, isinstance(kernel, Table)) == (case.backend == "torch", case.table)
+    assert not case.table or not kernel.sums(bohr(case.atoms)[None]).outside.any()
     return module
 
 
@@ -84,6 +90,15 @@ def test_the_suite_covers_every_shipped_surface():
     shipped = {path.stem for path in (ROOT / "models").glob("*.safetensors")}
     assert shipped == {"co2-dipole", "co2-energy", "water-dipole"} <= set(CASES)
     assert all((ROOT / "models" / f"{name}.md").exists() for name in shipped)
+
+
+def test_its_values_and_gradients_are_those_of_e3nn(case, module):
+    """With torch as the backend, this compares two ways to differentiate."""
+    plain, positions = case._replace(backend="torch").on(case.atoms), bohr(case.atoms)
+    case.assert_close(module(positions), plain(positions))
+    found = torch.autograd.functional.jacobian(module, positions)
+    tolerance = GRADIENT_TOLERANCE if case.table else 1e-11
+    torch.testing.assert_close(found, torch.func.jacrev(plain)(positions), rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["rotation", "inversion"])
@@ -227,9 +242,9 @@ def test_the_table_is_the_network_over_the_whole_range_and_beyond(name):
     straight = torch.tensor([[[0, 0, 0], [0, 0, 2.2], [0, 0, -2.1]]], dtype=torch.float64)
     positions = torch.cat((torch.stack(list(map(bohr, frames))), straight, 1.5 * straight))
     module, found = tc.load_surface(name, frames[0]), []
-    assert module.backend.table(module)[0].sums(positions).outside.tolist() == [False] * 241 + [
-        True
-    ]
+    assert module.backend.surface_kernel(module)[0].sums(positions).outside.tolist() == [
+        False
+    ] * 241 + [True]
     direction = torch.randn(positions.shape, generator=torch.Generator().manual_seed(0)).double()
     for module.backend in (Backend("auto"), Backend("torch")):
         place = positions.clone().requires_grad_()
@@ -252,7 +267,7 @@ def test_the_table_follows_the_weights_and_gives_way_to_their_gradient():
     after = module(positions)
     assert (after - before).abs().max() > 1e-3
     with module.network.heads["dipole"].register_forward_hook(lambda *call: 0 * call[-1]):
-        assert module.backend.table(module)[0] is None
+        assert module.backend.surface_kernel(module)[0] is None
     weight.requires_grad_()
     # The dipole is linear in this weight.
     (gradient,) = torch.autograd.grad(module(positions)[0], weight)
@@ -296,6 +311,7 @@ def test_torch_scatter_gives_the_same_to_second_order(monkeypatch):
         [],
         [],
     )
+    module.backend = Backend("torch")
     assert real.__module__.startswith("torch_scatter")
     for scatter in (lambda *a, **k: calls.append(1) or real(*a, **k), None):
         monkeypatch.setattr(aggregate, "_scatter", lambda scatter=scatter: scatter)

@@ -17,7 +17,7 @@ from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
 from torchcav.dynamics.device_loop import DeviceLoop
 from torchcav.dynamics.forces.coupling import Coupling
 from torchcav.dynamics.forces.evaluator import ForceEvaluator
-from torchcav.dynamics.forces.functions import BoxFunction, PointCharges, Tabulated, checked
+from torchcav.dynamics.forces.functions import BoxFunction, OnKernel, PointCharges, checked
 from torchcav.dynamics.forces.terms import KernelTerm, Term, TorchTerm
 from torchcav.dynamics.integrators.fused import FusedStep
 from torchcav.dynamics.integrators.fused_terms import FusedTerms
@@ -29,8 +29,8 @@ from torchcav.external.bound import BoundModel
 from torchcav.kernels.autograd import DifferentiableKernel
 from torchcav.kernels.interface import ForceFieldKernel, Kernels
 from torchcav.kernels.registry import kernels_for, warp_kernels
+from torchcav.kernels.surface_interface import SurfaceKernel
 from torchcav.learned.surface import LearnedSurface
-from torchcav.learned.table import Table
 from torchcav.molecules.bonded import BondedTerm
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.ewald import Ewald
@@ -112,8 +112,8 @@ class Backend:
         return kernel_for(pairs, {term.NAME: term}, kernels) if _is_ours(term) else None
 
     @derived
-    def table(self, surface: LearnedSurface) -> tuple[Table | None, Reason | None]:
-        """Returns the table that may replace a surface's network, or else the reason."""
+    def surface_kernel(self, surface: LearnedSurface) -> tuple[SurfaceKernel | None, Reason | None]:
+        """Returns the kernel that may replace a surface's network, or else the reason."""
         kernels, network = self.kernels(surface.element.device), surface.network
         if isinstance(kernels, Reason):
             return None, kernels
@@ -122,12 +122,9 @@ class Backend:
             why = "a weight needs a gradient"
         elif not _is_built_in(network):
             why = f"it {_CUSTOM}"
-        elif not hasattr(kernels, "triatomic"):
-            why = f"{kernels.NAME} has no kernels for networks"
-        elif network.shape.size == "molecular" and (table := surface.tabulated(kernels)):
-            return table, None
         else:
-            why = "only molecular surfaces of triatomics have kernels"
+            with_table = network.shape.size == "molecular" and hasattr(kernels, "triatomic")
+            return surface.compiled(kernels, with_table), None
         return None, Reason(f"the network of {surface.name} runs in torch, because {why}")
 
 
@@ -159,11 +156,11 @@ def _function(name: str, module: Any, *shape: int) -> Chosen:
     if built_in and type(module) is PointChargeDipole:
         return Chosen(PointCharges(module), "torch")
     if _is_plain(module, LearnedSurface):
-        table, reason = module.backend.table(module)
-        if table is None:
+        kernel, reason = module.backend.surface_kernel(module)
+        if kernel is None:
             return Chosen(plain, "torch", (reason,), not built_in)
         engine = module.backend.kernels(module.element.device).NAME
-        return Chosen(Tabulated(name, module, table, *shape), engine)
+        return Chosen(OnKernel(name, module, kernel, engine, *shape), engine)
     models = [Reason(x.summary()) for x in module.modules() if isinstance(x, BoundModel)]
     engines, reasons = {"torch"}, models or [_in_torch(name, module)]
     for inner in module.modules():  # A force field inside the module still uses its own kernel.
@@ -283,7 +280,10 @@ def choose_step(
     plain = Chosen(partial(integrate, torch_step(evaluator, integrator)), "torch")
     if isinstance(kernels, Reason):
         return plain._replace(reasons=(kernels,))
-    on_device, charges = hasattr(kernels, "loop"), isinstance(coupling.dipole, PointCharges)
+    on_device, dipole = hasattr(kernels, "loop"), coupling.dipole
+    charges = dipole.charges() if isinstance(dipole, PointCharges) else None
+    learned_dipole = _surface_on(kernels, dipole)
+    known_dipole = charges is not None or learned_dipole is not None
     with_beads = on_device and _is_plain(integrator, RingPolymerVerlet)
     if not (with_beads or _is_plain(integrator, VelocityVerlet)):
         why = "the fused step is classical velocity Verlet, with no beads and no hooks"
@@ -292,23 +292,28 @@ def choose_step(
         why = f"a bath {_CUSTOM}"
     elif on_device and baths[1] is not None:
         why = f"the fused step of {kernels.NAME} has no absorbing edges"
-    elif not (coupling.cavity is None or (charges and coupling.closed_form)) or (
-        on_device and not charges
-    ):
-        why = "the fused step takes only fixed charges in the modes of a tc.Cavity"
+    elif not known_dipole and (on_device or coupling.cavity is not None):
+        why = "the fused step takes only fixed charges, or a learned dipole on its kernel"
+    elif not (coupling.cavity is None or coupling.closed_form):
+        why = "the fused step takes only the standard coupling to the modes of a tc.Cavity"
     else:
         why = ""
     if why:
         return plain._replace(reasons=(Reason(f"the step runs in torch, because {why}"),))
     kernel = next((term for term in evaluator.terms if isinstance(term, KernelTerm)), None)
+    learned = next((term for term in evaluator.terms if _surface_on(kernels, term.energy)), None)
+    terms = FusedTerms(evaluator, integrator, kernel, learned, charges, learned_dipole)
     if on_device:
-        terms = FusedTerms(
-            evaluator, integrator, kernel, cast(PointCharges, coupling.dipole).charges()
-        )
         loop = DeviceLoop(cast(Any, kernels), terms, integrator)
         return Chosen(loop, "fused", coupling=frozenset(loop.coupling_engines))
-    step = FusedStep(kernels, evaluator, integrator, kernel)
+    step = FusedStep(kernels, terms, integrator)
     return Chosen(partial(integrate, step), "fused", coupling=frozenset(step.coupling_engines))
+
+
+def _surface_on(kernels: Kernels, function: Any) -> SurfaceKernel | None:
+    """Returns the kernel of a learned surface, if it is one of these kernels."""
+    ours = isinstance(function, OnKernel) and function.engine == kernels.NAME
+    return function.kernel if ours else None
 
 
 def reasons_of(forces: Forces, step: Chosen) -> list[str]:

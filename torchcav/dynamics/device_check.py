@@ -6,6 +6,7 @@ have met. The probe is a little water, for which plain torch on the CPU gives th
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchcav.dynamics.rollout import rollout
 from torchcav.dynamics.system import System
 from torchcav.errors import InputError
+from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.pairs import LEAST_FOR_MESH
 from torchcav.noise import Purpose, normal
 from torchcav.parameters import fixed_parameters, is_transformed
@@ -24,26 +26,28 @@ Probe = Callable[[Mapping[str, Any]], System]  # builds the preset "water" with 
 _TOLERANCES = {"mixed": 1e-4, "double": 1e-9}  # relative to the largest value
 _SPACING = 7.0  # bohr between the molecules of the probe
 _STRIDE, _STRETCHES = 2, 3  # The second and the third stretch are replays of a graph.
-_verified: set[tuple[torch.device, str, bool]] = set()
+_verified: set[tuple[torch.device, str, str]] = set()
 
 
 def verify_kernels(system: System, precision: str, probe: Probe) -> None:
     """Raises an `InputError` if the kernels that this system needs are wrong on its device."""
-    is_large = any(getattr(module, "large", False) is True for module in system.modules().modules())
-    for large in sorted({False, is_large}):
-        if (system.device, precision, large) in _verified or is_transformed():
+    modules, cases = list(system.modules().modules()), ["small"]
+    cases += ["large"] * any(getattr(module, "large", False) is True for module in modules)
+    cases += ["learned"] * any(isinstance(module, LearnedSurface) for module in modules)
+    for case in cases:
+        if (system.device, precision, case) in _verified or is_transformed():
             continue
-        if problem := _problem(system.device, precision, large, probe):
+        if problem := _problem(system.device, precision, case, probe):
             raise InputError(
                 f"the GPU kernels fail their test on {system.device}: for water, {problem}. "
                 'To go on, set dynamics.device = "cpu" and dynamics.backend = "auto", or keep the '
                 'device and set dynamics.backend = "torch". Please send us the output of '
                 f"`torchcav benchmark --device {system.device}`."
             )
-        _verified.add((system.device, precision, large))
+        _verified.add((system.device, precision, case))
 
 
-def _problem(device: torch.device, precision: str, large: bool, probe: Probe) -> str | None:
+def _problem(device: torch.device, precision: str, case: str, probe: Probe) -> str | None:
     """Says what is wrong with the kernels, or returns None if nothing is."""
     try:
         with (
@@ -52,7 +56,7 @@ def _problem(device: torch.device, precision: str, large: bool, probe: Probe) ->
             torch.no_grad(),
             fixed_parameters(anew=True),
         ):
-            errors = dict(_errors(device, precision, large, probe))
+            errors = dict(_errors(device, precision, case, probe))
     except Exception as error:  # Warp raises the base class if a kernel does not compile.
         return f"they end with {type(error).__name__}: {error}"
     wrong = (name for name, error in errors.items() if not error < _TOLERANCES[precision])
@@ -62,16 +66,18 @@ def _problem(device: torch.device, precision: str, large: bool, probe: Probe) ->
 
 
 def _errors(
-    device: torch.device, precision: str, large: bool, probe: Probe
+    device: torch.device, precision: str, case: str, probe: Probe
 ) -> Iterator[tuple[str, float]]:
     """Yields what was compared, and its relative error. Of a large box, only the forces are."""
+    large = case == "large"
     side = math.ceil((LEAST_FOR_MESH / 4) ** (1 / 3)) if large else 2
     water = {"molecules.count": side**3, "molecules.cell": f"{side * _SPACING} bohr"}
     water |= {"dynamics.precision": precision, "cavity.lifetime": "50 fs"}
-    fast, plain = (
-        probe(water | {"dynamics.device": place, "dynamics.backend": backend})
-        for place, backend in ((str(device), "warp"), ("cpu", "torch"))
-    )
+    water |= {"molecules.dipole": "water-dipole"} if case == "learned" else {}
+    places = (str(device), "warp"), ("cpu", "torch")
+    systems = (probe(water | {"dynamics.device": x, "dynamics.backend": y}) for x, y in places)
+    # The probe is thinner than the liquid that the dipole has learned, which is no news for users.
+    fast, plain = (replace(system, notify=lambda _: None) for system in systems)
     start = _lattice(plain, side, replicas=1 if large else 2)
     moved = start.map(lambda x: x.to(device))
     found, expected = (

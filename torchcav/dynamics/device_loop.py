@@ -60,10 +60,10 @@ class DeviceLoop:
         for _ in range(steps):
             times.append(integrator.after(times[-1]))
         signals = outside.driving.signals(state.time, steps) if outside.driving else (None, None)
-        found = kernel.advance(tuple(map(integrator.pair_weight, times[1:])), signals)
-        state = State.of(found.tensors, times[-1])
-        self._terms.remember(state, found.energy, found.dipoles)
-        for kind, gains in (("heat", found.heat), ("work", found.work)):
+        stretch = kernel.advance(tuple(map(integrator.pair_weight, times[1:])), signals)
+        state = State.of(stretch.tensors, times[-1])
+        self._terms.remember(state, stretch.found)
+        for kind, gains in (("heat", stretch.heat), ("work", stretch.work)):
             if outside.listener and any(gain is not None for gain in gains):
                 outside.listener(kind, *gains)
         self._last = kernel, state, [x._version for x in state.tensors()]

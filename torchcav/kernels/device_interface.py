@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcav.kernels.interface import StepInputs
+from torchcav.kernels.interface import ByProducts, StepInputs
 from torchcav.state import State
 
 MOST_STEPS = 100  # in one call of `LoopKernel.advance`
@@ -83,15 +83,13 @@ class Stretch(NamedTuple):
 
     Attributes:
         tensors: the four tensors of the state.
-        dipoles: [replica, bead, box, 3], or None if there is no cavity.
-        energy: that of the force-field kernel, [replica, bead, box], or None if it was not found.
+        found: the energies and the dipoles of that state.
         heat, work: for the atoms of each box, [replica, bead, box], and for the photons,
             [replica, bead]. None stands for no change.
     """
 
     tensors: Sequence[Tensor]
-    dipoles: Tensor | None
-    energy: Tensor | None
+    found: ByProducts
     heat: tuple[Tensor | None, Tensor | None]
     work: tuple[Tensor | None, Tensor | None]
 

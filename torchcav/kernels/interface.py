@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchcav.kernels.surface_interface import SurfaceKernel, SurfaceTables
 from torchcav.noise import Purpose
 from torchcav.sharding import Shard
 from torchcav.state import State
@@ -91,19 +92,20 @@ class ForceFieldKernel(Protocol):
 
 
 class StepInputs(NamedTuple):
-    """The system that a fused step moves: point charges in the modes of a cavity.
+    """The system that a fused step moves: molecules in the modes of a cavity.
 
     A fused step is a velocity Verlet step that kernels make in a few calls.
 
     Attributes:
         masses: the mass of each atom, [atom].
-        charges: the charges [atom] that give the dipole.
+        charges: the charges [atom] that give the dipole. They are zero if it is learned.
         timestep: the length of one step.
         force_field: the kernel for some or all terms of the potential, if there is one.
         other_forces: takes positions and the pair weight, and returns the forces of the other
             terms. It is None if there are no others, and returns None if none acts at that weight.
         cavity: a `torchcav.Cavity`, or None.
         shard: says which boxes this process holds, and exchanges dipoles with the others.
+        learned_dipole, learned_energy: the kernels of these surfaces, if there are any.
     """
 
     masses: Tensor
@@ -113,6 +115,16 @@ class StepInputs(NamedTuple):
     other_forces: Callable[[Tensor, float], Tensor | None] | None
     cavity: Any
     shard: Shard
+    learned_dipole: SurfaceKernel | None = None
+    learned_energy: SurfaceKernel | None = None
+
+
+class ByProducts(NamedTuple):
+    """What a fused step has found on the way to the forces. None stands for what it has not."""
+
+    energy: Tensor | None  # that of the force-field kernel, [replica, bead, box]
+    learned_energy: Tensor | None  # in the same shape
+    dipoles: Tensor | None  # [replica, bead, box, 3]
 
 
 class StepKernel(Protocol):
@@ -129,8 +141,10 @@ class StepKernel(Protocol):
 
     def advance(
         self, state: State, time: float, pair_weight: float, complete: bool, with_energy: bool
-    ) -> tuple[State, Tensor | None]:
-        """Returns the state at `time`, and the energy of the force-field kernel if it is wanted.
+    ) -> tuple[State, ByProducts | None]:
+        """Returns the state at `time`, and the by-products if it is `complete`.
+
+        The energy of the force-field kernel is among them only `with_energy`.
 
         Unless `complete`, the atoms' momenta still lack the closing half kick, and the next step
         will overwrite the state's tensors.
@@ -183,10 +197,16 @@ class Kernels(Protocol):
     def step(self, inputs: StepInputs) -> StepKernel:
         """Returns the fused step for this system."""
 
+    def surface(self, tables: SurfaceTables) -> SurfaceKernel:
+        """Returns the kernel of a learned energy or dipole."""
+
     def triatomic(
         self, series: ChebyshevSeries, atoms: Tensor, cell: Tensor, reciprocal: Tensor
     ) -> TriatomicKernel:
-        """Returns the kernel for the molecules `atoms` [molecule, 3]: end, vertex and end."""
+        """Returns the kernel for the molecules `atoms` [molecule, 3]: end, vertex and end.
+
+        The kernels of a device may leave this out.
+        """
 
     def normal(
         self, seed: int, purpose: Purpose, step: int, shape: Any, origin: tuple[int, int]

@@ -14,6 +14,7 @@ Radial = Annotated[int, Field(ge=1, le=32)]
 Degree = Annotated[int, Field(ge=1, le=3)]
 Blocks = Annotated[int, Field(ge=1, le=8)]
 LONGEST_CUTOFF = 40.0
+BOND_LIKE = 3.0  # The radial functions are sharpest below this length, and fade beyond it.
 
 
 class _Record(BaseModel):

@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcav.learned.description import Architecture, Domain
-from torchcav.learned.graph import Graph
 from torchcav.learned.structure import Structure
+from torchcav.molecules.neighbours import close_pairs
 from torchcav.units import ANGSTROM
 
 # A network is trusted this far beyond the extremes of its training data.
@@ -28,41 +30,57 @@ def measure(structure: Structure, positions: Tensor, shape: Architecture) -> Dom
     positions = structure.whole(positions.detach())
 
     def arm(terms: Tensor, end: int) -> Tensor:
-        return positions[:, terms[:, end]] - positions[:, terms[:, 1]]
+        return positions.index_select(1, terms[:, end]) - positions.index_select(1, terms[:, 1])
 
     def angle(terms: Tensor) -> Tensor:
         cosine = torch.cosine_similarity(arm(terms, 0), arm(terms, 2), dim=-1)
-        return cosine.clamp(-1, 1).acos().rad2deg()
+        return torch.stack(cosine.aminmax()).clamp(-1, 1).acos().rad2deg()
 
-    def ranges(terms: Sequence[Sequence[int]], size: Callable[[Tensor], Tensor]) -> Any:
-        groups = defaultdict(list)
-        for term in terms:
-            groups[name_of([structure.symbols[atom] for atom in term])].append(term)
-        device = positions.device
-        return {k: _range(size(torch.tensor(v, device=device))) for k, v in groups.items()}
+    def ranges(groups: dict[str, np.ndarray], size: Callable[[Tensor], Tensor]) -> Any:
+        return {
+            k: _range(size(torch.tensor(v, device=positions.device))) for k, v in groups.items()
+        }
 
-    bonds = ranges(structure.bonds, lambda terms: arm(terms, 0).norm(dim=-1))
-    angles = ranges(structure.angles, angle)
-    parts = [Domain(molecules=structure.formulas(), bonds=bonds, angles=angles)]
+    formulas, bonds, angles = _inventory(structure)
+    lengths = ranges(bonds, lambda terms: arm(terms, 0).norm(dim=-1))
+    parts = [Domain(molecules=formulas, bonds=lengths, angles=ranges(angles, angle))]
     if shape.size == "environment":
-        element = structure.elements(shape.elements)
-        parts += [_contacts(structure.graph(box[None], element, shape), shape) for box in positions]
+        parts += [_contacts(structure, box, shape) for box in positions.cpu().numpy()]
     return merged(parts)
 
 
-def _contacts(graph: Graph, shape: Architecture) -> Domain:
-    """Measures the distances between different molecules in the graph of one structure."""
-    element, kinds, outside = graph.element, len(shape.elements), ~graph.inside
-    lengths = graph.vector[outside].norm(dim=-1)
-    pair = (kinds * element[graph.centre] + element[graph.neighbour])[outside]
+@lru_cache(maxsize=4)  # A rollout measures the same structure again and again.
+def _inventory(structure: Structure) -> tuple[Any, ...]:
+    """Returns the formulas that occur, and the atoms of the bonds and of the angles by name."""
+
+    def by_name(terms: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
+        groups = defaultdict(list)
+        for term in terms:
+            groups[name_of([structure.symbols[atom] for atom in term])].append(term)
+        return {name: np.array(group) for name, group in groups.items()}
+
+    return sorted({*structure.formulas()}), by_name(structure.bonds), by_name(structure.angles)
+
+
+def _contacts(structure: Structure, positions: np.ndarray, shape: Architecture) -> Domain:
+    """Measures the distances between different molecules, given whole ones `[atom, 3]`."""
+    tensors = structure.elements(shape.elements), structure.molecule, structure.cell
+    element, molecule, cell = (x.cpu().numpy() for x in tensors)
+    pairs = close_pairs(positions, cell, structure.periodic.tolist(), shape.cutoff, full=False)
+    first, second, a, b, c = np.ascontiguousarray(pairs.T)
+    outside = (molecule[first] != molecule[second]) | (a | b | c != 0)
+    arms = positions.take(second, 0) - positions.take(first, 0) + pairs[:, 2:].astype(float) @ cell
+    lengths, kinds = np.sqrt(np.einsum("pa,pa->p", arms, arms))[outside], len(shape.elements)
+    ends = element[first], element[second]
+    pair = (kinds * np.minimum(*ends) + np.maximum(*ends))[outside]
     contacts = {
         name_of([shape.elements[e] for e in divmod(n, kinds)]): _range(lengths[pair == n])
-        for n in pair.unique().tolist()
+        for n in np.flatnonzero(np.bincount(pair))
     }
-    return Domain(contacts=contacts, neighbours=[len(lengths) / len(element)] * 2)
+    return Domain(contacts=contacts, neighbours=[2 * len(lengths) / len(element)] * 2)
 
 
-def _range(values: Tensor) -> list[float]:
+def _range(values: Tensor | np.ndarray) -> list[float]:
     return [float(values.min()), float(values.max())]
 
 

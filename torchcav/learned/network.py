@@ -6,6 +6,8 @@ No messages pass between atoms, so an atom sees nothing beyond the cutoff.
 
 Features of degree l have the shape `[2l + 1, channel, atom]` and the parity of a spherical
 harmonic. The atom comes last, so that every operation runs along the one long axis.
+
+`torchcav.learned.translation` repeats this calculation for the kernels, and must follow any change.
 """
 
 import math
@@ -17,10 +19,9 @@ from e3nn import o3
 from torch import Tensor, nn
 
 from torchcav.learned.aggregate import outer_sum_by, sum_by
-from torchcav.learned.description import Architecture, Output
+from torchcav.learned.description import BOND_LIKE, Architecture, Output
 from torchcav.learned.graph import Graph
 
-_BOND_LIKE = 3.0  # bohr: the radial functions are sharpest below it, and fade beyond
 _EDGES_IN_PIECE = 35_000  # on a CPU, so that the temporaries of a large box stay in the cache
 
 
@@ -195,10 +196,10 @@ class Network(nn.Module):
             list(_degrees(shape)), vector / length, False, "component"
         )
         order = torch.arange(shape.radial, dtype=square.dtype, device=square.device)
-        phase = math.pi * (1 + _BOND_LIKE / shape.cutoff) * length / (length + _BOND_LIKE)
+        phase = math.pi * (1 + BOND_LIKE / shape.cutoff) * length / (length + BOND_LIKE)
         # The envelope and its first two derivatives vanish at the cutoff.
         envelope = (1 - (square / shape.cutoff**2).square()).clamp(min=0) ** 3
-        radial = (phase * order).cos() * (envelope / (1 + square / _BOND_LIKE**2))
+        radial = (phase * order).cos() * (envelope / (1 + square / BOND_LIKE**2))
         group = centre * self._kinds + kind
         density = outer_sum_by(harmonics, radial, group, atoms * self._kinds)
         density = density.unflatten(0, (atoms, -1)).permute(2, 1, 3, 0).contiguous()

@@ -10,10 +10,13 @@ from torch import Tensor, nn
 
 from torchcav.errors import InputError, warn_of_accuracy
 from torchcav.kernels.interface import Kernels
+from torchcav.kernels.surface_interface import SurfaceKernel
+from torchcav.learned.autograd import differentiable
 from torchcav.learned.description import Description, Output
 from torchcav.learned.domain import excursions, measure
 from torchcav.learned.structure import Structure
 from torchcav.learned.table import Table, tabulate
+from torchcav.learned.translation import translate
 from torchcav.molecules.chunks import in_chunks
 from torchcav.parameters import Slots, derived, is_transformed
 from torchcav.state import FARTHEST, check_positions
@@ -79,12 +82,12 @@ class LearnedSurface(nn.Module):
     """The dipole or the energy of a box, from a trained network. `tc.load_surface` makes one.
 
     It maps float64 positions `[..., atom, 3]` in bohr to a dipole `[..., 3]` in e·bohr, or to an
-    energy `[...]` in hartree. The network defines the result. For a molecular model of triatomics,
-    the backend may replace it with a table of Chebyshev series that gives the same values.
+    energy `[...]` in hartree. The network defines the result. The backend replaces it with a kernel
+    that gives the same values, unless a weight needs a gradient.
 
     Attributes:
         network: the neural network. Its weights get gradients only after `requires_grad_()`.
-        backend: the `Backend` that chooses between the network and its table.
+        backend: the `Backend` that chooses between the network and its kernel.
         precision: the floating-point type of the network. Distances and sums over a box are always
             taken in float64.
     """
@@ -109,7 +112,10 @@ class LearnedSurface(nn.Module):
         energies = trained.description.atom_energies
         self._constant = sum(energies[n] for n in self.element.tolist()) * (output == "energy")
         self._warned: set[str] = set()
-        self._tabulated: tuple[Tensor, Table | None] | None = None
+        self._compiled: tuple[Any, Tensor, SurfaceKernel] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_compiled": None}  # A kernel's memory cannot be copied.
 
     def forward(self, positions: Tensor) -> Tensor:
         """Evaluates the surface.
@@ -122,9 +128,12 @@ class LearnedSurface(nn.Module):
         """
         check_positions(positions, len(self.element))
         boxes = positions.reshape(-1, *positions.shape[-2:])
-        table, _ = self.backend.table(self)
-        values = table(boxes, self._fallback()) if table else self._by_network(boxes)
-        return values.reshape(positions.shape[:-2] + values.shape[1:]) + self._constant
+        kernel, _ = self.backend.surface_kernel(self)
+        if kernel:
+            values = differentiable(kernel, self._fallback(), boxes)
+        else:
+            values = self._by_network(boxes) + self._constant
+        return values.reshape(positions.shape[:-2] + (3,) * (self.output == "dipole"))
 
     def born_charges(self, positions: Tensor) -> Tensor:
         """Computes the Born effective charges, which are the derivatives of the dipole.
@@ -140,8 +149,8 @@ class LearnedSurface(nn.Module):
         if is_transformed():
             jacobian = torch.func.jacrev(lambda x: self(x).reshape(-1, 3).sum(0))
             return jacobian(positions).movedim(0, -2)
-        differentiable = any(x.requires_grad for x in (positions, *self.parameters()))
-        create_graph = torch.is_grad_enabled() and differentiable
+        tracked = any(x.requires_grad for x in (positions, *self.parameters()))
+        create_graph = torch.is_grad_enabled() and tracked
         gradient = partial(torch.autograd.grad, retain_graph=True, create_graph=create_graph)
         with torch.inference_mode(False), torch.enable_grad():
             inputs = positions.clone().requires_grad_()
@@ -186,11 +195,20 @@ class LearnedSurface(nn.Module):
         totals = values.unflatten(0, (len(boxes), -1)).sum(1)
         return totals + zero_or_nan.view(-1, *[1] * (totals.dim() - 1))
 
-    def tabulated(self, kernels: Kernels) -> Table | None:
-        """Returns the table for the present weights, or None if the molecules do not allow one."""
-        network = self.network
-        now = torch.cat([x.detach().flatten() for x in (*network.parameters(), *network.buffers())])
-        if self._tabulated is None or not torch.equal(now, self._tabulated[0]):
-            table = tabulate(kernels, network, self.output, self.structure, self.domain)
-            self._tabulated = now, table
-        return self._tabulated[1]
+    def compiled(self, kernels: Kernels, with_table: bool) -> SurfaceKernel:
+        """Returns the kernel for the present weights. It is kept, with its neighbour lists.
+
+        `with_table` puts Chebyshev series in front of it, if the molecules allow that.
+        """
+        sources = *self.network.parameters(), *self.network.buffers(), self.structure.cell
+        now = torch.cat([x.detach().flatten() for x in sources])
+        key = kernels, with_table, self.precision
+        kept = self._compiled
+        if kept is None or kept[0] != key or not torch.equal(now, kept[1]):
+            box = self.structure, self.element, self._constant
+            tables = translate(self.network, self.output, *box, self.precision)
+            kernel, trained = kernels.surface(tables), (self.structure, self.domain)
+            if with_table and (series := tabulate(kernels, self.network, self.output, *trained)):
+                kernel = Table(series, kernel)
+            kept = self._compiled = key, now, kernel
+        return kept[2]

@@ -1,4 +1,4 @@
-"""Replaces the molecular network of triatomics with Chebyshev series, which are much faster.
+"""Replaces the molecular network of triatomics with Chebyshev series, which take less work.
 
 A triatomic has three shape coordinates: two bond lengths and the cosine of the angle between the
 bonds. Its energy is one function of them. Its dipole lies in its plane, so it is the sum of the two
@@ -8,9 +8,7 @@ over the training range.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,6 +16,7 @@ from scipy.fft import dctn
 from torch import Tensor
 
 from torchcav.kernels.interface import BoxSums, ChebyshevSeries, Kernels, TriatomicKernel
+from torchcav.kernels.surface_interface import SurfaceKernel
 from torchcav.learned.description import Domain, Output
 from torchcav.learned.domain import ANGLE_MARGIN, BOND_MARGIN, name_of
 from torchcav.learned.structure import Structure
@@ -32,81 +31,41 @@ _ORDERS = (20, 32)
 _SMALLEST_TERMS = (1e-8, 1e-9, 1e-10, 1e-11)
 _PROBES = 500
 
-Fallback = Callable[[Tensor], Tensor]
 
-
-@dataclass(frozen=True, eq=False)
 class Table:
-    """A tabulated surface, with one kernel for each kind of molecule in a box."""
+    """A `SurfaceKernel` with one series for each kind of molecule in a box.
 
-    kernels: list[TriatomicKernel]
+    A box with a molecule outside the range of the series goes to `network`, the network's kernel.
+    """
+
+    def __init__(self, series: list[TriatomicKernel], network: SurfaceKernel) -> None:
+        self._series, self._network, self.tables = series, network, network.tables
 
     def sums(self, boxes: Tensor, *arguments: Tensor | None) -> BoxSums:
-        """Calls every kernel with these arguments and adds the results, outside autograd."""
-        total, *others = (kernel(boxes, *arguments) for kernel in self.kernels)
+        """Calls every series with these arguments, and adds the results."""
+        total, *others = (kernel(boxes, *arguments) for kernel in self._series)
         for other in others:
             total = type(total)(*map(torch.add, total, other))
         return total
 
-    def __call__(self, boxes: Tensor, fallback: Fallback) -> Tensor:
-        """Evaluates positions `[box, atom, 3]` in a way that autograd can differentiate.
-
-        A box with a molecule outside the table's range is evaluated by the network, `fallback`.
-        """
-        values, outside = _Values.apply(self, fallback, boxes)
-        if not outside.any():
-            return values
-        if outside.all():
-            return fallback(boxes)
-        values = torch.zeros_like(values).index_put((outside,), fallback(boxes[outside]))
-        return values.index_put((~outside,), _Values.apply(self, fallback, boxes[~outside])[0])
-
-
-class _Values(torch.autograd.Function):
-    """The table's values for each box, and whether that box lies outside the table's range."""
-
-    @staticmethod
-    def forward(ctx: Any, table: Table, fallback: Fallback, boxes: Tensor) -> Any:
-        values, _, outside = table.sums(boxes)
-        ctx.table, ctx.fallback = table, fallback
-        ctx.save_for_backward(boxes)
-        ctx.mark_non_differentiable(outside)
-        return values, outside
-
-    @staticmethod
-    def backward(ctx: Any, weights: Tensor, _: Any) -> Any:
-        return None, None, _Gradient.apply(ctx.table, ctx.fallback, *ctx.saved_tensors, weights)
-
-
-class _Gradient(torch.autograd.Function):
-    """The gradient of weights · values with respect to the positions.
-
-    Its backward pass is the table's Hessian-vector product. If that must be differentiated again,
-    the network computes it instead.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, table: Table, fallback: Fallback, boxes: Tensor, weights: Tensor
-    ) -> Tensor:
-        ctx.table, ctx.fallback = table, fallback
-        ctx.save_for_backward(boxes, weights)
-        return table.sums(boxes, weights).gradient
-
-    @staticmethod
-    def backward(ctx: Any, direction: Tensor) -> Any:
-        if not torch.is_grad_enabled():
-            sums = ctx.table.sums(*ctx.saved_tensors, direction)
-            return None, None, sums.gradient, sums.values
-        boxes, weights = (x.view_as(x).requires_grad_() for x in ctx.saved_tensors)
-        (gradient,) = torch.autograd.grad(ctx.fallback(boxes), boxes, weights, create_graph=True)
-        parts = torch.autograd.grad(gradient, (boxes, weights), direction, create_graph=True)
-        return None, None, *parts
+    def __call__(
+        self, boxes: Tensor, weights: Tensor | None = None, direction: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        values, gradient, outside = self.sums(boxes, weights, direction)
+        values = values.view(len(boxes), self.tables.width)
+        if direction is None and self.tables.constant:
+            values += self.tables.constant
+        if outside.any():
+            own = (x if x is None else x.detach()[outside] for x in (weights, direction))
+            values[outside], found = self._network(boxes.detach()[outside], *own)
+            if weights is not None:
+                gradient[outside] = found
+        return values, gradient
 
 
 def tabulate(
     kernels: Kernels, network: "Network", output: Output, structure: Structure, domain: Domain
-) -> Table | None:
+) -> list[TriatomicKernel] | None:
     """Tabulates one output of a molecular network for the molecules of a structure.
 
     It returns None unless every molecule is a chain of three atoms and every series converges.
@@ -125,7 +84,7 @@ def tabulate(
             return None
         atoms_of = structure.molecule.new_tensor(members)
         parts.append(kernels.triatomic(series, atoms_of, structure.cell, structure.reciprocal))
-    return Table(parts)
+    return parts
 
 
 def _fit(

@@ -14,12 +14,17 @@ from tests.support.warp_kernels import launches_run, resources, to_ptx
 from torchcav import loading
 from torchcav.dynamics.backend import kernel_of
 from torchcav.kernels import gpu
+from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules import pairs
 from torchcav.runs.recorder import Recorder
 
 pytestmark = pytest.mark.slow
 ARCHITECTURES = 80, 89, 90
 WATER = {"molecules.count": 50, "molecules.density": "1 g/cm^3"}
+LEARNED = WATER | {
+    "molecules.dipole": "water-dipole",
+    "drives.field": {"on": "dipoles", "field": "3 V/nm", "frequency": "2340 cm^-1"},
+}
 # Each has a preset, its changes, and whether its boxes count as large.
 SYSTEMS = [
     ("cavity1", SMALL | {"dynamics.slow_every": 2}, False),
@@ -44,6 +49,11 @@ def kernels_in(precision):
             kernel.hessian_vector_product(state.positions, state.momenta)
             if precision == "mixed" and preset == "water":
                 kernel.table_gradients(state.positions, state.momenta, 1.0, of_forces=True)
+        sim = load(LEARNED, {"dynamics.precision": precision}, preset="water", backend="warp")
+        with mock.patch.object(LearnedSurface, "warn_outside"):
+            state = sim.rollout(sim.initial_state(), 2)[0]
+        kernel, boxes = sim.dipole.backend.surface_kernel(sim.dipole)[0], state.positions[0, 0]
+        kernel(boxes, boxes[:, 0], boxes)
     return {x.kernel: {work.task.function.func for work in x.pieces} for x in seen}
 
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcav.errors import InputError
-from torchcav.learned.table import Table
+from torchcav.kernels.surface_interface import SurfaceKernel
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.parameters import alias, is_transformed
+from torchcav.state import check_positions
 
 # Takes a weight for each value of a function, and returns the gradient by each of its inputs.
 PullBack = Callable[[Tensor], Sequence[Tensor]]
@@ -85,28 +86,41 @@ class PointCharges(BoxFunction):
         return self._forces(weights), None
 
 
-class Tabulated(BoxFunction):
-    """A learned surface whose table gives gradients directly, if it covers every molecule."""
+class OnKernel(BoxFunction):
+    """A learned surface whose kernel gives gradients directly, unless they need a graph.
+
+    Attributes:
+        engine: the name of the kernels to which `kernel` belongs.
+    """
 
     def __init__(
-        self, name: str, surface: Callable[[Tensor], Tensor], table: Table, *shape: int
+        self,
+        name: str,
+        surface: Callable[[Tensor], Tensor],
+        kernel: SurfaceKernel,
+        engine: str,
+        *shape: int,
     ) -> None:
         super().__init__(name, surface, *shape)
-        self._table = table
+        self.kernel, self.engine = kernel, engine
 
     def linearize(self, positions: Tensor, graph: bool) -> tuple[Tensor, PullBack]:
-        # Only a dipole may skip `forward`, which adds the energies of the free atoms to an energy.
-        sums = self._table.sums(positions.flatten(0, 2)) if self._shape and not graph else None
-        if sums is None or sums.outside.any():
+        if graph:
             return super().linearize(positions, graph)
-        values = sums.values.unflatten(0, positions.shape[:3])
-        return values, lambda weights: self.gradient(positions, weights, graph)[:1]
+        return self(positions.detach()), lambda weights: self.gradient(positions, weights, graph)[
+            :1
+        ]
 
     def gradient(
         self, positions: Tensor, weights: Tensor, graph: bool
     ) -> tuple[Tensor, Tensor | None]:
-        each = weights.expand(*positions.shape[:3], *self._shape)
-        sums = None if graph else self._table.sums(positions.flatten(0, 2), each)
-        if sums is None or sums.outside.any():
+        if graph:
             return super().gradient(positions, weights, graph)
-        return sums.gradient.view(positions.shape), None
+        check_positions(positions, len(self.kernel.tables.molecules.element))
+        boxes, shape = (
+            positions.reshape(-1, *positions.shape[-2:]),
+            positions.shape[:-2] + self._shape,
+        )
+        each = weights.expand(shape).reshape(len(boxes), self.kernel.tables.width)
+        values, gradient = self.kernel(boxes, each)
+        return gradient.view(positions.shape), values.view(shape)

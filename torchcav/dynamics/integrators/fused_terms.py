@@ -8,7 +8,8 @@ from torch import Tensor
 from torchcav.dynamics.forces.evaluator import CachedValues, ForceEvaluator
 from torchcav.dynamics.forces.terms import KernelTerm
 from torchcav.dynamics.integrators.verlet import VelocityVerlet
-from torchcav.kernels.interface import StepInputs
+from torchcav.kernels.interface import ByProducts, StepInputs
+from torchcav.kernels.surface_interface import SurfaceKernel
 from torchcav.state import State
 
 
@@ -16,8 +17,10 @@ class FusedTerms:
     """Describes a system to the kernels of a fused step, and computes the terms that they lack.
 
     Args:
-        on_kernel: the term that the kernels compute themselves. Torch adds the other terms.
-        charges: those of the atoms, [atom], or None if no dipole is needed.
+        on_kernel: the force-field term that the kernels compute themselves.
+        learned: likewise the term of a learned energy. Torch adds all other terms.
+        charges: those of the atoms, [atom], or None if the dipole is learned or is not needed.
+        learned_dipole: the kernel of the dipole, if it is learned.
 
     Attributes:
         inputs: what the kernels get.
@@ -28,10 +31,12 @@ class FusedTerms:
         evaluator: ForceEvaluator,
         integrator: VelocityVerlet,
         on_kernel: KernelTerm | None,
+        learned: Any,
         charges: Tensor | None,
+        learned_dipole: SurfaceKernel | None,
     ) -> None:
-        self._evaluator, self._on_kernel = evaluator, on_kernel
-        self._others = [term for term in evaluator.terms if term is not on_kernel]
+        self._evaluator, self._on_kernel, self._learned = evaluator, on_kernel, learned
+        self._others = [term for term in evaluator.terms if term not in (on_kernel, learned)]
         self._energies: dict[Any, Tensor | None] = {}
         self.inputs = StepInputs(
             integrator.masses,
@@ -41,13 +46,20 @@ class FusedTerms:
             self._other_forces if self._others else None,
             evaluator.coupling.cavity,
             evaluator.coupling.shard,
+            learned_dipole,
+            learned.energy.kernel if learned else None,
         )
 
-    def remember(self, state: State, energy: Tensor | None, dipoles: Tensor | None) -> None:
-        """Keeps the kernel's energy and dipoles, and the other energies, for the observers."""
-        self._energies[self._on_kernel] = energy
-        energies = [self._energies[term] for term in self._evaluator.terms]
-        self._evaluator.remember(state.positions, state.photon_q, CachedValues(dipoles, energies))
+    @property
+    def energy_was_needed(self) -> bool:
+        """Whether an observer has asked for the molecules' energy."""
+        return self._evaluator.energy_was_needed
+
+    def remember(self, state: State, found: ByProducts) -> None:
+        """Keeps the kernels' energies and dipoles, and the other energies, for the observers."""
+        self._energies |= {self._on_kernel: found.energy, self._learned: found.learned_energy}
+        values = CachedValues(found.dipoles, [self._energies[x] for x in self._evaluator.terms])
+        self._evaluator.remember(state.positions, state.photon_q, values)
 
     def _other_forces(self, positions: Tensor, pair_weight: float) -> Tensor | None:
         forces = None

@@ -9,6 +9,7 @@ from torchcav.kernels.gpu.force_field import ForceFieldKernel
 from torchcav.kernels.gpu.noise import normal
 from torchcav.kernels.gpu.step.cavity import factors_of
 from torchcav.kernels.gpu.step.loop import LoopKernel
+from torchcav.kernels.gpu.surface.kernel import SurfaceKernel
 from torchcav.kernels.gpu.terms.bonded_forms import FORMS
 
 
@@ -18,6 +19,7 @@ class WarpKernels:
     NAME = "warp"
     BONDED_FORMS = tuple(FORMS)
     force_field = ForceFieldKernel
+    surface = SurfaceKernel
     loop = LoopKernel
 
     def __init__(self, device: torch.device) -> None:

@@ -4,6 +4,9 @@ A step is three calls: one moves the atoms and sums their dipoles, one computes 
 and one moves the photons. Between two complete states everything moves in place, and the atoms'
 half kick that ends one step is made together with the one that starts the next. The result is the
 same to the last bit, whichever states are completed.
+
+A learned energy is one more call. A learned dipole is two: its value before the photons move, and
+the forces of their field on it afterwards.
 """
 
 from typing import Any
@@ -15,7 +18,8 @@ from torch import Tensor
 from torchcav.kernels.cpu.force_field import by_box
 from torchcav.kernels.cpu.step.atoms import AtomMover
 from torchcav.kernels.cpu.step.cavity import in_torch, on_kernel
-from torchcav.kernels.interface import StepInputs
+from torchcav.kernels.interface import ByProducts, StepInputs
+from torchcav.kernels.surface_interface import SurfaceKernel
 from torchcav.parameters import Doubles
 from torchcav.state import State
 
@@ -26,6 +30,7 @@ class StepKernel:
     def __init__(self, inputs: StepInputs) -> None:
         self._inputs = inputs
         self._force_field: Any = inputs.force_field
+        self._learned_dipole = None if inputs.cavity is None else inputs.learned_dipole
         charges, masses = inputs.charges.detach().numpy(), inputs.masses.detach().numpy()
         self._mover = AtomMover(charges, 1 / masses, inputs.timestep)
         compiled = None if inputs.cavity is None else on_kernel(inputs.cavity)
@@ -44,7 +49,7 @@ class StepKernel:
 
     def advance(
         self, state: State, time: float, pair_weight: float, complete: bool, with_energy: bool
-    ) -> tuple[State, Tensor | None]:
+    ) -> tuple[State, ByProducts | None]:
         positions, momenta, photon_q, photon_p = state.tensors()
         old, kicks = self._atoms, 1 if self._complete else 2
         if self._complete:  # Others may hold the old tensors, or have replaced the momenta.
@@ -57,26 +62,42 @@ class StepKernel:
             self._photon_p.copy_(photon_p.detach())
         dipoles = self._mover.move(old, self._atoms, self._forces, self._field, kicks, drift=True)
         energy = np.empty(len(dipoles)) if with_energy and self._force_field else None
-        self._finish(positions, dipoles, self._inputs.timestep, pair_weight, energy)
+        found = self._finish(positions, dipoles, self._inputs.timestep, pair_weight, energy)
         if complete:
             self._mover.move(self._atoms, self._atoms, self._forces, self._field, 1, drift=False)
         self._complete = complete
         state = State(positions, momenta, photon_q, self._photon_p, time)
-        return state, None if energy is None else torch.from_numpy(
-            energy.reshape(momenta.shape[:3])
+        if not complete:
+            return state, None
+        boxes, (learned, moments) = momenta.shape[:3], found
+        return state, ByProducts(
+            None if energy is None else torch.from_numpy(energy).view(boxes),
+            None if learned is None else learned.view(boxes),
+            None if moments is None else moments.view(*boxes, 3),
         )
 
     def _finish(
         self, positions: Tensor, dipoles: Doubles, timestep: float, pair_weight: float, energy: Any
-    ) -> None:
-        """Updates all forces, and moves the photons. Dipoles travel between ranks meanwhile."""
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Updates all forces, and moves the photons. Dipoles travel between ranks meanwhile.
+
+        Returns:
+            The learned energy and the learned dipoles, if there are any.
+        """
         shard, fields = self._inputs.shard, self._all_fields
+        learned_energy = learned_dipoles = None
+        if self._learned_dipole:
+            learned_dipoles = self._learned_dipole(positions.flatten(0, 2))[0]
+            dipoles = learned_dipoles.numpy()
         exchanged = shard.split and self._inputs.cavity is not None
         arrival = shard.send(dipoles.reshape(*positions.shape[:3], 3)) if exchanged else None
         if self._force_field:
             self._force_field.write(self._atoms[0], self._forces, energy, pair_weight)
         else:
             self._forces[:] = 0
+        if self._inputs.learned_energy:
+            weights = np.full((len(dipoles), 1), -1.0)
+            learned_energy = self._add_gradient(self._inputs.learned_energy, positions, weights)
         if self._inputs.other_forces:
             # A user's module gets a copy, since it may keep what it is given.
             others = self._inputs.other_forces(positions.detach().clone(), pair_weight)
@@ -87,3 +108,12 @@ class StepKernel:
             self._move_photons(dipoles.reshape(fields.shape), self._photons, fields, timestep)
         if exchanged:
             self._field = fields[:, 3 * shard.own.start : 3 * shard.own.stop].copy().reshape(-1, 3)
+        if self._learned_dipole:
+            self._add_gradient(self._learned_dipole, positions, self._field)
+        return learned_energy, learned_dipoles
+
+    def _add_gradient(self, surface: SurfaceKernel, positions: Tensor, weights: Doubles) -> Tensor:
+        """Adds the gradient of weights · values to the forces, and returns the values."""
+        values, gradient = surface(positions.flatten(0, 2), torch.from_numpy(weights))
+        torch.from_numpy(self._forces).add_(gradient.view(self._forces.shape))
+        return values

@@ -25,12 +25,12 @@ def factors_of(cavity: Any) -> tuple[Tensor, list[SparseMatrix]] | None:
 
 
 class Coupling:
-    """The light-matter coupling of point charges.
+    """The light-matter coupling of point charges, or of a learned dipole.
 
     Attributes:
         dipoles: receives the dipoles of this rank's boxes, [replica, bead, box, 3].
         field: receives the electric field at these boxes, in the same shape.
-        stages: compute both, and the forces on the photons.
+        stages: compute both, and the forces on the photons. Learned dipoles must be there before.
     """
 
     def __init__(self, system: StepInputs, atoms: Particles, photons: Particles) -> None:
@@ -40,9 +40,11 @@ class Coupling:
         field = torch.zeros_like(dipoles)
         self.field = field[:, :, shard.own.start : shard.own.stop]
 
-        axes = torch.arange(3, device="cpu").repeat(len(system.charges))
-        charges = SparseMatrix.of_sums(axes, system.charges.repeat_interleave(3))
-        self.stages = linear_map(charges, atoms.q.view(-1, len(axes)), self.dipoles.view(-1, 3))
+        self.stages: list[Stage] = [[]]
+        if system.learned_dipole is None:
+            axes = torch.arange(3, device="cpu").repeat(len(system.charges))
+            charges = SparseMatrix.of_sums(axes, system.charges.repeat_interleave(3))
+            self.stages = linear_map(charges, atoms.q.view(-1, len(axes)), self.dipoles.view(-1, 3))
         if shard.split:
             self.stages[-1].append(lambda: dipoles.copy_(shard.all_gather(self.dipoles)))
 

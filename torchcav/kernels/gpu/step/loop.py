@@ -1,7 +1,8 @@
 """The fused steps of the GPU, which run from one observation to the next as a single graph.
 
 A step is one stage that moves atoms and photons, and then the stages of the force field, side by
-side with those of the cavity. The clock is on the device, so a graph serves any stretch of steps.
+side with those of the cavity. The stages of learned surfaces follow. The clock is on the device, so
+a graph serves any stretch of steps.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,8 @@ from torchcav.kernels.gpu.launch import Command, Program, Stage, Work, commands_
 from torchcav.kernels.gpu.step.cavity import Coupling
 from torchcav.kernels.gpu.step.mover import tick
 from torchcav.kernels.gpu.step.particles import Particles
+from torchcav.kernels.gpu.step.surfaces import Surfaces
+from torchcav.kernels.interface import ByProducts
 from torchcav.state import State
 
 _MOST_GRAPHS = 16
@@ -37,10 +40,15 @@ class LoopKernel:
             positions, forces = atoms.q.flatten(0, 2), atoms.forces.flatten(0, 2)
             self._evaluation = Evaluation(force_field.tables, positions, forces, None)
             self._energy = self._evaluation.energy.view(atoms.q.shape[:3])
-        if inputs.system.other_forces:
-            atoms.fields["more_forces"] = torch.zeros_like(atoms.fields["forces"])
         if inputs.system.cavity is not None:
             self._coupling = Coupling(inputs.system, atoms, photons)
+        self._surfaces = Surfaces(inputs.system, atoms, self._coupling)
+        sources = self._surfaces.sources + bool(inputs.system.other_forces)
+        self._more_forces = atoms.q.new_zeros(sources, *atoms.q.shape)
+        atoms.fields["more_forces"] = self._more_forces.flatten(0, 1).flatten(-2)
+        self._learned_stages = self._surfaces.stages(self._more_forces)
+        self._driving = self._surfaces.driving()
+        if self._coupling and inputs.system.learned_dipole is None:
             atoms.fields["field"] = self._coupling.field
         self._energy_stages = self._evaluation.energy_stages() if self._evaluation else []
         self._commands: dict[tuple[Any, ...], list[Command]] = {}
@@ -63,8 +71,9 @@ class LoopKernel:
         (atoms, photons), energy = self._kinds, self._energy if pair_weights[-1] else None
         dipoles = self._coupling.dipoles if self._coupling else None
         gains = atoms.heat, photons.heat, atoms.work, photons.work
-        found = _copies([*self._state(), dipoles, energy, *gains])
-        return Stretch(found[:4], found[4], found[5], (found[6], found[7]), (found[8], found[9]))
+        found = _copies([*self._state(), energy, self._surfaces.energy, dipoles, *gains])
+        heat, work = (found[7], found[8]), (found[9], found[10])
+        return Stretch(found[:4], ByProducts(*found[4:7]), heat, work)
 
     def program(self, pair_weights: tuple[float, ...]) -> Program:
         """Returns the program that makes one step for each of these pair weights."""
@@ -94,22 +103,23 @@ class LoopKernel:
         moves: Stage = [kind.moving(closes, opens) for kind in self._kinds]
         if not opens:
             gains = ([[], *kind.sums()] for kind in self._kinds)
-            return side_by_side([moves], self._energy_stages, *gains)
+            return self._driving + side_by_side([moves], self._energy_stages, *gains)
         # The sum of the energy stays in, with no threads, so that one kernel makes all moves.
         sums = (x for stage in self._energy_stages[:1] for x in stage if isinstance(x, Work))
-        return [[*moves, *(work._replace(threads=0) for work in sums)]]
+        return [*self._driving, [*moves, *(work._replace(threads=0) for work in sums)]]
 
     def _forces(self, pair_weight: float, with_energy: bool) -> list[Stage]:
         sequences: list[list[Stage]] = [[[tick.work(1, clock=self._clock)]]]
-        sequences += [self._coupling.stages] if self._coupling else []
+        if self._coupling and self._system.learned_dipole is None:
+            sequences.append(self._coupling.stages)
         sequences += [self._evaluation.stages(pair_weight, with_energy)] if self._evaluation else []
         if self._system.other_forces:
-            into = self._kinds[0].fields["more_forces"]
+            into = self._more_forces[-1]
             add = partial(
                 _other_forces, self._system.other_forces, self._kinds[0].q, into, pair_weight
             )
             sequences.append([[add]])
-        return side_by_side(*sequences)
+        return side_by_side(*sequences) + self._learned_stages
 
 
 def _other_forces(function: Any, positions: Tensor, into: Tensor, pair_weight: float) -> None:

@@ -23,7 +23,9 @@ class Moving:
     q: wp.array4d[f64]  # [replica, bead, row, column], as are all arrays with four axes
     p: wp.array4d[f64]
     forces: wp.array4d[f64]
-    more_forces: wp.array4d[f64]  # This and every array below may be empty.
+    # Every array below may be empty.
+    more_forces: wp.array4d[f64]  # [source · replica, ...]
+    drive_forces: wp.array4d[f64]  # those of the drives on a learned dipole
     inverse_masses: wp.array[f64]  # [column]
     charges: wp.array[f64]  # [column]
     axes: int  # A column's axis is its number modulo this.
@@ -59,8 +61,10 @@ def _kicks(data: Moving, replica: int, row: int, column: int, closing: bool) -> 
     for bead in range(data.p.shape[1]):
         force = data.forces[replica, bead, row, column]
         p = data.p[replica, bead, row, column]
-        if data.more_forces.shape[0] > 0:
-            force += data.more_forces[replica, bead, row, column]
+        for source in range(replica, data.more_forces.shape[0], data.p.shape[0]):
+            force += data.more_forces[source, bead, row, column]
+        if data.drive_forces.shape[0] > 0:
+            drive = data.drive_forces[replica, bead, row, column]
         if data.field.shape[0] > 0:
             force += charge * data.field[replica, bead, row, axis]
         if closing:
@@ -138,6 +142,23 @@ def move(data: Moving, index: int) -> None:
             _bath(data, replica, row, column)
         _kicks(data, replica, row, column, False)
         _drift(data, replica, row, column)
+
+
+@wp.struct
+class Shining:
+    clock: wp.array[wp.int64]  # These three are as in `Moving`.
+    signals: wp.array2d[f64]
+    patterns: wp.array3d[f64]
+    field: wp.array2d[f64]  # [box, axis]
+
+
+@task
+def drive_field(data: Shining, index: int) -> None:
+    box, axis, total = index // 3, index % 3, f64(0.0)
+    for signal in range(data.patterns.shape[0]):
+        value = data.signals[int(data.clock[0] - data.clock[1]), signal]
+        total += value * data.patterns[signal, box, axis]
+    data.field[box, axis] = total
 
 
 @wp.struct

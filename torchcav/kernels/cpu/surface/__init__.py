@@ -1,0 +1,5 @@
+"""The kernel of learned surfaces, with one atom in each lane.
+
+`torchcav.kernels.surface_interface` explains the density, its kinds and the program. Here, a centre
+is an atom whose network is being evaluated. A slot holds one neighbour of each of WIDTH centres.
+"""

@@ -1,0 +1,173 @@
+"""Translates a network into the tables from which a kernel computes one of its outputs.
+
+This follows `torchcav.learned.network` line by line. All constant factors go into the matrices,
+and the last block is multiplied out with the heads, so that its features are never formed.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcav.kernels.surface_interface import BLOCK, Molecules, SurfaceTables
+from torchcav.kernels.tape import Tape, Vector
+from torchcav.learned.description import BOND_LIKE, Output
+from torchcav.learned.structure import Structure
+
+if TYPE_CHECKING:  # e3nn loads only when a network is needed
+    from torchcav.learned.network import Network
+
+Features = list[list[Vector]]  # by degree and component; a vector holds the channels
+
+# The factors from the harmonics of `surface_interface` to e3nn's, in its "component" normalization.
+_NORMS = np.sqrt(
+    [1, 3, 3, 3, 15, 15, 5 / 4, 15, 15 / 4, 35 / 8, 105, 21 / 8, 7 / 4, 21 / 8, 105 / 4, 35 / 8]
+)
+_ROUNDING = 1e-14  # A Clebsch-Gordan coefficient below this is zero.
+
+
+def translate(
+    network: "Network",
+    output: Output,
+    structure: Structure,
+    element: Tensor,
+    constant: float,
+    precision: torch.dtype,
+) -> SurfaceTables:
+    """Returns the tables for the network's present weights.
+
+    Args:
+        element: the index of each atom's element among those of the network, `[atom]`.
+        constant: is added to the output.
+    """
+    shape = network.shape
+    present, renumbered = np.unique(_array(element), return_inverse=True)
+    translator = _Translator(network, present)
+    molecules = Molecules(
+        renumbered,
+        np.concatenate(structure.members),
+        np.cumsum([0, *map(len, structure.members)]),
+        *map(_array, (structure.molecule, structure.parent, structure.cell, structure.periodic)),
+    )
+    return SurfaceTables(
+        translator.tape.program(translator.values(output)),
+        molecules,
+        3 if output == "dipole" else 1,
+        constant,
+        shape.size == "environment",
+        shape.cutoff,
+        BOND_LIKE,
+        shape.degree,
+        translator.radial,
+        precision,
+    )
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True).copy()
+
+
+class _Translator:
+    """Records a network on a tape, for a box that holds only the elements `present`."""
+
+    def __init__(self, network: "Network", present: np.ndarray) -> None:
+        self._network: Any = network
+        self._present, shape = present, network.shape
+        both = (2 * present[:, None] + (0, 1)).flatten()
+        self._kinds = both if shape.size == "environment" else present
+        self._channels, self.radial = shape.channels, -(-shape.radial // BLOCK) * BLOCK
+        self.tape = Tape(len(present), len(self._kinds), (shape.degree + 1) ** 2, self.radial)
+        self._ones = [self.tape.ones] * -(-shape.channels // BLOCK)
+
+    def values(self, output: Output) -> Vector:
+        """Records the whole network, and returns an atom's share of the dipole or the energy."""
+        network, tape, features = self._network, self.tape, self._first_features()
+        *earlier, last = network.blocks
+        for block in earlier:
+            features = self._next_features(block, features)
+        products, hidden = self._products_and_hidden(last, features)
+        update, *gates = self._pieces(last.gates.weight, axis=1)
+        heads = {name: _array(head.weight) for name, head in network.heads.items()}
+        scales = _array(network.scales)
+
+        def scalar(head: np.ndarray, bias: np.ndarray | None = None) -> Vector:
+            return tape.sum([(features[0][0], head), (hidden, update @ head)], bias=bias)
+
+        if output == "energy":
+            return scalar(scales[1] * heads["energy"])
+        fixed = _array(network.charges)[self._present, None]
+        charge = scalar(scales[0] * heads["charge"].repeat(3, 1), fixed.repeat(3, 1))
+        # The head and the gate act on the transposed mix, once for all three components.
+        head = 2 * scales[0] * heads["dipole"][:, 0]
+        gated = tape.sum([(hidden, gates[0] * head)], bias=head)
+        mixes = [tape.sum([(gated, mix.T)]) for mix in self._pieces(last.mixes[0].weight, axis=0)]
+        own = []
+        for axis, feature, paths in zip(np.eye(3), features[1], products[1], strict=True):
+            pairs = zip((gated, *mixes), (feature, *paths), strict=True)
+            by_channel = tape.sum(products=[(1.0, *pair) for pair in pairs])
+            own.append((by_channel, np.tile(axis, (self._channels, 1))))
+        return tape.sum(own, [(1.0, charge, [tape.offset])])
+
+    def _pieces(self, weight: Tensor, axis: int) -> list[np.ndarray]:
+        """Cuts the inputs or the outputs of a linear layer into runs of one set of channels."""
+        return np.split(
+            _array(weight), range(self._channels, weight.shape[axis], self._channels), axis
+        )
+
+    def _first_features(self) -> Features:
+        shape, features = self._network.shape, Features()
+        damping = 1 / (1 + np.arange(shape.radial)[:, None, None] / 2)
+        for degree, layer in enumerate(self._network.radial):
+            weight = _array(layer.weight).reshape(
+                -1, shape.radial, len(shape.elements), shape.channels
+            )
+            matrices = (weight * damping)[self._kinds][:, :, self._present].swapaxes(1, 2)
+            by_kind = list(zip(self.tape.density, matrices, strict=True))
+            features.append(
+                [
+                    self.tape.sum([(density[n], _NORMS[n] * matrix) for density, matrix in by_kind])
+                    for n in range(degree**2, (degree + 1) ** 2)
+                ]
+            )
+        return features
+
+    def _products_and_hidden(
+        self, block: Any, features: Features
+    ) -> tuple[list[list[Sequence[Vector]]], Vector]:
+        """Returns a block's tensor products [degree][component][path], and its hidden layer."""
+        tape, factors = self.tape, []
+        for layer, components in zip(block.factors, features, strict=True):
+            halves = self._pieces(layer.weight, axis=1)
+            factors += [[tape.sum([(x, half)]) for half in halves] for x in components]
+        tables = iter(_array(block.product.coupling).reshape(-1, len(factors), len(factors)))
+
+        def coupled() -> Vector:
+            table = next(tables)
+            pairs = np.argwhere(np.abs(table) > _ROUNDING)
+            terms = [(table[a, b], factors[a][0], factors[b][1]) for a, b in pairs]
+            return tape.sum(products=terms or [(0.0, self._ones, self._ones)])
+
+        products: list[list[Sequence[Vector]]] = [
+            [[coupled() for _ in paths] for _ in range(2 * degree + 1)]
+            for degree, paths in enumerate(block.product.paths)
+        ]
+        inputs = features[0][0], *products[0][0]
+        matrices = self._pieces(block.hidden.weight, axis=0)
+        bias = 3 * np.concatenate(matrices[len(inputs) :])[self._present]
+        return products, tape.sum(zip(inputs, matrices, strict=False), bias=bias, silu=True)
+
+    def _next_features(self, block: Any, features: Features) -> Features:
+        tape, (products, hidden) = self.tape, self._products_and_hidden(block, features)
+        update, *gates = self._pieces(block.gates.weight, axis=1)
+        found = [[tape.sum([(hidden, update)], [(1.0, features[0][0], self._ones)])]]
+        for degree, (gate, layer) in enumerate(zip(gates, block.mixes, strict=True), start=1):
+            factor = tape.sum([(hidden, gate)], bias=np.ones(self._channels))
+            mixes = self._pieces(layer.weight, axis=0)
+            mixed = (
+                tape.sum(zip(paths, mixes, strict=True), [(1.0, x, self._ones)])
+                for x, paths in zip(features[degree], products[degree], strict=True)
+            )
+            found.append([tape.sum(products=[(1.0, x, factor)]) for x in mixed])
+        return found
