@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcav.kernels.batch import BatchSize, batch_size
-from torchcav.kernels.cpu import costs
+from torchcav.kernels.cpu.costs import all_pairs_time, clusters_time
 from torchcav.kernels.cpu.force_field import Method, by_box
 from torchcav.kernels.cpu.large_box.kernel import LargeBoxKernel
 from torchcav.kernels.cpu.large_box.tables import large_tables
@@ -74,7 +74,7 @@ class ForceFieldKernel:
             return False
         in_group = WIDTH // self.all_pairs.lanes_per_box
         paid_for = -(-boxes // in_group) * in_group
-        return costs.clusters(self.arrays, boxes) < costs.all_pairs(self.arrays) * paid_for / WIDTH
+        return clusters_time(self.arrays, boxes) < all_pairs_time(self.arrays) * paid_for / WIDTH
 
     def write(
         self,

@@ -38,7 +38,7 @@ def _images(tables: Tables) -> float:
     return 4 / 3 * math.pi * tables.pairs.cutoff_squared**1.5 / math.prod(tables.waves.cell)
 
 
-def all_pairs(tables: Tables) -> float:
+def all_pairs_time(tables: Tables) -> float:
     """Returns the time for WIDTH boxes with the all-pairs method."""
     pairs, sites = tables.pairs, len(tables.pairs.types)
     if len(pairs.shifts) == 1:
@@ -53,7 +53,7 @@ def all_pairs(tables: Tables) -> float:
     return real + _waves(tables) + _SITE_IN_GROUP * sites
 
 
-def clusters(tables: Tables, boxes: int) -> float:
+def clusters_time(tables: Tables, boxes: int) -> float:
     """Returns the time for this many boxes with clusters."""
     pairs, cutoff, volume = tables.pairs, tables.pairs.cutoff_squared**0.5, tables.waves.cell.prod()
     charged, repelled, both = _acting(tables)
