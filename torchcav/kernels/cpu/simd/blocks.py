@@ -86,7 +86,7 @@ def _address(context: Any, builder: Any, array: Any, value: Any, index: Any, mem
 
 def _addresses(context: Any, builder: Any, sig: Any, args: Any, member: Any) -> list[Any]:
     """Returns BLOCK consecutive addresses, for the array and the index that `args` start with."""
-    first = _address(context, builder, sig.args[0], *args[:2], member)
+    first = _address(context, builder, sig.args[0], args[0], args[1], member)
     return [builder.gep(first, [args[1].type(n)]) for n in range(BLOCK)]
 
 
@@ -123,7 +123,7 @@ def add_matrix_product(_: Any, total: Any, block: Any, matrices: Any, index: Any
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         sums = _members(builder, args[0], total)
-        address = _address(context, builder, matrices, *args[2:], matrices.dtype)
+        address = _address(context, builder, matrices, args[2], args[3], matrices.dtype)
         for row, member in enumerate(_members(builder, args[1], block)):
             for column in range(BLOCK):
                 factor = builder.load(builder.gep(address, [args[3].type(BLOCK * row + column)]))

@@ -90,7 +90,7 @@ def _shuffled(rows: Any, results: list[list[int]]) -> Any:
         values = cgutils.unpack_tuple(builder, args[0])
         duals = [split(context, builder, x, rows.dtype, rows.dtype.dtype) for x in values]
         halves = [
-            [pick(*part[n : n + 2], range(2 * WIDTH)) for n in (0, 2)]
+            [pick(part[n], part[n + 1], range(2 * WIDTH)) for n in (0, 2)]
             for part in list(zip(*duals, strict=True))[: 1 + rows.dtype.dual]
         ]
         picked = (Dual(*(pick(a, b, lanes) for a, b in halves)) for lanes in results)

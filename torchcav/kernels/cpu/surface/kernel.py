@@ -1,5 +1,6 @@
 """The kernel of a learned surface: its tables, its memory, and the order of its passes."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def _runs(element: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     order = np.argsort(element, kind="stable")
     ends = np.cumsum([0, *np.bincount(element)])
-    starts = np.concatenate([np.arange(*ends[n : n + 2], WIDTH) for n in range(len(ends) - 1)])
+    starts = np.concatenate([np.arange(begin, end, WIDTH) for begin, end in pairwise(ends)])
     parts = min(2 ** max((len(element) // _LEAST_IN_PART).bit_length() - 1, 0), _MOST_PARTS)
     labels = np.column_stack(
         (np.arange(len(starts)) * parts // len(starts), element[order[starts]])
