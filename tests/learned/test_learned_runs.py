@@ -221,7 +221,7 @@ def test_few_replicas_are_chosen_where_each_costs_a_network():
         return Plan.of(Setup.read("water", changes)).replicas
 
     learned = {"molecules.dipole": "water-dipole"}
-    assert 2 == replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
+    assert 1 == replicas(learned) < replicas({}) == replicas(learned | {"cavity": None})
 
 
 @pytest.mark.slow

@@ -11,7 +11,8 @@ from torchcav.molecules.bonded import BONDED_FORMS
 def demo_folder(tmp_path_factory):
     """A small finished run of cavity1 with 12 modes, in place of the one from `make demo`."""
     folder = tmp_path_factory.mktemp("demo")
-    tc.run("cavity1", folder, merged(SMALL, SHORT, {"cavity.x.modes": 12, "cavity.x.boxes": 12}))
+    changes = {"cavity.x.modes": 12, "cavity.x.boxes": 12, "dynamics.equilibrate": "600 fs"}
+    tc.run("cavity1", folder, merged(SMALL, SHORT, changes))
     return folder
 
 

@@ -14,7 +14,8 @@ _MOST_BOXES = 2048  # the most boxes in a batch, if torchcav chooses the replica
 # The next three are costs in one step, where a small box costs 1.
 _OVERHEAD = 32
 _CLUSTERED_SITE = 0.07  # for each site of a large box
-_NETWORK_SITE = 0.25  # for each site and environment model
+# For each site and environment model. Its kernel costs less, but a config must keep its replicas.
+_NETWORK_SITE = 4
 _BLOCK_ATOM_STEPS = 2 * 10**7
 _BLOCK_STEPS = 2000
 

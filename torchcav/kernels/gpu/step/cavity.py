@@ -57,7 +57,7 @@ class Coupling:
             self.stages[-1].append(in_torch)
             return
         frequencies, onto_modes = found
-        dipoles, field, q, on_photons = (
+        by_row, fields, q, on_photons = (
             x.view(lead.numel(), -1) for x in (dipoles, field, photons.q, photons.forces)
         )
         scaled, strain = torch.zeros_like(q), torch.zeros_like(q)
@@ -67,9 +67,9 @@ class Coupling:
         onto_boxes[0] = onto_boxes[0]._replace(values=-onto_boxes[0].values)
         self.stages = [
             *side_by_side(self.stages, linear_map(plus, q, scaled)),
-            *_product(onto_modes, dipoles, strain, scaled),
+            *_product(onto_modes, by_row, strain, scaled),
             *side_by_side(
-                _product(onto_boxes, strain, field), linear_map(minus, strain, on_photons)
+                _product(onto_boxes, strain, fields), linear_map(minus, strain, on_photons)
             ),
         ]
 
