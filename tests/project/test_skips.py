@@ -51,7 +51,9 @@ def test_sound():
 )
 def test_a_checkout_without_the_reference_data(ci, code, expected, tmp_path):
     checkout = tmp_path / "checkout"
-    needed = ["tests/__init__.py", "tests/conftest.py", "tests/support/helpers.py"]
+    needed = [
+        f"tests/{x}.py" for x in ("__init__", "conftest", "support/helpers", "support/device")
+    ]
     for name in ("pyproject.toml", "models/co2.toml", *needed):
         (checkout / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, checkout / name)
