@@ -121,10 +121,13 @@ def test_isotopes_make_bands_of_their_own(tmp_path):
     mixture = {"molecules.model": tmp_path / "two.toml", "molecules.count": {"co2": 6, "heavy": 2}}
     harmonic = tc.vibrational_bands(load(mixture), thermal=False)
     assert (harmonic.frequency[-1] - harmonic.frequency[-2]) / CM == pytest.approx(66, abs=3)
-    bands = tc.vibrational_bands(load(mixture, {"molecules.density": "1.1 g/cm^3"}))
-    assert (bands.frequency[-1] - bands.frequency[-2]) / CM == pytest.approx(66, abs=3)
-    assert bands.strength[-1] / bands.strength[-2] == pytest.approx(3 * 1.06, rel=0.05)
-    assert (bands.shift[-2:] / CM).tolist() == pytest.approx([-15, -15], abs=8)
+    # With only two heavy molecules, the distance of the bands scatters by 2.4 cm⁻¹ between seeds.
+    liquids = (load(mixture, {"molecules.density": "1.1 g/cm^3", "seed": n}) for n in range(1, 6))
+    found = [(x.frequency, x.strength, x.shift) for x in map(tc.vibrational_bands, liquids)]
+    frequency, strength, shift = torch.stack([torch.stack(x)[:, -2:] for x in found], 1)
+    assert (frequency[:, 1] - frequency[:, 0]).median() / CM == pytest.approx(66, abs=3)
+    assert (strength[:, 1] / strength[:, 0]).median() == pytest.approx(3 * 1.06, rel=0.05)
+    assert (shift.median(0).values / CM).tolist() == pytest.approx([-15, -15], abs=8)
 
 
 @pytest.mark.slow
