@@ -66,6 +66,8 @@ def entry_schema(forms: Sequence[type[BondedTerm]]) -> Any:
 
 def _table(kind: Any) -> Any:
     """Returns the type of a key. A dict of types becomes the schema of a nested table."""
+    if isinstance(kind, list):
+        return Annotated[list[_table(*kind)], Field(min_length=1)]  # type: ignore[misc]
     if not isinstance(kind, Mapping):
         return kind
     fields: Any = {key: (each, ...) for key, each in kind.items()}
