@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,15 +15,16 @@ from torch import nn
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.light_matter import LightMatterCoupling
-from torchcav.communicator import join
+from torchcav.communicator import Communicator, join
 from torchcav.config import force_field_modules as modules
 from torchcav.config.cavity_modules import build_cavity, build_drives, build_edges
 from torchcav.config.devices import automatic, chosen_device
 from torchcav.config.dielectric import background_index
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
-from torchcav.config.setup import Setup
-from torchcav.config.simulation import Config, Dynamics, Molecules
+from torchcav.config.pressure import find_cell, is_same_liquid, rescaled_start
+from torchcav.config.setup import FoundCell, Setup
+from torchcav.config.simulation import Config, Dynamics
 from torchcav.config.sources import ConfigSource
 from torchcav.config.warnings import config_warnings, expect_no_resonance
 from torchcav.dynamics.backend import Backend, choose_forces
@@ -46,13 +48,15 @@ from torchcav.parameters import doubles, fixed_parameters
 from torchcav.sharding import Shard
 from torchcav.simulation import Simulation
 from torchcav.state import State
-from torchcav.storage.start_file import read_start
+from torchcav.storage.start_file import read_start, run_at
 from torchcav.structures.calculator import Calculated, Calculator, Evaluations
+from torchcav.structures.start import Start
 from torchcav.units import GRAM_PER_CM3, Quantity
 
 MOST_ATOMS = 500_000  # in one box
 _MOST_IN_BATCH = 10**9  # atoms of all boxes, beads and replicas; their positions alone take 24 GB
 _LEAST_VOLUME = 20.0  # bohr³ per atom; diamond has 38
+_SKETCH_VOLUME = 80.0  # bohr³ per atom, about that of a liquid, until the barostat has run
 _MOST_CUTOFFS = 20.0  # the longest edge over the cutoff; the wave vectors grow as its cube
 _MOST_EDGES = 10.0  # the cutoff over the shortest edge; the periodic images grow as its cube
 
@@ -70,9 +74,10 @@ def load(
 ) -> Simulation:
     """Builds the simulation that a config describes, to work with in Python.
 
-    Nothing is packed or integrated yet: begin with `Simulation.initial_state`. To carry out a whole
-    config and store its results, use `run` instead. A mistake in the config raises an `InputError`
-    that names the key, and a doubtful setting gives an `AccuracyWarning`.
+    Nothing is packed or integrated yet: begin with `Simulation.initial_state`. Only a config with
+    `molecules.pressure` takes minutes to load, since the barostat first finds its cell. To carry
+    out a whole config and store its results, use `run` instead. A mistake in the config raises an
+    `InputError` that names the key, and a doubtful setting gives an `AccuracyWarning`.
 
     Args:
         config: the name of a preset such as "cavity1", the path of a TOML file, or a dict with the
@@ -99,31 +104,78 @@ def load(
         ```
     """
     setup = Setup.read(config, overrides, calculator, cavity, drives, potential, dipole)
+    ranks = Communicator.of(True, chosen_device(setup.config.dynamics.device)) if sharded else None
+    setup = at_pressure(setup, ranks)
     simulation = build(setup)
     if cavity is not None:  # itself, so that gradients reach its parameters
         simulation.cavity = cavity.to(simulation.masses.device)
     if sharded:
         simulation.shard = Shard.of(setup.config.boxes, *join(simulation.masses.device))
-    for text in config_warnings(setup.config, setup.models.force_field):
+    for text in config_warnings(setup):
         Notice(text).warn()
     return simulation
 
 
 def build(setup: Setup, with_start: bool = True) -> Simulation:
     """Builds the simulation of a `Setup`. Unless `with_start`, it ignores `dynamics.start`."""
-    config = setup.config
+    config, setup = setup.config, at_pressure(setup)
     # Whatever torch settings the caller has, tables are made on the CPU and can enter autograd.
     with torch.device("cpu"), torch.inference_mode(False):
         system = _assemble(setup)
-        if with_start and (path := config.dynamics.start):
-            with errors_at(f"dynamics.start = {path}"):
-                size = len(system.integrator.masses), config.modes, config.dynamics.beads
-                system = replace(system, start=fitted(system, read_start(Path(path), *size)))
+        if with_start and config.dynamics.start:
+            system = replace(system, start=_fitted_start(config, system))
         verify = partial(verify_kernels, precision=config.dynamics.precision, probe=_probe)
         system = replace(_on_its_device(system, config.dynamics), verify=verify)
         system.drive_tables(0)  # This refuses a drive that does not fit the cavity.
         system.verify_device()
         return Simulation(system)
+
+
+def at_pressure(setup: Setup, communicator: Communicator | None = None) -> Setup:
+    """Returns the setup with the cell at `molecules.pressure`, if it has that key and no cell yet.
+
+    A start from a run of the same liquid brings its cell. Otherwise every rank runs the barostat,
+    since one that only waited would time out, and all take the root's result.
+    """
+    config, communicator = setup.config, communicator or Communicator()
+    if config.molecules.pressure is None or setup.found_cell:
+        return setup
+
+    def assemble(bare: Setup) -> System:
+        return _on_its_device(_assemble(bare), bare.config.dynamics)
+
+    # Setting the default device slows every operation, so that is done only where it is needed.
+    on_cpu: Any = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with on_cpu, torch.inference_mode(False), torch.no_grad():
+        sketch, start, found = _assemble(setup), None, None  # This finds mistakes before the wait.
+        if path := config.dynamics.start:
+            with errors_at(f"dynamics.start = {path}"):
+                start, found = _read_start(config, sketch), _cell_of_run(Path(path), setup)
+                start.check_atoms(sketch.structure)
+        with errors_at("molecules.pressure"):
+            own = found or find_cell(setup, assemble, sketch, start, not communicator.is_root)
+    return replace(setup, found_cell=communicator.on_root(lambda: own))
+
+
+def _cell_of_run(path: Path, setup: Setup) -> FoundCell | None:
+    """Returns the cell that the run at `path` has found, if that was for the very same liquid."""
+    run = run_at(path)
+    if run is None or "potential" in {*run.models, *setup.external} or setup.calculator:
+        return None
+    stored = run.stored_setup()
+    return stored.found_cell if is_same_liquid(stored, setup) else None
+
+
+def _read_start(config: Config, system: System) -> Start:
+    size = len(system.integrator.masses), config.modes, config.dynamics.beads
+    return read_start(Path(config.dynamics.start or ""), *size)
+
+
+def _fitted_start(config: Config, system: System) -> Start | None:
+    """Reads `dynamics.start`, and fits it to the system. None stands for packed boxes."""
+    with errors_at(f"dynamics.start = {config.dynamics.start}"):
+        start = _read_start(config, system)
+        return (rescaled_start if config.molecules.pressure else fitted)(system, start)
 
 
 def _on_its_device(system: System, dynamics: Dynamics) -> System:
@@ -174,7 +226,7 @@ def _assemble(setup: Setup) -> System:
         )
     topology = modules.build_topology(file, counts)
     masses = doubles([kind.mass or 0.0 for kind in file.types.values()])[topology.types]
-    cell = _cell(molecules, masses, file.cutoff)
+    cell = _cell(setup, masses, file.cutoff)
     cavity = build_cavity(setup, math.prod(cell))
 
     precision = torch.float32 if dynamics.precision == "mixed" else torch.float64
@@ -200,7 +252,8 @@ def _assemble(setup: Setup) -> System:
     potential: nn.Module = energy or force_field
     if energy and (molecular or models.surfaces["energy"].description.force_field):
         potential = SumOfTerms({"kept": force_field, "learned": energy})
-    dipole: nn.Module = surfaces.get("dipole") or modules.build_dipole(file, topology, force_field)
+    charges = file, topology, force_field, masses if molecules.ions_couple else None
+    dipole: nn.Module = surfaces.get("dipole") or modules.build_dipole(*charges)
     if setup.calculator is not None:
         potential, dipole = _calculated(setup.calculator, box, models, potential, dipole)
     packer = Packer(topology, cell, uncharged)
@@ -310,11 +363,17 @@ def _kick(config: Config) -> Kick | None:
     return Kick(mode, "xy".index(kick.polarization), kick.displacement, kick.quanta, kick.bare)
 
 
-def _cell(molecules: Molecules, masses: torch.Tensor, cutoff: Quantity) -> tuple[float, ...]:
+def _cell(setup: Setup, masses: torch.Tensor, cutoff: Quantity) -> tuple[float, ...]:
     """Returns the three edges of a box in bohr, after checking them against cutoff and density."""
-    mass = float(masses.sum())
+    molecules, mass = setup.config.molecules, float(masses.sum())
     cell: tuple[float, ...]
-    if molecules.density:
+    if molecules.pressure:
+        sketch = ((_SKETCH_VOLUME * len(masses)) ** (1 / 3),) * 3
+        key, cell = (
+            "molecules.pressure",
+            tuple(setup.found_cell.edges if setup.found_cell else sketch),
+        )
+    elif molecules.density:
         key, cell = "molecules.density", ((mass / molecules.density) ** (1 / 3),) * 3
     else:
         key, cell = "molecules.cell", tuple(map(float, molecules.cell or ()))

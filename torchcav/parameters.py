@@ -138,7 +138,14 @@ def fixed_parameters(anew: bool = False) -> Iterator[None]:
     An inner block shares the values of the outer one, unless it starts `anew`.
     """
     outer = _values.get()
-    token = _values.set({} if outer is None or anew else outer)
+    with kept_tables({} if outer is None or anew else outer):
+        yield
+
+
+@contextmanager
+def kept_tables(values: dict[Any, Any]) -> Iterator[None]:
+    """A `fixed_parameters` block that keeps its tables in `values`, for the next such block."""
+    token = _values.set(values)
     try:
         yield
     finally:

@@ -55,6 +55,9 @@ def check(
 def _report(summary: dict[str, Any], mode: str) -> str:
     size, cost = summary["size"], summary["cost"]
     lines = ["Size: " + ", ".join(f"{name} {count:,}" for name, count in size.items())]
+    if (liquid := summary["liquid"])["density_error_g_per_cm3"] is not None:
+        density = "{density_g_per_cm3:.4f} ± {density_error_g_per_cm3:.4f}".format(**liquid)
+        lines.append(f"Density at molecules.pressure: {density} g/cm^3")
     for axis in "xy":
         if error := summary["symmetry_error"].get(axis):
             lines.append(

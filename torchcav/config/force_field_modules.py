@@ -18,6 +18,7 @@ from torchcav.molecules.lennard_jones import LennardJones
 from torchcav.molecules.pairs import PeriodicPairs
 from torchcav.molecules.sites import VirtualSites
 from torchcav.molecules.topology import Species, Topology, VirtualSite
+from torchcav.molecules.volume import mass_shares
 from torchcav.parameters import frozen
 
 
@@ -60,16 +61,21 @@ def build_force_field(
     return ForceField(terms, pairs, backend)
 
 
-def build_dipole(file: ForceFieldFile, topology: Topology, shared: ForceField) -> PointChargeDipole:
-    """Builds the dipole of the point charges of the neutral molecules.
+def build_dipole(
+    file: ForceFieldFile, topology: Topology, shared: ForceField, masses: torch.Tensor | None
+) -> PointChargeDipole:
+    """Builds the dipole of the point charges. Ions count only if the atoms' `masses` are given.
 
     It has the very charges of the force field `shared`, unless a type has a `dipole_charge`.
     """
     charges = shared.coulomb.charges
     if any(kind.dipole_charge is not None for kind in file.types.values()):
         charges = frozen(list(file.charges["dipole_charge"].values()))
-    counted = topology.neutral[topology.site_molecule]
-    return PointChargeDipole(topology.site_types, charges, counted, shared.pairs.sites)
+    counted, molecule, ions = topology.neutral[topology.site_molecule], topology.molecule, None
+    if masses is not None and not counted.all():
+        counted = torch.ones_like(counted)
+        ions = molecule, mass_shares(masses, molecule) * ~topology.neutral[molecule]
+    return PointChargeDipole(topology.site_types, charges, counted, shared.pairs.sites, ions)
 
 
 def _species(file: ForceFieldFile, name: str) -> Species:

@@ -12,7 +12,7 @@ from torchcav.errors import InputError
 RESONATOR_KEY = "cavity.resonator.file"
 # The keys of a group exclude each other, so an override of one removes the others.
 _ALTERNATIVES = [
-    {"molecules.cell", "molecules.density"},
+    {"molecules.cell", "molecules.density", "molecules.pressure"},
     {"kick.displacement", "kick.quanta"},
     {"cavity.frequency", "cavity.wavelength"},
     {"cavity.lifetime", "cavity.linewidth", "cavity.quality_factor"},
@@ -31,6 +31,8 @@ def drop_alternatives(data: dict[str, Any], overrides: Mapping[str, Any]) -> Non
     """
     given = {key for key, value in overrides.items() if value is not None}
     replaced = [key for group in _ALTERNATIVES if group & given for key in group - given]
+    if "molecules.pressure" in replaced:
+        replaced.append("molecules.barostat")
     if RESONATOR_KEY in given:
         replaced += [f"cavity.{key}" for key in _REPLACED_BY_RESONATOR]
     if any(key.split(".")[:2] == ["cavity", "mirrors"] for key in given):

@@ -1,9 +1,9 @@
 """Collects all that defines a simulation: its config, the files it names, and Python objects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,6 +18,33 @@ from torchcav.external.model import TorchModel, given_models
 from torchcav.formats.files import read_bytes
 from torchcav.optics.mirrors import MirrorMode
 from torchcav.structures.calculator import Calculator
+from torchcav.units import GRAM_PER_CM3, PICOSECOND
+
+
+class FoundCell(NamedTuple):
+    """What the barostat has found for `molecules.pressure`, in atomic units.
+
+    Attributes:
+        edges: the three edges of the cell that has the mean volume.
+        density, error: the mass density in that cell, and its standard error.
+        duration: the simulated time.
+        converged: whether the error is as small as was asked for.
+    """
+
+    edges: Sequence[float]
+    density: float
+    error: float
+    duration: float
+    converged: bool
+
+    @classmethod
+    def trial(cls, edges: Sequence[float]) -> "FoundCell":
+        """Returns a cell that is only tried on the way, and of which nothing else is known."""
+        return cls(tuple(map(float, edges)), 0.0, 0.0, 0.0, False)
+
+    def __str__(self) -> str:
+        density, error = self.density / GRAM_PER_CM3, self.error / GRAM_PER_CM3
+        return f"{density:.4f} ± {error:.4f} g/cm^3, from {self.duration / PICOSECOND:.4g} ps"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +59,7 @@ class Setup:
         drives: the drives that were given in Python, in addition to those of the config.
         mirror_mode: the mode that `cavity.mirrors` have with the liquid between them.
         external: the user's torch models, under "potential" and "dipole".
+        found_cell: the cell at `molecules.pressure`, once `loading.at_pressure` has found it.
     """
 
     config: Config
@@ -41,6 +69,7 @@ class Setup:
     drives: Mapping[str, Drive] = field(default_factory=dict)
     mirror_mode: MirrorMode | None = None
     external: Mapping[str, TorchModel] = field(default_factory=dict)
+    found_cell: FoundCell | None = None
 
     @classmethod
     def read(

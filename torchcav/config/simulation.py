@@ -33,6 +33,7 @@ def _write_cell(edges: tuple[Quantity, ...]) -> str | list[str]:
 
 Cell = Annotated[tuple[Any, ...], PlainValidator(_read_cell), PlainSerializer(_write_cell)]
 Density = Annotated[Quantity, WithUnit(units.DENSITY)]
+Pressure = Annotated[Quantity, WithUnit(units.Kind("a pressure", "1 atm", ("hartree/bohr^3",)))]
 Temperature = Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
 
 
@@ -76,8 +77,17 @@ class Polarizability(Section):
         return data
 
 
+class Barostat(Section):
+    """This table says how long the [barostat](pressure.md) of `molecules.pressure` runs."""
+
+    error: Annotated[float, Field(gt=0, le=0.1)] = key(
+        "the relative standard error of the density at which it stops", 0.003
+    )
+    longest: Time = key("the simulated time after which it stops anyway, with a warning", "2 ns")
+
+
 class Molecules(Section):
-    """The molecules in one periodic box. Give the size of the box as either `cell` or `density`."""
+    """The molecules in one periodic box. Give its size as `cell`, `density` or `pressure`."""
 
     model: str = key(
         '`"co2"`, `"water"`, or the path of a [force field](force-fields.md), relative to this file'
@@ -88,6 +98,15 @@ class Molecules(Section):
     )
     cell: Cell | None = key("the edge of a cubic box, or a list of three edges", None)
     density: Density | None = key("the mass density, which gives the edge of a cubic box", None)
+    pressure: Pressure | None = key(
+        "the pressure at which a [barostat](pressure.md) first finds the bare liquid's cell", None
+    )
+    barostat: Barostat | None = None
+    ions_couple: bool = key(
+        "whether [polyatomic ions](force-fields.md#ions) add their dipoles about their own "
+        "centres of mass",
+        False,
+    )
     dipole: str = key(
         'fixed charges, or a [learned dipole](surfaces.md): `"co2-dipole"`, `"water-dipole"`, or '
         "a path",
@@ -111,8 +130,10 @@ class Molecules(Section):
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
-        if (self.cell is None) == (self.density is None):
-            raise InputError("give exactly one of cell and density")
+        if sum(size is not None for size in (self.cell, self.density, self.pressure)) != 1:
+            raise InputError("give exactly one of cell and density, or else a pressure")
+        if self.barostat and not self.pressure:
+            raise InputError("barostat needs a pressure")
         return self
 
     @property
@@ -238,6 +259,12 @@ class Config(Section):
                 raise InputError("kick needs a cavity")
             with errors_at("kick.mode"):
                 self.cavity.numbering().number(self.kick.mode)
+        return self
+
+    @model_validator(mode="after")
+    def _warm_barostat(self) -> Self:
+        if self.molecules.pressure and not self.dynamics.temperature:
+            raise InputError("molecules.pressure needs a dynamics.temperature above 0 K")
         return self
 
     @model_validator(mode="after")

@@ -3,6 +3,7 @@
 import math
 
 from torchcav.config.force_field_file import ForceFieldFile
+from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config, Dynamics
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation, system_of
@@ -36,9 +37,15 @@ def expect_no_resonance(dynamics: Dynamics, highest: float) -> None:
         )
 
 
-def config_warnings(config: Config, force_field_source: str) -> list[str]:
-    """Returns warnings about the precision, the time step, rounded charges and free ions."""
-    dynamics, found = config.dynamics, []
+def config_warnings(setup: Setup) -> list[str]:
+    """Returns warnings about the density, the precision, the time step, the charges and ions."""
+    config, dynamics, found = setup.config, setup.config.dynamics, []
+    if setup.found_cell and not setup.found_cell.converged:
+        found.append(
+            f"the barostat stopped before the density was known as well as asked. It has "
+            f"{setup.found_cell}, and even that error may be too small. Raise "
+            "molecules.barostat.longest."
+        )
     if dynamics.precision == "mixed" and config.ewald_error < _FLOAT32_ERROR:
         found.append(
             f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
@@ -51,13 +58,19 @@ def config_warnings(config: Config, force_field_source: str) -> list[str]:
             f"dynamics.timestep below "
             f"{dynamics.timestep.in_same_unit(_LARGEST_RING_PHASE / fastest, 3)}."
         )
-    file = ForceFieldFile.parse(force_field_source, config.molecules.model)
+    file = ForceFieldFile.parse(setup.models.force_field, config.molecules.model)
     counts = file.counts(config.molecules.count)
     found += file.adjustments(counts)
-    if ions := [name for name in counts if file.charge(name)]:
+    ions = [name for name in counts if file.charge(name)]
+    polyatomic = [name for name in ions if len(file.species[name].atoms) > 1]
+    if config.molecules.ions_couple:
+        ions, polyatomic = [name for name in ions if name not in polyatomic], []
+    if ions:
         found.append(
             f"the free ions ({', '.join(ions)}) are left out of the dipole, where their share "
             "would depend on the origin. They do not couple to the cavity or show in a spectrum."
+            + " For the vibrations of polyatomic ions to do so, set molecules.ions_couple = true."
+            * bool(polyatomic)
         )
     return found
 

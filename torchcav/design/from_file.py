@@ -44,10 +44,13 @@ def design_from_file(
     if "energy" in models.surfaces and any(each.key in FORCE_FIELD_KEYS for each in file.free):
         raise InputError(f"{path}: with a learned energy, only the cavity's keys can be free")
     options = dict(file.estimator)
-    estimator = Estimator(load(config.resolved()), file.variables(config), file.score, **options)
+    simulation = load(config.resolved())
+    estimator = Estimator(simulation, file.variables(config), file.score, **options)
     force_field, iterations = tomllib.loads(models.force_field), file.optimizer.iterations
     _check_extremes(force_field, file)
     described = {k: v for k, v in flat(config.resolved()).items() if k != "dynamics.device"}
+    if config.molecules.pressure:  # On another machine, the barostat may find another cell.
+        described["molecules.cell"] = [f"{edge:.9g} bohr" for edge in simulation.cell.tolist()]
     result = optimize(
         estimator,
         iterations,

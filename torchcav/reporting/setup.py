@@ -55,6 +55,8 @@ def _liquid(run: Run, setup: Setup, calculator: str | None) -> Iterator[tuple[st
     density = run.masses.sum() / np.prod(run.cell) / GRAM_PER_CM3
     boxes = f"each of {setup.config.boxes:,} boxes" if setup.config.boxes > 1 else "one box"
     yield "Liquid", f"{species} in {boxes}, at {density:.4g} g/cm³"
+    if molecules.pressure:
+        yield "Barostat", f"at {molecules.pressure.text}, the bare liquid has {setup.found_cell}"
     yield "Model", ": ".join(filter(None, (molecules.model, file.description)))
     if calculator:
         yield "Calculator", f"in place of the model's energy, dipole or both: {calculator}"

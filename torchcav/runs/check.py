@@ -20,14 +20,14 @@ from torchcav.config.sources import ConfigSource
 from torchcav.dynamics.initialization import opening_state
 from torchcav.errors import InputError
 from torchcav.external.model import TorchModel
-from torchcav.loading import build
+from torchcav.loading import at_pressure, build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate, shortage
 from torchcav.runs.feasibility import expect_resolved
 from torchcav.runs.health import opening_warnings
 from torchcav.runs.plan import Plan
-from torchcav.simulation import system_of, with_settings
-from torchcav.units import FEMTOSECOND, WAVENUMBER
+from torchcav.simulation import Simulation, system_of, with_settings
+from torchcav.units import ANGSTROM, FEMTOSECOND, GRAM_PER_CM3, WAVENUMBER
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Check:
 
     Attributes:
         summary: what `torchcav check --json` prints. Its keys are `symmetry_error`, `warnings`,
-            `bands`, `cavity`, `peaks`, `size`, `backend` and `cost`.
+            `liquid`, `bands`, `cavity`, `peaks`, `size`, `backend` and `cost`.
         bands: the infrared bands of the liquid outside the cavity.
         response: the polaritons from linear response, with the shift in frequency that the Verlet
             integrator causes. It is None if there is no cavity.
@@ -82,7 +82,8 @@ def check(
         ```
     """
     setup = Setup.read(config, overrides, None, cavity, drives, potential, dipole)
-    settings, simulation, plan = setup.config, build(setup), Plan.of(setup)
+    plan, setup = Plan.of(setup), at_pressure(setup)
+    settings, simulation = setup.config, build(setup)
     notices = opening_warnings(setup.with_replicas(plan.replicas), simulation)
     simulation = with_settings(simulation, notify=notices.append)
     if settings.cavity is None and mode is not None:
@@ -105,6 +106,7 @@ def check(
     summary = {
         "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
         "warnings": list(dict.fromkeys(problems)),
+        "liquid": _liquid_row(setup, simulation),
         "bands": _band_rows(bands, simulation.timestep, setup, volume),
         "cavity": _cavity_row(setup, simulation.cavity, volume) if settings.cavity else None,
         "peaks": list(map(asdict, response.spectrum(mode).peaks())) if response else [],
@@ -120,6 +122,16 @@ def check(
         "cost": {"device": str(simulation.masses.device), **asdict(cost)},
     }
     return Check(summary, bands, response)
+
+
+def _liquid_row(setup: Setup, simulation: Simulation) -> dict[str, Any]:
+    """Returns the cell and the density. The density has an error if a barostat has found it."""
+    found, density = setup.found_cell, float(simulation.masses.sum() / simulation.cell.prod())
+    return {
+        "cell_angstrom": [edge / ANGSTROM for edge in simulation.cell.tolist()],
+        "density_g_per_cm3": density / GRAM_PER_CM3,
+        "density_error_g_per_cm3": found.error / GRAM_PER_CM3 if found else None,
+    }
 
 
 def _cavity_row(setup: Setup, cavity: Any, volume: float) -> dict[str, float | None]:

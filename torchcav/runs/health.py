@@ -15,7 +15,7 @@ LARGEST_DRIFT = 0.05  # kT per atom and bead in one trajectory
 def opening_warnings(setup: Setup, simulation: Simulation) -> list[Notice]:
     """Returns the warnings that follow from the config, the grid of boxes and the start."""
     found = (
-        *config_warnings(setup.config, setup.models.force_field),
+        *config_warnings(setup),
         *cut_off_drives(setup.config),
         asymmetry(simulation.cavity),
         repeated_start(setup.config, simulation),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -13,12 +14,12 @@ from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.communicator import Communicator
 from torchcav.config.devices import chosen_device
-from torchcav.config.setup import Setup
+from torchcav.config.setup import FoundCell, Setup
 from torchcav.config.sources import ConfigSource, Source
 from torchcav.dynamics.initialization import opening_state
 from torchcav.errors import InputError, Notice, warn_of_accuracy
 from torchcav.external.model import TorchModel
-from torchcav.loading import build
+from torchcav.loading import at_pressure, build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.feasibility import expect_resolved, expect_room
 from torchcav.runs.folder import claim, clear, continues, resumable
@@ -107,6 +108,9 @@ def run(
     holds_run = partial(continues, folder / RUN_FILE, "a run", resume, overwrite)
     resumed = on_root(holds_run)
     setup = setup.with_kick_default(resumed and on_root(partial(_keeps_bare_kick, folder, setup)))
+    if resumed and setup.config.molecules.pressure:
+        setup = replace(setup, found_cell=on_root(partial(_stored_cell, folder)))
+    setup = at_pressure(setup, communicator)
     simulation = with_settings(build(setup, with_start=not resumed), notify=log.pending.append)
     _expect_same_models(simulation, communicator)
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
@@ -137,6 +141,13 @@ def _expect_same_models(simulation: Simulation, communicator: Communicator) -> N
         )
 
 
+def _stored_cell(folder: Path) -> FoundCell:
+    """Returns the cell that the stored run has found at its pressure."""
+    if (found := stored_setup(folder).found_cell) is None:
+        raise InputError(f"cannot resume the run in {folder}: it had no molecules.pressure")
+    return found
+
+
 def _keeps_bare_kick(folder: Path, setup: Setup) -> bool:
     """Whether the stored run has a bare kick that the config does not ask for. If so, it warns."""
     if setup.config.kick is None or setup.config.kick.bare is not None:
@@ -163,6 +174,8 @@ def _continue(log: RunLog, setup: Setup, simulation: Simulation, report: Reporte
             where = f"{device}, {ranks} ranks" if ranks > 1 else device
             log.write(f"torchcav {version('torchcav')} on {where}, from step {start.step}")
             log.write(f"{BACKEND_ENTRY}{system_of(simulation).choice()}")
+            if found := setup.found_cell:
+                log.write(f"the density at molecules.pressure is {found}")
             log.pending.extend(opening_warnings(setup, simulation))
         log.flush()
         Runner(log, simulation, plan, setup.config.dynamics, partition).to_end(start, report)

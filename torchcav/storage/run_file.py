@@ -110,6 +110,8 @@ def create_run(
         file["force_field"] = models.force_field
         if setup.mirror_mode:
             file["mirror_mode"] = json.dumps(setup.mirror_mode._asdict())
+        if setup.found_cell:
+            file["barostat"] = json.dumps(setup.found_cell._asdict())
         files = {f"surfaces/{role}": surface.content for role, surface in models.surfaces.items()}
         if setup.resonator:
             files["resonator"] = content_of(setup.resonator)

@@ -15,10 +15,17 @@ from torchcav.structures.atoms import STATE_KEYS, from_atoms
 from torchcav.structures.start import Start
 
 
+def run_at(path: Path) -> Run | None:
+    """Opens the run that a start names by its folder or one of its files, if it names a run."""
+    if path.is_dir() or path.name in (RUN_FILE, CHECKPOINT_FILE):
+        return Run(path if path.is_dir() else path.parent)
+    return None
+
+
 def read_start(path: Path, atoms: int, modes: int, beads: int) -> Start:
     """Reads a start for a system with these numbers of atoms in a box, of modes and of beads."""
-    if path.is_dir() or path.name in (RUN_FILE, CHECKPOINT_FILE):
-        return final_start(Run(path if path.is_dir() else path.parent))
+    if run := run_at(path):
+        return final_start(run)
     if is_ipi_file(path):
         found = read_beads(path)
         if found.momenta is None and len(found.positions) not in (1, beads):

@@ -11,7 +11,7 @@ import numpy as np
 from torchcav.config.models import Models
 from torchcav.config.resonator_file import parse_arrays
 from torchcav.config.schema import validate
-from torchcav.config.setup import Setup
+from torchcav.config.setup import FoundCell, Setup
 from torchcav.config.simulation import Config
 from torchcav.config.surface_file import parse_surface
 from torchcav.optics.mirrors import MirrorMode
@@ -35,8 +35,10 @@ def setup_in(file: h5py.File, path: Path) -> Setup:
     surfaces = {role: parse_surface(x, f"the run's {role}") for role, x in contents.items()}
     resonator = parse_arrays(modes, str(path)) if modes else None
     mode = MirrorMode(**json.loads(file["mirror_mode"][()])) if "mirror_mode" in file else None
+    cell = FoundCell(**json.loads(file["barostat"][()])) if "barostat" in file else None
     config = validate(Config, data, str(path))
-    return Setup(config, Models(force_field, surfaces), resonator, mirror_mode=mode)
+    models = Models(force_field, surfaces)
+    return Setup(config, models, resonator, mirror_mode=mode, found_cell=cell)
 
 
 def stored_config(file: h5py.File) -> dict[str, Any]:

@@ -78,7 +78,7 @@ class Start:
             geometry: the rough shapes of the molecules, `[atom, 3]`, which give the bond lengths.
             beads: the number of beads in each ring polymer.
         """
-        self._check_atoms(structure)
+        self.check_atoms(structure)
         parts = self.positions, self.momenta, self.photon_q, self.photon_p
         if not all(part is None or bool(part.isfinite().all()) for part in parts):
             raise InputError("a position or a momentum is not finite")
@@ -126,7 +126,8 @@ class Start:
             notes=(*self.notes, note) if stored > 1 or self.momenta is not None else self.notes,
         )
 
-    def _check_atoms(self, structure: Structure) -> None:
+    def check_atoms(self, structure: Structure) -> None:
+        """Refuses boxes whose atoms are not those of `structure`, in the same order."""
         if len(self.labels) != len(structure.symbols):
             raise InputError(
                 f"it has boxes of {len(self.labels)} atoms, but [molecules] gives "
