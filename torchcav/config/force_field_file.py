@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, create_model, model_validator
 
-from torchcav.config.force_field_terms import Entry, Pair, entry_schema
+from torchcav.config.force_field_terms import Entry, entry_schema
+from torchcav.config.lennard_jones_file import LennardJonesSettings, Pair, PairKinds
 from torchcav.config.rounding import EXACT, charge_rounding, meant_charge, neutralized
 from torchcav.config.schema import Section, check_format, parse_toml, validate
 from torchcav.config.species import Molecule, SiteType, Terms, Three
@@ -42,7 +43,8 @@ class ForceFieldFile(Section):
     cutoff: Length
     types: dict[str, SiteType]
     species: Annotated[dict[str, Molecule], Field(min_length=1)]
-    pairs: list[Pair]
+    pairs: list[Pair] = Field(default_factory=list)
+    lennard_jones: LennardJonesSettings = Field(default_factory=LennardJonesSettings)
     within_molecules: WithinMolecules | None = None
 
     @staticmethod
@@ -66,16 +68,12 @@ class ForceFieldFile(Section):
     def _complete(self) -> Self:
         """Checks that all types are defined and fit their use, and that each term has an entry."""
         entries: list[Entry] = [entry for table in _tables() for entry in getattr(self, table)]
-        if len({pair.style for pair in self.pairs}) > 1:
-            raise InputError("all [[pairs]] must have the same style")
+        self.lennard_jones.check_switch(self.cutoff, self.lennard_jones.power(self.pairs))
         used = [m.site_types() for m in self.species.values()] + [e.types or [] for e in entries]
         for name in itertools.chain(*used):
             if name not in self.types:
                 raise InputError(f"'{name}' is not in [types]. {suggestion(name, self.types)}")
-        for name in itertools.chain(*(pair.types or [] for pair in self.pairs)):
-            if not self.types[name].lennard_jones:
-                raise InputError(f"[[pairs]] names '{name}', which has lennard_jones = false")
-        self.pair_entries()
+        self.pair_kinds()
         for name, molecule in self.species.items():
             for form in BONDED_FORMS.values():
                 self.bonded_terms(molecule, form)
@@ -127,14 +125,9 @@ class ForceFieldFile(Section):
                 rows.append((*atoms, places[number]))
         return rows
 
-    def pair_entries(self) -> list[list[int]]:
-        """Returns the index in `[[pairs]]` for each two types, or -1 if they have no such term."""
-
-        def kind(a: str, b: str) -> int:
-            both = self.types[a].lennard_jones and self.types[b].lennard_jones
-            return self._entry("pairs", (a, b)) if both else -1
-
-        return [[kind(a, b) for b in self.types] for a in self.types]
+    def pair_kinds(self) -> PairKinds:
+        """Returns the Lennard-Jones constants, and which of them each pair of sites uses."""
+        return PairKinds(self.types, self.pairs, self.species, self.lennard_jones.mixing)
 
     @cached_property
     def charges(self) -> dict[str, dict[str, float]]:

@@ -10,6 +10,7 @@ import torch
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.species import Molecule
 from torchcav.dynamics.backend import Backend
+from torchcav.kernels.switching import Switch
 from torchcav.molecules.bonded import BONDED_FORMS, Angles, Bonds, Dihedrals
 from torchcav.molecules.dipole import PointChargeDipole
 from torchcav.molecules.ewald import Ewald
@@ -48,16 +49,13 @@ def build_force_field(
     The parameters of each term keep the order of the file's entries.
     """
     charges = frozen(list(file.charges["charge"].values()))
-    types, kinds = topology.site_types, torch.tensor(file.pair_entries())
-    sizes = [pair.epsilon for pair in file.pairs], [pair.sigma for pair in file.pairs]
-    power = 9 if file.pairs and file.pairs[0].style == "9-6" else 12
     terms: dict[str, Any] = {
         form.NAME: form(rows, [entry.values() for entry in file.entries(form).values()])
         for form, rows in topology.bonded.items()
         if file.entries(form) or form in (Bonds, Angles, Dihedrals)  # These exist even if empty.
     }
-    terms["lennard_jones"] = LennardJones(pairs, types, kinds, *sizes, power)
-    terms["coulomb"] = Ewald(pairs, types, charges, error)
+    terms["lennard_jones"] = _lennard_jones(file, topology, pairs)
+    terms["coulomb"] = Ewald(pairs, topology.site_types, charges, error)
     return ForceField(terms, pairs, backend)
 
 
@@ -78,6 +76,15 @@ def build_dipole(
     return PointChargeDipole(topology.site_types, charges, counted, shared.pairs.sites, ions)
 
 
+def _lennard_jones(file: ForceFieldFile, topology: Topology, pairs: PeriodicPairs) -> LennardJones:
+    settings, kinds, switch = file.lennard_jones, file.pair_kinds(), None
+    if settings.switch and settings.switch_from:
+        switch = Switch(settings.switch, float(settings.switch_from), float(file.cutoff))
+    own = topology.pair_kinds.where(topology.pair_weights[:, 0] != 0, -1)
+    between, power = torch.tensor(kinds.between), settings.power(file.pairs)
+    return LennardJones(pairs, topology.site_types, between, kinds.constants, own, power, switch)
+
+
 def _species(file: ForceFieldFile, name: str) -> Species:
     """Turns the names in one species into indices into the file's types, entries and weights."""
     molecule, index = file.species[name], list(file.types).index
@@ -89,17 +96,19 @@ def _species(file: ForceFieldFile, name: str) -> Species:
     ]
     types, shape = list(map(index, molecule.atoms)), molecule.geometry.in_bohr()
     bonded = {form: file.bonded_terms(molecule, form) for form in BONDED_FORMS.values()}
-    return Species(types, shape, bonded, sites, _shares(file, molecule), not file.charge(name))
+    within = _shares(file, molecule), file.pair_kinds().within(name)
+    return Species(types, shape, bonded, sites, *within, not file.charge(name))
 
 
 def _shares(file: ForceFieldFile, molecule: Molecule) -> np.ndarray:
     """Returns the factors on Lennard-Jones and Coulomb within a molecule, `[site, site, 2]`.
 
-    They depend on how many bonds apart two sites are. A virtual site counts as its first atom.
+    They depend on how many bonds apart two sites are, unless the pair is an exception.
     """
-    owners = [*range(len(molecule.atoms)), *(site.atoms[0] - 1 for site in molecule.sites)]
-    apart = molecule.bonds_apart()[np.ix_(owners, owners)].clip(max=4).astype(int)
     table = np.zeros((5, 2))
     if within := file.within_molecules:
         table[1:] = [*zip(within.lennard_jones, within.coulomb, strict=True), (1, 1)]
-    return table[apart]
+    shares = table[molecule.sites_apart().clip(max=4)]
+    for exception in molecule.exceptions:
+        shares[exception.indices()] = exception.lennard_jones, exception.coulomb
+    return shares

@@ -18,8 +18,16 @@ from torchcav.units import Quantity, WithUnit
 MOST_ATOMS_IN_MOLECULE = 2000
 
 Charge = Annotated[Quantity, WithUnit(units.CHARGE, "any")]
+Depth = Annotated[Quantity, WithUnit(units.ENERGY, "zero or positive")]
+Diameter = Annotated[Quantity, WithUnit(units.LENGTH, "zero or positive")]
 Three = Field(min_length=3, max_length=3)
 Terms = Annotated[list[list[int | str]], Field(default_factory=list)]
+
+
+def check_together(table: Section, first: str, second: str) -> None:
+    """Refuses a table that has only one of these two keys."""
+    if (getattr(table, first) is None) != (getattr(table, second) is None):
+        raise InputError(f"give both {first} and {second}, or neither")
 
 
 class SiteType(Section):
@@ -30,6 +38,10 @@ class SiteType(Section):
     charge: Charge
     dipole_charge: Charge | None = None
     lennard_jones: bool = True
+    epsilon: Depth | None = None
+    sigma: Diameter | None = None
+    epsilon_14: Depth | None = None
+    sigma_14: Diameter | None = None
 
     @model_validator(mode="after")
     def _atom_or_site(self) -> Self:
@@ -37,7 +49,33 @@ class SiteType(Section):
             raise InputError(
                 "give both element and mass for an atom, or neither for a virtual site"
             )
+        check_together(self, "epsilon", "sigma")
+        check_together(self, "epsilon_14", "sigma_14")
+        if self.epsilon is None and self.epsilon_14 is not None:
+            raise InputError("a type with epsilon_14 and sigma_14 needs epsilon and sigma too")
+        if self.epsilon is not None and not self.lennard_jones:
+            raise InputError("a type with lennard_jones = false takes no epsilon and sigma")
         return self
+
+
+class PairException(Section):
+    """Two sites of a molecule that have scale factors, and perhaps constants, of their own."""
+
+    atoms: Annotated[list[int], Field(min_length=2, max_length=2)]
+    lennard_jones: Annotated[float, Field(ge=0)]
+    coulomb: Annotated[float, Field(ge=0)]
+    epsilon: Depth | None = None
+    sigma: Diameter | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        check_together(self, "epsilon", "sigma")
+        return self
+
+    def indices(self) -> tuple[list[int], list[int]]:
+        """Returns the index of the pair's two places in a symmetric array `[site, site]`."""
+        first, second = (atom - 1 for atom in self.atoms)
+        return [first, second], [second, first]
 
 
 class Site(Section):
@@ -86,6 +124,7 @@ class Molecule(Section):
     geometry: Geometry
     bonds: Terms
     sites: list[Site] = Field(default_factory=list)
+    exceptions: list[PairException] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -114,6 +153,24 @@ class Molecule(Section):
                 raise InputError(f"sites[{number}] lies on an atom or on another site")
             places = np.vstack((places, place))
         return self
+
+    @model_validator(mode="after")
+    def _exceptions_fit(self) -> Self:
+        count = len(self.site_types())
+        for (low, high), times in Counter(tuple(sorted(x.atoms)) for x in self.exceptions).items():
+            if not 1 <= low < high <= count:
+                raise InputError(
+                    f"exceptions: {[low, high]} must name different sites, numbered from 1 to "
+                    f"{count}"
+                )
+            if times > 1:
+                raise InputError(f"exceptions: {[low, high]} is listed more than once")
+        return self
+
+    def sites_apart(self) -> np.ndarray:
+        """Returns `bonds_apart` for all sites. A virtual site counts as its first atom."""
+        owners = [*range(len(self.atoms)), *(site.atoms[0] - 1 for site in self.sites)]
+        return self.bonds_apart()[np.ix_(owners, owners)].astype(int)
 
     def bonds_apart(self) -> np.ndarray:
         """Returns the number of bonds on the shortest path between two atoms, `[atom, atom]`."""

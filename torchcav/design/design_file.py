@@ -34,6 +34,7 @@ FORCE_FIELD_KEYS = {
     **{f"bonds.{key}": f"force_field.bonds.{key}" for key in ("r0", "k2", "k3", "k4")},
     **{f"angles.{key}": f"force_field.angles.{key}" for key in ("theta0", "k")},
     **{f"pairs.{key}": f"force_field.lennard_jones.{key}" for key in ("epsilon", "sigma")},
+    **{f"types.{key}": f"force_field.lennard_jones.type_{key}" for key in ("epsilon", "sigma")},
     "charges": "force_field.coulomb.charges",
 }
 

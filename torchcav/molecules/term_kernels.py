@@ -18,6 +18,8 @@ def kernel_for(
     pairs: PeriodicPairs, terms: Mapping[str, Any], kernels: Kernels
 ) -> DifferentiableKernel | None:
     """Returns the kernel for these terms, or None if the device has no method for this box."""
+    if (term := terms.get("lennard_jones")) and (term.switch or len(term.own_pairs)):
+        return None
     with torch.no_grad():
         kernel = kernels.force_field(_tables(pairs, dict(terms)))
     slots = Slots(nn.ModuleDict(terms), buffers=False)

@@ -32,6 +32,8 @@ class Species:
         virtual_sites: the molecule's massless sites, which are numbered after its atoms.
         pair_weights: `[site, site, 2]`, the shares of the Lennard-Jones and the Coulomb energy that
             count between the molecule's own sites.
+        pair_kinds: `[site, site]`, the kind of Lennard-Jones pair where it is not that of the two
+            sites' types, and −1 elsewhere.
         neutral: false for an ion.
     """
 
@@ -40,6 +42,7 @@ class Species:
     bonded: Mapping[type[BondedTerm], Sequence[tuple[int, ...]]]
     virtual_sites: Sequence[VirtualSite]
     pair_weights: np.ndarray
+    pair_kinds: np.ndarray
     neutral: bool
 
 
@@ -59,6 +62,7 @@ class Topology:
         bonded: for each bonded form, `[term, atoms + 1]`: the atoms, and the number of the entry.
         pair_weights: the shares of Lennard-Jones and of Coulomb for each pair of sites within a
             molecule, `[pair, 2]`.
+        pair_kinds: `Species.pair_kinds` for the same pairs, `[pair]`.
         site_terms: which atoms place each site, `[term, 3]`, as `VirtualSites` takes them.
     """
 
@@ -70,6 +74,7 @@ class Topology:
     geometry: Tensor
     bonded: Mapping[type[BondedTerm], Tensor]
     pair_weights: Tensor
+    pair_kinds: Tensor
     site_terms: Tensor
 
     @classmethod
@@ -77,7 +82,7 @@ class Topology:
         """Returns the topology of a box that holds these molecules, in this order."""
         atoms: list[tuple[int, int]] = []
         sites: list[tuple[int, int]] = []
-        shapes, weights, terms = [], [], []
+        shapes, weights, kinds, terms = [], [], [], []
         for number, species in enumerate(molecules):
             first = len(atoms)
             atoms += [(kind, number) for kind in species.types]
@@ -88,7 +93,9 @@ class Topology:
                 sites.append((site.type, number))
             shape = doubles(species.geometry)
             shapes.append(shape - shape.mean(0))
-            weights.append(species.pair_weights[np.triu_indices(len(species.pair_weights), 1)])
+            within = np.triu_indices(len(species.pair_weights), 1)
+            weights.append(species.pair_weights[within])
+            kinds.append(species.pair_kinds[within])
         types, molecule = torch.tensor(atoms).T.contiguous()
         site_types, site_molecule = torch.tensor(sites).T.contiguous()
         return cls(
@@ -100,6 +107,7 @@ class Topology:
             torch.cat(shapes),
             {form: _joined(molecules, form) for form in molecules[0].bonded},
             torch.from_numpy(np.concatenate(weights)),
+            torch.from_numpy(np.concatenate(kinds)),
             torch.tensor(terms),
         )
 
