@@ -5,11 +5,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, create_model, model_validator
 
-from torchcav import units
 from torchcav.config.schema import Section
 from torchcav.errors import InputError
 from torchcav.molecules.bonded import BondedTerm
-from torchcav.units import Quantity, WithUnit
 
 
 class Entry(Section):
@@ -72,15 +70,3 @@ def _table(kind: Any) -> Any:
         return kind
     fields: Any = {key: (each, ...) for key, each in kind.items()}
     return create_model("Table", __base__=Section, **fields)
-
-
-class Pair(Entry):
-    """An entry of `[[pairs]]`: the Lennard-Jones constants for two types."""
-
-    ATOMS = 2
-    STYLES: ClassVar = {style: dict.fromkeys(("epsilon", "sigma")) for style in ("12-6", "9-6")}
-
-    name: None = None
-    style: Literal["12-6", "9-6"]
-    epsilon: Annotated[Quantity, WithUnit(units.ENERGY, "zero or positive")]
-    sigma: Annotated[Quantity, WithUnit(units.LENGTH, "zero or positive")]
