@@ -17,7 +17,7 @@ from torchcav.config.schema import Section, check_format, parse_toml, validate
 from torchcav.config.species import Molecule, SiteType, Terms, Three
 from torchcav.config.values import Length
 from torchcav.errors import InputError, suggestion
-from torchcav.molecules.bonded import BONDED_FORMS, Angles, BondedTerm
+from torchcav.molecules.bonded import BONDED_FORMS, Angles, BondedTerm, CosineAngles
 
 FORCE_FIELD_FORMAT = 1
 
@@ -92,19 +92,26 @@ class ForceFieldFile(Section):
 
     @cached_property
     def _numbers(self) -> dict[tuple[str, object], list[int]]:
-        """The indices of the entries, by table and by name or by types in either order."""
+        """The indices of the entries, by table and by name or by `_matched` types."""
         found = defaultdict(list)
         for table in _tables():
             for number, entry in enumerate(getattr(self, table)):
-                found[table, entry.name or _either_way(entry.types)].append(number)
+                found[table, entry.name or _matched(table, entry.types)].append(number)
         return dict(found)
 
     def _entry(self, table: str, key: Sequence[str]) -> int:
         """Returns the index of the one entry of a table that has this name, or these types."""
-        found = self._numbers.get((table, key if isinstance(key, str) else _either_way(key)), [])
+        found = self._numbers.get(
+            (table, key if isinstance(key, str) else _matched(table, key)), []
+        )
         if len(found) != 1:
             shown = repr(key) if isinstance(key, str) else list(key)
-            raise InputError(f"[[{table}]] needs one entry for {shown}, but has {len(found)}")
+            backward = (table, tuple(key)[::-1]) in self._numbers and not found
+            raise InputError(
+                f"[[{table}]] needs one entry for {shown}, but has {len(found)}"
+                + ". It has one in the reverse order, but its entries match only forward."
+                * backward
+            )
         return found[0]
 
     def bonded_terms(self, molecule: Molecule, form: type[BondedTerm]) -> list[tuple[int, ...]]:
@@ -153,7 +160,7 @@ class ForceFieldFile(Section):
         """Returns a sentence on each rounded number that is corrected, for these molecules."""
         found = [
             f"angles[{n + 1}].theta0 = {angle.theta0.text!r} is taken for a rounded 180 degrees."
-            for n, angle in self.entries(Angles).items()
+            for n, angle in (self.entries(Angles) | self.entries(CosineAngles)).items()
             if angle.theta0 > math.pi + EXACT
         ]
         for key, used in self.charges.items():
@@ -241,5 +248,7 @@ def _tables() -> list[str]:
     return [*dict.fromkeys(form.TABLE for form in BONDED_FORMS.values()), "pairs"]
 
 
-def _either_way(types: Sequence[str]) -> tuple[str, ...]:
-    return min(tuple(types), tuple(types)[::-1])
+def _matched(table: str, types: Sequence[str]) -> tuple[str, ...]:
+    """Returns types in the one order that stands for all that an entry of this table matches."""
+    forward = any(table == form.TABLE and not form.REVERSIBLE for form in BONDED_FORMS.values())
+    return tuple(types) if forward else min(tuple(types), tuple(types)[::-1])

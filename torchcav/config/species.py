@@ -132,13 +132,15 @@ class Molecule(Section):
         if len(self.geometry.positions) != count:
             raise InputError(f"{count} atoms, but {len(self.geometry.positions)} positions")
         groups: list[Sequence[int | str]] = [site.atoms for site in self.sites]
-        for table, size in {form.TABLE: form.ATOMS for form in BONDED_FORMS.values()}.items():
+        for table, form in {form.TABLE: form for form in BONDED_FORMS.values()}.items():
+            size = form.ATOMS
             listed: Counter[tuple[int | str, ...]] = Counter()
             for term in getattr(self, table):
                 if [type(x) for x in term] not in ([int] * size, [int] * size + [str]):
                     raise InputError(f"{table}: {term} must be {size} atoms, and perhaps a name")
                 groups.append(atoms := term[:size])
-                listed[key := (*min(atoms, atoms[::-1]), *term[size:])] += 1
+                ordered = min(atoms, atoms[::-1]) if form.REVERSIBLE else atoms
+                listed[key := (*ordered, *term[size:])] += 1
                 if listed[key] > 1:
                     raise InputError(f"{term} is listed twice")
         for group in groups:

@@ -34,6 +34,7 @@ __all__ = [
     "Angles",
     "BondedTerm",
     "Bonds",
+    "CosineAngles",
     "Dihedrals",
     "bonded_form",
 ]
