@@ -25,6 +25,7 @@ from torchcav.config.models import Models
 from torchcav.config.pressure import find_cell, is_same_liquid, rescaled_start
 from torchcav.config.setup import FoundCell, Setup
 from torchcav.config.simulation import Config, Dynamics
+from torchcav.config.socket_table import expect_one_rank
 from torchcav.config.sources import ConfigSource
 from torchcav.config.warnings import config_warnings, expect_no_resonance
 from torchcav.dynamics.backend import Backend, choose_forces
@@ -39,6 +40,7 @@ from torchcav.dynamics.system import System
 from torchcav.errors import InputError, Notice, PerformanceWarning, errors_at
 from torchcav.external.bound import BoundModel
 from torchcav.external.model import TorchModel
+from torchcav.external.server import SocketServer
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules.force_field import ForceField, SumOfTerms
@@ -67,7 +69,7 @@ def load(
     *,
     potential: TorchModel | None = None,
     dipole: TorchModel | None = None,
-    calculator: Calculator | None = None,
+    calculator: Calculator | SocketServer | None = None,
     cavity: Cavity | None = None,
     drives: Mapping[str, Drive] | None = None,
     sharded: bool = False,
@@ -87,7 +89,8 @@ def load(
             alternative, as `molecules.density` removes `molecules.cell`.
         potential: a `TorchModel` or a `TorchSimModel` that gives the molecules' energy.
         dipole: a `TorchModel` that gives their dipole.
-        calculator: a `Calculator` that replaces the force field, the dipole or both.
+        calculator: a `Calculator` that replaces the force field, the dipole or both, or a
+            `SocketServer` whose clients replace the force field.
         cavity: a `Cavity` module that replaces the table `[cavity]`, and thereby sets the numbers
             of boxes and modes. The simulation holds this very module, so gradients reach it.
         drives: a dict of `Drive` by name, in addition to the drives of the config.
@@ -110,6 +113,7 @@ def load(
     if cavity is not None:  # itself, so that gradients reach its parameters
         simulation.cavity = cavity.to(simulation.masses.device)
     if sharded:
+        expect_one_rank(setup.config.socket, ranks.ranks if ranks else 1)
         simulation.shard = Shard.of(setup.config.boxes, *join(simulation.masses.device))
     for text in config_warnings(setup):
         Notice(text).warn()
@@ -256,6 +260,9 @@ def _assemble(setup: Setup) -> System:
     dipole: nn.Module = surfaces.get("dipole") or modules.build_dipole(*charges)
     if setup.calculator is not None:
         potential, dipole = _calculated(setup.calculator, box, models, potential, dipole)
+    if config.socket:
+        _expect_no_other_energy(setup)
+        potential = config.socket.build(setup.server, box, topology.geometry)
     packer = Packer(topology, cell, uncharged)
     potential = _with_model(setup, "potential", potential, box, packer)
     dipole = _with_model(setup, "dipole", dipole, box, packer)
@@ -263,7 +270,7 @@ def _assemble(setup: Setup) -> System:
         if force_field not in potential.modules():
             raise InputError(
                 "dynamics.slow_every needs the force field's Lennard-Jones and Coulomb terms, "
-                "which this learned energy, torch model or calculator replaces"
+                "which this learned energy, torch model, calculator or socket replaces"
             )
         expect_no_resonance(dynamics, _highest_at_rest(uncharged, topology, masses, cavity))
     integrator, thermostat = _dynamics(dynamics, masses)
@@ -319,6 +326,19 @@ def _calculated(
         Calculated(shared, "energy") if calculator.energy else potential,
         Calculated(shared, "dipole") if calculator.dipole else dipole,
     )
+
+
+def _expect_no_other_energy(setup: Setup) -> None:
+    """Refuses whatever else would replace the force field, which the socket's clients do."""
+    model = setup.external.get("potential")
+    rivals = {
+        "a learned energy in [molecules]": "energy" in setup.models.surfaces,
+        "the calculator": getattr(setup.calculator, "energy", False),
+        "potential=, unless it has correction=True,": model and not model.correction,
+    }
+    for rival, is_there in rivals.items():
+        if is_there:
+            raise InputError(f"{rival} and the clients of the socket both give the energy")
 
 
 def _with_model(

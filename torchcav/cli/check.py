@@ -46,7 +46,8 @@ def check(
         from torchcav.analysis import plots  # loads matplotlib
 
         if result.response is None:
-            raise InputError("--plot draws polaritons, but this config has no cavity")
+            why = "they cannot be predicted with a socket" if result.summary["cavity"] else None
+            raise InputError(f"--plot draws polaritons, but {why or 'this config has no cavity'}")
         plot.parent.mkdir(parents=True, exist_ok=True)
         write_picture(plot, plots.plot_response(result.response, index or 1, config))
         say(f"Wrote {plot}")
@@ -64,7 +65,9 @@ def _report(summary: dict[str, Any], mode: str) -> str:
                 f"Symmetry error along {axis}: mean |Err(k)| {error['mean_abs']:.2f}, "
                 f"not zero for {error['nonzero_fraction']:.0%} of the modes"
             )
-    lines += _band_table(summary["bands"])
+    is_predicted = cost["seconds"] is not None  # It is not with the clients of a socket.
+    lines += _band_table(summary["bands"]) if is_predicted else []
+    time = f"{_duration(cost['seconds'])} on {cost['device']}, " if is_predicted else ""
     if cavity := summary["cavity"]:
         lifetime = f", lifetime {cavity['lifetime_fs']:.4g} fs" if cavity["lifetime_fs"] else ""
         lines += [
@@ -79,7 +82,7 @@ def _report(summary: dict[str, Any], mode: str) -> str:
     lines += [
         "",
         f"Backend: {Choice(**summary['backend'])}.",
-        f"Expect about {_duration(cost['seconds'])} on {cost['device']}, "
+        f"Expect about {time}"
         f"{_bytes(cost['memory_bytes'])} of memory and {_bytes(cost['disk_bytes'])} of disk.",
     ]
     if on_device := cost["device_memory_bytes"]:

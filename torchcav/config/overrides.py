@@ -13,6 +13,7 @@ RESONATOR_KEY = "cavity.resonator.file"
 # The keys of a group exclude each other, so an override of one removes the others.
 _ALTERNATIVES = [
     {"molecules.cell", "molecules.density", "molecules.pressure"},
+    {"socket.name", "socket.port"},
     {"kick.displacement", "kick.quanta"},
     {"cavity.frequency", "cavity.wavelength"},
     {"cavity.lifetime", "cavity.linewidth", "cavity.quality_factor"},

@@ -12,9 +12,11 @@ from torchcav.cavity.energy import Cavity
 from torchcav.config.models import Models
 from torchcav.config.resonator_file import Arrays, arrays_of, parse_arrays
 from torchcav.config.simulation import Config, check_drive_name
+from torchcav.config.socket_table import with_server
 from torchcav.config.sources import ConfigSource, read_config
 from torchcav.errors import InputError, errors_at
 from torchcav.external.model import TorchModel, given_models
+from torchcav.external.server import SocketServer
 from torchcav.formats.files import read_bytes
 from torchcav.optics.mirrors import MirrorMode
 from torchcav.structures.calculator import Calculator
@@ -59,6 +61,7 @@ class Setup:
         drives: the drives that were given in Python, in addition to those of the config.
         mirror_mode: the mode that `cavity.mirrors` have with the liquid between them.
         external: the user's torch models, under "potential" and "dipole".
+        server: the user's server, whose address is then that of the table `[socket]`.
         found_cell: the cell at `molecules.pressure`, once `loading.at_pressure` has found it.
     """
 
@@ -69,6 +72,7 @@ class Setup:
     drives: Mapping[str, Drive] = field(default_factory=dict)
     mirror_mode: MirrorMode | None = None
     external: Mapping[str, TorchModel] = field(default_factory=dict)
+    server: SocketServer | None = None
     found_cell: FoundCell | None = None
 
     @classmethod
@@ -76,14 +80,17 @@ class Setup:
         cls,
         source: ConfigSource,
         overrides: Mapping[str, Any] | None = None,
-        calculator: Calculator | None = None,
+        calculator: Calculator | SocketServer | None = None,
         cavity: Cavity | None = None,
         drives: Mapping[str, Drive] | None = None,
         potential: TorchModel | None = None,
         dipole: TorchModel | None = None,
     ) -> "Setup":
         """Reads a config and the files that it names. The arguments are those of `load`."""
-        resonator = None
+        resonator = server = None
+        if isinstance(calculator, SocketServer):
+            server, calculator = calculator, None
+            overrides = with_server(overrides or {}, server)
         if cavity is not None:
             resonator, overrides = arrays_of(cavity), _with_cavity(overrides or {}, cavity)
         config = read_config(source, overrides)
@@ -105,7 +112,9 @@ class Setup:
                 raise InputError(f"drives[{name!r}] must be a torchcav.Drive that the config lacks")
         models, external = Models.read(config.molecules), given_models(potential, dipole)
         mode = _mirror_mode(config)
-        return cls(config, models, resonator, calculator, dict(drives or {}), mode, external)
+        return cls(
+            config, models, resonator, calculator, dict(drives or {}), mode, external, server
+        )
 
     @property
     def excited(self) -> bool:

@@ -13,6 +13,7 @@ from torchcav import units
 from torchcav.config.cavity import Cavity
 from torchcav.config.drives import DriveTable, Kick
 from torchcav.config.schema import Section
+from torchcav.config.socket_table import Socket
 from torchcav.config.values import Count, Time, TimeOrZero, key
 from torchcav.errors import InputError, errors_at
 from torchcav.units import Quantity, WithUnit, parse_quantity
@@ -236,6 +237,7 @@ class Config(Section):
         "the seed of the random packing, the thermal momenta and the thermostat's noise", 1
     )
     molecules: Molecules
+    socket: Socket | None = None
     cavity: Cavity | None = None
     dynamics: Dynamics
     kick: Kick | None = None
@@ -265,6 +267,16 @@ class Config(Section):
     def _warm_barostat(self) -> Self:
         if self.molecules.pressure and not self.dynamics.temperature:
             raise InputError("molecules.pressure needs a dynamics.temperature above 0 K")
+        return self
+
+    @model_validator(mode="after")
+    def _no_barostat_with_clients(self) -> Self:
+        if self.socket and self.molecules.pressure:
+            raise InputError(
+                "molecules.pressure cannot be used with a socket: the barostat changes the cell, "
+                "and clients such as LAMMPS keep the Ewald sum of their first one. Find the "
+                "density in the client's own program, and give it as molecules.density."
+            )
         return self
 
     @model_validator(mode="after")

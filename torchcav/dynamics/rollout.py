@@ -20,6 +20,7 @@ from torchcav.dynamics.loop import IntegrationLoop, integrate
 from torchcav.dynamics.recording import Recording
 from torchcav.dynamics.system import System
 from torchcav.errors import BlowUpError, InputError
+from torchcav.external.served import expect_no_clients
 from torchcav.kernels.batch import whole_batch
 from torchcav.parameters import Slots, is_transformed
 from torchcav.state import State
@@ -100,7 +101,10 @@ class _Propagator:
         others = [state.momenta, state.photon_p, system.integrator.masses, system.thermostat.masses]
         others += system.edges.parameters() if system.edges else ()
         others += outside.driving.tensors if outside.driving else ()
-        return system.evaluator().needs_graph(state.positions, state.photon_q, *others)
+        needed = system.evaluator().needs_graph(state.positions, state.photon_q, *others)
+        if needed:
+            expect_no_clients(system.force_field)
+        return needed
 
     def loop(self, state: State, output_steps: Sequence[int]) -> Iterator[State]:
         """An `IntegrationLoop` on the fastest step that gives all gradients that are wanted."""

@@ -21,6 +21,7 @@ def render(run: Run, prediction: bool) -> str:
     setup, (made_by, calculator) = run.stored_setup(), provenance(run)
     cavity = run.cavity() if setup.config.cavity else None
     outsider = "a calculator" if calculator else "a torch model" if run.models else None
+    outsider = "the client of a socket" if setup.config.socket else outsider
     predictor = Predictor(setup, cavity, prediction, outsider)
     sections = {
         "Set-up": attempt("set-up", set_up(run, setup, calculator)),

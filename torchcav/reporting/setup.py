@@ -58,6 +58,8 @@ def _liquid(run: Run, setup: Setup, calculator: str | None) -> Iterator[tuple[st
     if molecules.pressure:
         yield "Barostat", f"at {molecules.pressure.text}, the bare liquid has {setup.found_cell}"
     yield "Model", ": ".join(filter(None, (molecules.model, file.description)))
+    if setup.config.socket:
+        yield "Socket", "clients of i-PI's protocol gave the energy, in place of the model"
     if calculator:
         yield "Calculator", f"in place of the model's energy, dipole or both: {calculator}"
     else:
@@ -66,6 +68,7 @@ def _liquid(run: Run, setup: Setup, calculator: str | None) -> Iterator[tuple[st
             energy = molecules.model
         surfaces = {"potential": f"energy: {energy}", "dipole": f"dipole: {molecules.dipole}"}
         replaced = {role for role, model in run.models.items() if not model["correction"]}
+        replaced |= {"potential"} if setup.config.socket else set()
         if kept := [text for role, text in surfaces.items() if role not in replaced]:
             yield "Surfaces", "; ".join(kept)
     for role, model in run.models.items():

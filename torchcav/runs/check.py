@@ -18,8 +18,9 @@ from torchcav.config import dielectric
 from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource
 from torchcav.dynamics.initialization import opening_state
-from torchcav.errors import InputError
+from torchcav.errors import InputError, Notice
 from torchcav.external.model import TorchModel
+from torchcav.external.served import NoEnergy
 from torchcav.loading import at_pressure, build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.cost import estimate, shortage
@@ -28,6 +29,12 @@ from torchcav.runs.health import opening_warnings
 from torchcav.runs.plan import Plan
 from torchcav.simulation import Simulation, system_of, with_settings
 from torchcav.units import ANGSTROM, FEMTOSECOND, GRAM_PER_CM3, WAVENUMBER
+
+_NO_CLIENTS = (
+    "the clients of a socket give the forces, and check does not wait for them. So it predicts "
+    "no bands, polaritons or run time, and the run itself will test the time step against the "
+    "molecules. To find the bands, run the liquid briefly with no cavity."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +46,8 @@ class Check:
             `liquid`, `bands`, `cavity`, `peaks`, `size`, `backend` and `cost`.
         bands: the infrared bands of the liquid outside the cavity.
         response: the polaritons from linear response, with the shift in frequency that the Verlet
-            integrator causes. It is None if there is no cavity.
+            integrator causes. It is None if there is no cavity. With a socket it is None too, and
+            there are no bands.
     """
 
     summary: dict[str, Any]
@@ -91,19 +99,25 @@ def check(
     mode = 1 if mode is None else mode
     if settings.cavity:
         settings.cavity.numbering().number(mode)  # This refuses a wrong mode before the slow part.
+    backend = simulation.backend()
+    if settings.socket:  # Nothing that needs the clients' forces is checked or predicted.
+        simulation = with_settings(simulation, force_field=NoEnergy())
+        notices.append(Notice(_NO_CLIENTS))
     with torch.no_grad(), fixed_parameters():
         state = opening_state(system_of(simulation), 1)
         problems = [notice.text for notice in notices]  # with every change to the start
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
-        bands = vibrational_bands(simulation, thermal=thermal)
-        response = linear_response(simulation, bands) if settings.cavity else None
+        bands, response = Bands(*[simulation.masses.new_zeros(0)] * 3), None
+        if not settings.socket:
+            bands = vibrational_bands(simulation, thermal=thermal)
+            response = linear_response(simulation, bands) if settings.cavity else None
     problems += [notice.text for notice in notices if notice.category]
     problems += shortage(cost, simulation.masses.device)
     if simulation.edges:
         problems.append("the predicted line widths leave out the absorbing edges")
     volume = math.prod(map(float, simulation.cell))
-    summary = {
+    summary: dict[str, Any] = {
         "symmetry_error": _worst(symmetry_errors(simulation.cavity)),
         "warnings": list(dict.fromkeys(problems)),
         "liquid": _liquid_row(setup, simulation),
@@ -118,9 +132,11 @@ def check(
             "replicas": plan.replicas,
             "steps": plan.steps,
         },
-        "backend": simulation.backend(),
+        "backend": backend,
         "cost": {"device": str(simulation.masses.device), **asdict(cost)},
     }
+    if settings.socket:
+        summary["cost"]["seconds"] = None
     return Check(summary, bands, response)
 
 

@@ -14,8 +14,10 @@ import numpy as np
 from torchcav.config.overrides import RESONATOR_KEY
 from torchcav.config.schema import differences, flat
 from torchcav.config.setup import Setup
+from torchcav.config.socket_table import TRANSPORT_KEYS
 from torchcav.config.sources import MODEL_KEYS
 from torchcav.errors import InputError
+from torchcav.external.served import served_in
 from torchcav.formats.locks import sole_writer
 from torchcav.runs.log import LOG_FILE
 from torchcav.simulation import Simulation, system_of
@@ -23,11 +25,12 @@ from torchcav.storage import hdf5
 from torchcav.storage.checkpoint import CHECKPOINT_FILE
 from torchcav.storage.csv_files import ANALYSIS_FILE
 from torchcav.storage.run_file import RUN_FILE
+from torchcav.storage.stored_clients import expect_stored_answer
 from torchcav.storage.stored_models import changed_models
 from torchcav.storage.stored_setup import DriveTables, stored_drives, stored_setup
 
 _EXECUTION_KEYS = "dynamics.device", "dynamics.backend", "output.checkpoint_every"
-_UNCOMPARED_KEYS = {*_EXECUTION_KEYS, RESONATOR_KEY, *MODEL_KEYS}
+_UNCOMPARED_KEYS = {*_EXECUTION_KEYS, RESONATOR_KEY, *MODEL_KEYS, *TRANSPORT_KEYS}
 
 
 @contextmanager
@@ -78,6 +81,7 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
     with hdf5.existing(folder / RUN_FILE, "run") as file:
         calculator = json.loads(file["calculator"][()]) if "calculator" in file else {}
         drives = stored_drives(file)
+        expect_stored_answer(file, served_in(simulation.force_field))
     setup = setup.with_replicas(setup.config.dynamics.replicas or stored.config.dynamics.replicas)
     old, new = (
         {key: value for key, value in flat(each.resolved()).items() if key not in _UNCOMPARED_KEYS}
@@ -88,6 +92,8 @@ def resumable(folder: Path, setup: Setup, simulation: Simulation) -> tuple[Setup
     old |= flat(calculator, "calculator.")
     new |= flat(json.loads(system_of(simulation).calculator_description() or "{}"), "calculator.")
     changed = differences(old, new) or _changed_drives(drives, simulation)
+    if bool(stored.config.socket) != bool(setup.config.socket):
+        changed = [f"it took its forces from {'a' if stored.config.socket else 'no'} socket"]
     if tomllib.loads(stored.models.force_field) != tomllib.loads(setup.models.force_field):
         changed.append("the force field in molecules.model has changed")
     before, now = ({k: v.content for k, v in x.models.surfaces.items()} for x in (stored, setup))

@@ -138,12 +138,13 @@ def _best_replicas(setup: Setup, equilibration: int, gap: int, duration: int) ->
     More replicas share the fixed cost of a step, but each must be equilibrated. The machine plays
     no part in the estimate, so one seed gives one result everywhere.
 
-    A calculator gains nothing from a batch, the cost of a torch model is not known, and copies of
-    one start that is not equilibrated would be no new samples. All three get a single replica.
+    A calculator gains nothing from a batch, the cost of a torch model and the number of a socket's
+    clients are not known, and copies of one start that is not equilibrated would be no new samples.
+    All these get a single replica.
     """
     config, models = setup.config, setup.models
     copies = config.dynamics.start is not None and not equilibration
-    if setup.calculator or setup.external or copies:
+    if setup.calculator or config.socket or setup.external or copies:
         return 1
     lead = (equilibration - gap) / (duration + gap)  # the equilibration, counted in rounds
     trajectories, boxes = config.dynamics.trajectories, config.boxes * config.dynamics.beads

@@ -15,10 +15,13 @@ from torchcav.cavity.energy import Cavity
 from torchcav.communicator import Communicator
 from torchcav.config.devices import chosen_device
 from torchcav.config.setup import FoundCell, Setup
+from torchcav.config.socket_table import expect_one_rank
 from torchcav.config.sources import ConfigSource, Source
 from torchcav.dynamics.initialization import opening_state
 from torchcav.errors import InputError, Notice, warn_of_accuracy
 from torchcav.external.model import TorchModel
+from torchcav.external.served import served_in
+from torchcav.external.server import SocketServer
 from torchcav.loading import at_pressure, build
 from torchcav.parameters import fixed_parameters
 from torchcav.runs.feasibility import expect_resolved, expect_room
@@ -48,7 +51,7 @@ def run(
     progress: Callable[[Progress], None] | None = None,
     potential: TorchModel | None = None,
     dipole: TorchModel | None = None,
-    calculator: Calculator | None = None,
+    calculator: Calculator | SocketServer | None = None,
     cavity: Cavity | None = None,
     drives: Mapping[str, Drive] | None = None,
     sharded: bool | None = None,
@@ -70,7 +73,8 @@ def run(
         potential: a `TorchModel` or a `TorchSimModel` that gives the molecules' energy.
         dipole: a `TorchModel` that gives their dipole. The run stores the weights and settings
             of both models, and resumes only with the same.
-        calculator: a `Calculator` that replaces the force field, the dipole or both.
+        calculator: a `Calculator` that replaces the force field, the dipole or both, or a
+            `SocketServer` whose clients replace the force field.
         cavity: a `Cavity` that replaces the config's. The run keeps the modes that it has now.
         drives: further `Drive` objects, by name. The run keeps the signals that they have now.
         sharded: whether all ranks of `torch.distributed` share this one run. By default they do.
@@ -96,6 +100,7 @@ def run(
     folder = Path(output).expanduser()
     setup = Setup.read(config, overrides, calculator, cavity, drives, potential, dipole)
     communicator = Communicator.of(sharded, chosen_device(setup.config.dynamics.device))
+    expect_one_rank(setup.config.socket, communicator.ranks)
     own = folder, setup.config.resolved()
     if any(other != own for other in communicator.all_gather(own)):
         raise InputError(
@@ -114,6 +119,8 @@ def run(
     simulation = with_settings(build(setup, with_start=not resumed), notify=log.pending.append)
     _expect_same_models(simulation, communicator)
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
+        if served := served_in(simulation.force_field):
+            claimed.callback(served.close)
         if not resumed:  # This comes first, so that a mistake leaves the folder as it was.
             begin = _opening(setup.with_replicas(plan.replicas), simulation, plan, communicator)
         on_root(lambda: claimed.enter_context(claim(folder)))

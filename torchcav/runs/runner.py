@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 
 from torchcav.config.simulation import Dynamics
-from torchcav.errors import BlowUpError
+from torchcav.errors import BlowUpError, InputError
+from torchcav.external.served import served_in
 from torchcav.formats.files import sync
 from torchcav.runs.log import RunLog
 from torchcav.runs.partition import Partition
@@ -23,6 +25,10 @@ from torchcav.storage.run_file import RUN_FILE, Frames, append_frames
 
 _LONGEST_BLOCK = 3.0  # seconds, so that a signal is answered soon
 _LONGEST_UNSAVED = 600.0  # seconds between two checkpoints
+
+
+class _Abandoned(Exception):
+    """A signal has arrived while a block was waiting for the clients of a socket."""
 
 
 @dataclass(frozen=True)
@@ -82,8 +88,21 @@ class Runner:
         saved, saved_at, total = now.step, time.monotonic(), plan.work(plan.steps)
         boxes = plan.replicas * self.dynamics.beads * self.partition.boxes
         longest = plan.block(boxes * len(self.simulation.masses) // communicator.ranks)
-        seconds = max(communicator.all_gather(self._step_seconds(now.state)))  # for one step
-        with Interruption() as interruption, Writer(now.state.positions.device) as writer:
+        with self._watching_clients(lambda _: None):
+            seconds = max(communicator.all_gather(self._step_seconds(now.state)))  # for one step
+
+        def while_waiting(is_stalled: bool) -> None:
+            nonlocal saved
+            if (is_stalled or interruption.received) and saved < now.step:
+                saved = self._save(now, writer)
+            if interruption.received:
+                raise _Abandoned
+
+        with (
+            Interruption() as interruption,
+            Writer(now.state.positions.device) as writer,
+            self._watching_clients(while_waiting),
+        ):
             signal = 0
             while now.step < plan.steps and not signal:
                 stage, begun = _stage(plan, now.step), time.monotonic()
@@ -91,6 +110,14 @@ class Runner:
                 frames = max(1, int(min(longest, _LONGEST_BLOCK / seconds)) // plan.stride)
                 try:
                     before, (now, ended) = now.step, self._block(now, frames * plan.stride, writer)
+                except _Abandoned:
+                    signal = interruption.received or 0
+                    break
+                except InputError as error:  # from a client that joins late, for example
+                    self.log.write(f"error: during {stage}, {error}")
+                    if served_in(self.simulation.force_field):
+                        self._save(now, writer)
+                    raise
                 except BlowUpError as error:
                     self.log.write(f"error: during {stage}, {error}")
                     communicator.on_root(writer.wait)
@@ -106,6 +133,11 @@ class Runner:
             if signal:
                 interruption.received = signal
                 self.log.write(f"stopped by signal {signal} at step {now.step}")
+
+    def _watching_clients(self, watcher: Callable[[bool], None]) -> AbstractContextManager[None]:
+        """Logs what the clients of a socket do, and calls `watcher` while they are silent."""
+        served = served_in(self.simulation.force_field)
+        return served.pool().watched(self.log.write, watcher) if served else nullcontext()
 
     def _step_seconds(self, state: State) -> float:
         """Estimates the seconds of a step. It times the forces twice, as kernels may load first."""

@@ -22,12 +22,14 @@ from torchcav.cavity.modes import FabryPerotCavity
 from torchcav.config.resonator_file import content_of
 from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config
+from torchcav.external.served import served_in
 from torchcav.formats.files import write_error
 from torchcav.formats.locks import expect_lease
 from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
 from torchcav.storage import hdf5
 from torchcav.storage.opened_run import run_id
+from torchcav.storage.stored_clients import put_answer
 from torchcav.storage.stored_models import put_models
 
 RUN_FILE = "run.h5"
@@ -125,6 +127,7 @@ def create_run(
         if description := system_of(simulation).calculator_description():
             file["calculator"] = description
         put_models(file, system_of(simulation).torch_models())
+        put_answer(file, served_in(simulation.force_field))
         file["elements"] = " ".join(simulation.elements)
         hdf5.put(file, "cell", simulation.cell, "positions")
         hdf5.put(file, "kept", 0, "number")
