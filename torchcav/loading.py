@@ -28,6 +28,7 @@ from torchcav.config.simulation import Config, Dynamics
 from torchcav.config.socket_table import expect_one_rank
 from torchcav.config.sources import ConfigSource
 from torchcav.config.warnings import config_warnings, expect_no_resonance
+from torchcav.config.without_terms import expect_replaced
 from torchcav.dynamics.backend import Backend, choose_forces
 from torchcav.dynamics.baths.langevin import Langevin
 from torchcav.dynamics.device_check import verify_kernels
@@ -266,6 +267,8 @@ def _assemble(setup: Setup) -> System:
     packer = Packer(topology, cell, uncharged)
     potential = _with_model(setup, "potential", potential, box, packer)
     dipole = _with_model(setup, "dipole", dipole, box, packer)
+    if not file.terms:
+        expect_replaced(molecules.model, force_field, potential, dipole, cavity is not None)
     if dynamics.slow_every > 1:
         if force_field not in potential.modules():
             raise InputError(

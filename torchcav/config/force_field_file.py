@@ -16,6 +16,7 @@ from torchcav.config.rounding import EXACT, charge_rounding, meant_charge, neutr
 from torchcav.config.schema import Section, check_format, parse_toml, validate
 from torchcav.config.species import Molecule, SiteType, Terms, Three
 from torchcav.config.values import Length
+from torchcav.config.without_terms import with_packing_terms
 from torchcav.errors import InputError, suggestion
 from torchcav.molecules.bonded import BONDED_FORMS, Angles, BondedTerm, CosineAngles
 
@@ -40,6 +41,7 @@ class ForceFieldFile(Section):
 
     format: Literal[1]
     description: str = ""
+    terms: bool = True  # If not, all that follows the species serves only to pack boxes.
     cutoff: Length
     types: dict[str, SiteType]
     species: Annotated[dict[str, Molecule], Field(min_length=1)]
@@ -58,6 +60,8 @@ class ForceFieldFile(Section):
     def of(data: dict[str, Any], origin: str) -> "ForceFieldFile":
         """Checks the parsed content of a force-field file. Errors name the `origin`."""
         forms: Any = tuple(BONDED_FORMS.values())
+        if data.get("terms") is False:
+            data = with_packing_terms(data, origin)
         return validate(_schema(forms), data, origin)
 
     def entries(self, form: type[BondedTerm]) -> dict[int, Any]:
