@@ -5,6 +5,7 @@ import math
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config, Dynamics
+from torchcav.config.straight_torsions import straight_torsions
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation, system_of
 from torchcav.units import WAVENUMBER
@@ -60,7 +61,7 @@ def config_warnings(setup: Setup) -> list[str]:
         )
     file = ForceFieldFile.parse(setup.models.force_field, config.molecules.model)
     counts = file.counts(config.molecules.count)
-    found += file.adjustments(counts)
+    found += file.adjustments(counts) + straight_torsions(file, counts)
     ions = [name for name in counts if file.charge(name)]
     polyatomic = [name for name in ions if len(file.species[name].atoms) > 1]
     if config.molecules.ions_couple:
