@@ -16,6 +16,7 @@ from torchcav.config.simulation import Config
 from torchcav.config.sources import anchored, read_config
 from torchcav.design.design_file import DESIGN_FORMAT, FORCE_FIELD_KEYS, DesignFile
 from torchcav.design.estimator import Estimator, Gradient
+from torchcav.design.force_field_keys import in_its_form
 from torchcav.design.optimize import CONFIG_FILE, FORCE_FIELD_FILE, adam, optimize
 from torchcav.design.result import Design
 from torchcav.errors import InputError
@@ -45,7 +46,9 @@ def design_from_file(
         raise InputError(f"{path}: with a learned energy, only the cavity's keys can be free")
     options = dict(file.estimator)
     simulation = load(config.resolved())
-    estimator = Estimator(simulation, file.variables(config), file.score, **options)
+    terms = ForceFieldFile.parse(models.force_field, config.molecules.model)
+    free = [in_its_form(*x, terms) for x in zip(file.free, file.variables(config), strict=True)]
+    estimator = Estimator(simulation, free, file.score, **options)
     force_field, iterations = tomllib.loads(models.force_field), file.optimizer.iterations
     _check_extremes(force_field, file)
     described = {k: v for k, v in flat(config.resolved()).items() if k != "dynamics.device"}
