@@ -103,6 +103,7 @@ MASS = Kind("a mass", "12.0107 u", ("m_e", "m_e*N_A"))
 CHARGE = Kind("a charge", "-0.3256 e", ("e",))
 INVERSE_LENGTH = Kind("an inverse length", "1.2 bohr^-1", ("1/bohr",))
 DIPOLE = Kind("a dipole", "1 e*bohr", ("e*bohr",))
+POLARIZABILITY = Kind("a polarizability", "10 bohr^3", ("bohr^3", "e^2*bohr^2/hartree"))
 FORCE = Kind("a force", "1 hartree/bohr", ("hartree/bohr", "hartree*N_A/bohr"))
 ANGLE = Kind("an angle", "107.4 deg", ("radian",))
 

@@ -32,7 +32,7 @@ def train(
     as_json: options.JsonOption = False,
     **flags: str | None,
 ) -> None:
-    """Learn a dipole or energy surface from quantum-chemistry data.
+    """Learn a dipole, energy or polarizability surface from quantum-chemistry data.
 
     Give either a recipe, or data files together with flags that name their labels and units. --set
     changes a key of the recipe, as in --set training.epochs=50. --resume continues from the last

@@ -1,7 +1,7 @@
 """Reads and writes trained surfaces, as safetensors files with a JSON description in the header."""
 
 import json
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import safetensors.torch
 import torch
@@ -13,7 +13,7 @@ from torchcav.dynamics.backend import Backend
 from torchcav.errors import InputError
 from torchcav.formats.files import read_bytes
 from torchcav.learned.bonding import structure_of
-from torchcav.learned.description import SURFACE_FORMAT, Description
+from torchcav.learned.description import SURFACE_FORMAT, Description, Output
 from torchcav.learned.surface import LearnedSurface, Trained
 
 if TYPE_CHECKING:
@@ -64,7 +64,10 @@ def read_surface(source: Source, *others: str) -> Trained:
 
 def surface_content(description: Description, weights: dict[str, Tensor], seen: Tensor) -> bytes:
     """Returns the bytes of a surface's file. `seen` records the range of its training data."""
-    return pack("surface", description.model_dump(), weights | {"seen": seen})
+    header = description.model_dump(
+        exclude=None if description.has_local_field else {"has_local_field"}
+    )
+    return pack("surface", header, weights | {"seen": seen})
 
 
 def parse_surface(content: bytes, name: str) -> Trained:
@@ -74,25 +77,25 @@ def parse_surface(content: bytes, name: str) -> Trained:
     return Trained(name, content, validate(Description, header, name), weights, seen)
 
 
-def load_surface(
-    model: Source, atoms: "Atoms", quantity: Literal["dipole", "energy"] | None = None
-) -> LearnedSurface:
-    """Loads a trained dipole or energy as a torch module, for one structure.
+def load_surface(model: Source, atoms: "Atoms", quantity: Output | None = None) -> LearnedSurface:
+    """Loads a trained dipole, energy or polarizability as a torch module, for one structure.
 
     The module is made for the elements, the molecules and the cell of `atoms`. An `AccuracyWarning`
     says so if their geometry lies outside the range of the training data. To use a surface in a
-    simulation, set `molecules.dipole` or `molecules.energy` in its config instead.
+    simulation, set `molecules.dipole`, `molecules.energy` or `molecules.polarizability` in its
+    config instead.
 
     Args:
         model: a shipped name such as "co2-dipole", a `.safetensors` file, or the folder that
             `train` wrote.
         atoms: the structure, as an `ase.Atoms`.
-        quantity: "dipole" or "energy". It is needed only if the model has learned both.
+        quantity: "dipole", "energy" or "polarizability". It is needed only if the model has
+            learned several.
 
     Returns:
         A module on the CPU. It maps float64 positions `[..., atom, 3]` in bohr to a dipole `[...,
-            3]` in e·bohr, or to an energy `[...]` in hartree. An energy that was trained to correct
-            a force field gives the correction alone.
+            3]` in e·bohr, to an energy `[...]` in hartree, or to a polarizability `[..., 3, 3]` in
+            bohr³. An energy that was trained to correct a force field gives the correction alone.
 
     Example:
         ```python
@@ -106,7 +109,8 @@ def load_surface(
     trained = read_surface(model)
     outputs = trained.description.architecture.outputs
     if quantity is None and len(outputs) > 1:
-        raise InputError(f'{model} has learned both, so give quantity="dipole" or "energy"')
+        how_many, names = "both" if len(outputs) == 2 else "all", map(json.dumps, outputs)
+        raise InputError(f"{model} has learned {how_many}, so give quantity={' or '.join(names)}")
     with torch.device("cpu"), torch.inference_mode(False):
         structure, positions = structure_of(atoms)
         surface = LearnedSurface(trained, quantity or outputs[0], structure, Backend())

@@ -6,7 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 SURFACE_FORMAT = 1
 
-Output = Literal["dipole", "energy"]
+Output = Literal["dipole", "energy", "polarizability"]
+WIDTHS: dict[Output, int] = {"energy": 1, "dipole": 3, "polarizability": 6}  # numbers in each
 Size = Literal["molecular", "environment"]
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Channels = Annotated[int, Field(ge=1, le=256)]
@@ -47,6 +48,12 @@ class Architecture(_Record):
     hidden: Channels
     blocks: Blocks
 
+    @model_validator(mode="after")
+    def _has_the_degree(self) -> Self:
+        if "polarizability" in self.outputs and self.degree < 2:
+            raise ValueError("a polarizability needs a degree of 2 or more")
+        return self
+
 
 class Domain(_Record):
     """The range of geometries in a set of structures, such as the training data.
@@ -79,6 +86,8 @@ class Description(_Record):
         atom_energies: the reference energy of each element, in hartree. These are added to the
             network's energy in float64.
         force_field: the text of the force field that the energy is combined with, if there is one.
+        has_local_field: whether a polarizability was learned from frames of several molecules, and
+            so holds their effect on each other. A file has this key only if it is true.
     """
 
     format: Literal[1] = 1
@@ -86,6 +95,7 @@ class Description(_Record):
     domain: Domain
     atom_energies: list[float]
     force_field: str | None = None
+    has_local_field: bool = False
 
     @model_validator(mode="after")
     def _one_energy_each(self) -> Self:

@@ -23,6 +23,12 @@ from torchcav.learned.description import BOND_LIKE, Architecture, Output
 from torchcav.learned.graph import Graph
 
 _EDGES_IN_PIECE = 35_000  # on a CPU, so that the temporaries of a large box stay in the cache
+_HEADS = {
+    "energy": ("energy",),
+    "dipole": ("charge", "dipole"),
+    "polarizability": ("isotropic", "anisotropic"),
+}
+_HIGHEST = {"energy": 0, "dipole": 1, "polarizability": 2}  # the degree that each output needs
 
 
 class Linear(nn.Module):
@@ -102,16 +108,24 @@ class Block(nn.Module):
 class Network(nn.Module):
     """Maps a `Graph` to the dipole `[frame, 3]` in e·bohr and the energy `[frame]` in hartree.
 
-    It gives those outputs that its architecture names, in the precision of the graph.
+    Its third output is the polarizability in bohr³, as the six parts `[frame, 6]` that
+    `torchcav.learned.tensors` defines. It gives those outputs that its architecture names, in the
+    precision of the graph.
 
     Attributes:
         shape: the architecture.
         charges: `[element]`, the fixed charges in e, to whose dipole the network adds a correction.
         scales: `[2]`, the typical sizes per atom of that correction and of the energy.
+        polarizabilities: `[element]`, the fixed isotropic polarizabilities in bohr³, to which the
+            network adds a correction. Only a network with that output has this and the next.
+        polarizability_scales: `[2]`, the typical sizes per atom of the isotropic and of the
+            anisotropic correction.
     """
 
     charges: Tensor
     scales: Tensor
+    polarizabilities: Tensor
+    polarizability_scales: Tensor
 
     def __init__(self, shape: Architecture) -> None:
         super().__init__()
@@ -122,16 +136,18 @@ class Network(nn.Module):
             Linear(self._kinds * shape.radial, elements * shape.channels, 2.0)
             for _ in _degrees(shape)
         )
-        last = int("dipole" in shape.outputs)
+        last = max(_HIGHEST[output] for output in shape.outputs)
         self.blocks = nn.ModuleList(
             Block(shape, highest) for highest in (*[shape.degree] * (shape.blocks - 1), last)
         )
-        heads = {"dipole": ("charge", "dipole"), "energy": ("energy",)}
         self.heads = nn.ModuleDict(
-            {name: Linear(shape.channels, 1, 0.1) for o in shape.outputs for name in heads[o]}
+            {name: Linear(shape.channels, 1, 0.1) for o in shape.outputs for name in _HEADS[o]}
         )
         self.register_buffer("charges", torch.zeros(elements, dtype=torch.float64))
         self.register_buffer("scales", torch.ones(2, dtype=torch.float64))
+        if "polarizability" in shape.outputs:
+            self.register_buffer("polarizabilities", torch.zeros_like(self.charges))
+            self.register_buffer("polarizability_scales", torch.ones_like(self.scales))
 
     @torch.no_grad()
     def randomize(self, seed: int) -> None:
@@ -162,6 +178,12 @@ class Network(nn.Module):
             per_atom["dipole"] = charge[:, None] * graph.offset + own
         if "energy" in self.shape.outputs:
             per_atom["energy"] = scales[1] * self.heads["energy"](features[0])[0, 0]
+        if "polarizability" in self.shape.outputs:
+            scales = self.polarizability_scales.to(precision)
+            isotropic = scales[0] * self.heads["isotropic"](features[0])[:, 0]
+            isotropic = isotropic + self.polarizabilities.to(precision) @ element
+            anisotropic = scales[1] * self.heads["anisotropic"](features[2])[:, 0]
+            per_atom["polarizability"] = torch.cat((isotropic, anisotropic)).T
         return {name: sum_by(x, graph.frame, graph.frames) for name, x in per_atom.items()}
 
     def _density(self, graph: Graph) -> Tensor:

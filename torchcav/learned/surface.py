@@ -1,6 +1,6 @@
-"""A trained network as a torch module that gives the dipole or the energy of a box."""
+"""A trained network as a torch module that gives a box's dipole, energy or polarizability."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from torchcav.learned.description import Description, Output
 from torchcav.learned.domain import excursions, measure
 from torchcav.learned.structure import Structure
 from torchcav.learned.table import Table, tabulate
+from torchcav.learned.tensors import tensor_of
 from torchcav.learned.translation import translate
 from torchcav.molecules.chunks import in_chunks
 from torchcav.parameters import Slots, derived, is_transformed
@@ -66,12 +67,13 @@ class Trained:
     def require(self, output: Output) -> None:
         """Raises an `InputError` unless the surface has learned this quantity."""
         if output not in (outputs := self.description.architecture.outputs):
-            raise InputError(f"{self.name} has learned the {outputs[0]}, and not the {output}")
+            learned = " and the ".join(outputs)
+            raise InputError(f"{self.name} has learned the {learned}, and not the {output}")
 
-    def check_elements(self, structure: Structure) -> None:
-        """Raises an `InputError` if the structure has an element that the training lacked."""
+    def check_elements(self, symbols: Iterable[str]) -> None:
+        """Raises an `InputError` if any of these elements was lacking in the training."""
         elements = self.description.architecture.elements
-        if unseen := sorted(set(structure.symbols) - set(elements)):
+        if unseen := sorted(set(symbols) - set(elements)):
             raise InputError(
                 f"{self.name} never saw the element {', '.join(unseen)}. "
                 f"It knows {', '.join(elements)}."
@@ -79,11 +81,12 @@ class Trained:
 
 
 class LearnedSurface(nn.Module):
-    """The dipole or the energy of a box, from a trained network. `tc.load_surface` makes one.
+    """A box's dipole, energy or polarizability, from a network. `tc.load_surface` makes one.
 
-    It maps float64 positions `[..., atom, 3]` in bohr to a dipole `[..., 3]` in e·bohr, or to an
-    energy `[...]` in hartree. The network defines the result. The backend replaces it with a kernel
-    that gives the same values, unless a weight needs a gradient.
+    It maps float64 positions `[..., atom, 3]` in bohr to a dipole `[..., 3]` in e·bohr, to an
+    energy `[...]` in hartree, or to a polarizability `[..., 3, 3]` in bohr³. The network defines
+    the result. The backend replaces it with a kernel that gives the same values, unless a weight
+    needs a gradient.
 
     Attributes:
         network: the neural network. Its weights get gradients only after `requires_grad_()`.
@@ -104,7 +107,7 @@ class LearnedSurface(nn.Module):
     ) -> None:
         super().__init__()
         trained.require(output)
-        trained.check_elements(structure)
+        trained.check_elements(structure.symbols)
         self.name, self.output, self.domain = trained.name, output, trained.description.domain
         self.network, self.structure = trained.network(), structure
         self.precision, self.backend = precision, backend
@@ -124,7 +127,8 @@ class LearnedSurface(nn.Module):
             positions: float64 positions `[..., atom, 3]`, in bohr.
 
         Returns:
-            The dipole `[..., 3]` in e·bohr, or the energy `[...]` in hartree.
+            The dipole `[..., 3]` in e·bohr, the energy `[...]` in hartree, or the polarizability
+                `[..., 3, 3]` in bohr³.
         """
         check_positions(positions, len(self.element))
         boxes = positions.reshape(-1, *positions.shape[-2:])
@@ -133,6 +137,8 @@ class LearnedSurface(nn.Module):
             values = differentiable(kernel, self._fallback(), boxes)
         else:
             values = self._by_network(boxes) + self._constant
+        if self.output == "polarizability":
+            return tensor_of(values).reshape(*positions.shape[:-2], 3, 3)
         return values.reshape(positions.shape[:-2] + (3,) * (self.output == "dipole"))
 
     def born_charges(self, positions: Tensor) -> Tensor:
@@ -145,7 +151,8 @@ class LearnedSurface(nn.Module):
             The tensors ∂μ_a/∂r_b of all atoms, `[..., atom, a, b]`, in e.
         """
         if self.output != "dipole":
-            raise InputError("an energy surface has no Born charges")
+            kind = "an energy" if self.output == "energy" else "a polarizability"
+            raise InputError(f"{kind} surface has no Born charges")
         if is_transformed():
             jacobian = torch.func.jacrev(lambda x: self(x).reshape(-1, 3).sum(0))
             return jacobian(positions).movedim(0, -2)
@@ -202,6 +209,7 @@ class LearnedSurface(nn.Module):
         """
         sources = *self.network.parameters(), *self.network.buffers(), self.structure.cell
         now = torch.cat([x.detach().flatten() for x in sources])
+        with_table &= self.output != "polarizability"  # The series hold no tensor.
         key = kernels, with_table, self.precision
         kept = self._compiled
         if kept is None or kept[0] != key or not torch.equal(now, kept[1]):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcav.kernels.surface_interface import BLOCK, Molecules, SurfaceTables
 from torchcav.kernels.tape import Tape, Vector
-from torchcav.learned.description import BOND_LIKE, Output
+from torchcav.learned.description import BOND_LIKE, WIDTHS, Output
 from torchcav.learned.structure import Structure
 
 if TYPE_CHECKING:  # e3nn loads only when a network is needed
@@ -54,7 +54,7 @@ def translate(
     return SurfaceTables(
         translator.tape.program(translator.values(output)),
         molecules,
-        3 if output == "dipole" else 1,
+        WIDTHS[output],
         constant,
         shape.size == "environment",
         shape.cutoff,
@@ -82,7 +82,7 @@ class _Translator:
         self._ones = [self.tape.ones] * -(-shape.channels // BLOCK)
 
     def values(self, output: Output) -> Vector:
-        """Records the whole network, and returns an atom's share of the dipole or the energy."""
+        """Records the whole network, and returns an atom's share of one output."""
         network, tape, features = self._network, self.tape, self._first_features()
         *earlier, last = network.blocks
         for block in earlier:
@@ -95,19 +95,29 @@ class _Translator:
         def scalar(head: np.ndarray, bias: np.ndarray | None = None) -> Vector:
             return tape.sum([(features[0][0], head), (hidden, update @ head)], bias=bias)
 
+        def directed(degree: int, head: np.ndarray, axes: np.ndarray) -> list[Any]:
+            """Returns the linear terms that put each component of a head on one of the `axes`."""
+            # The head and the gate act on the transposed mix, once for all components.
+            gated = tape.sum([(hidden, gates[degree - 1] * head)], bias=head)
+            weights = self._pieces(last.mixes[degree - 1].weight, axis=0)
+            mixes, terms = [tape.sum([(gated, mix.T)]) for mix in weights], []
+            for axis, feature, paths in zip(axes, features[degree], products[degree], strict=True):
+                pairs = zip((gated, *mixes), (feature, *paths), strict=True)
+                by_channel = tape.sum(products=[(1.0, *pair) for pair in pairs])
+                terms.append((by_channel, np.tile(axis, (self._channels, 1))))
+            return terms
+
         if output == "energy":
             return scalar(scales[1] * heads["energy"])
+        if output == "polarizability":
+            scales, axes = _array(network.polarizability_scales), np.eye(WIDTHS[output])
+            fixed = _array(network.polarizabilities)[self._present, None]
+            isotropic = scalar(scales[0] * heads["isotropic"] * axes[0], fixed * axes[0])
+            anisotropic = directed(2, scales[1] * heads["anisotropic"][:, 0], axes[1:])
+            return tape.sum(anisotropic, [(1.0, isotropic, [tape.ones])])
         fixed = _array(network.charges)[self._present, None]
         charge = scalar(scales[0] * heads["charge"].repeat(3, 1), fixed.repeat(3, 1))
-        # The head and the gate act on the transposed mix, once for all three components.
-        head = 2 * scales[0] * heads["dipole"][:, 0]
-        gated = tape.sum([(hidden, gates[0] * head)], bias=head)
-        mixes = [tape.sum([(gated, mix.T)]) for mix in self._pieces(last.mixes[0].weight, axis=0)]
-        own = []
-        for axis, feature, paths in zip(np.eye(3), features[1], products[1], strict=True):
-            pairs = zip((gated, *mixes), (feature, *paths), strict=True)
-            by_channel = tape.sum(products=[(1.0, *pair) for pair in pairs])
-            own.append((by_channel, np.tile(axis, (self._channels, 1))))
+        own = directed(1, 2 * scales[0] * heads["dipole"][:, 0], np.eye(3))
         return tape.sum(own, [(1.0, charge, [tape.offset])])
 
     def _pieces(self, weight: Tensor, axis: int) -> list[np.ndarray]:

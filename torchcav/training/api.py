@@ -22,7 +22,7 @@ def train(
     overwrite: bool = False,
     progress: Callable[[dict[str, float], int], None] | None = None,
 ) -> dict[str, dict[str, Any]]:
-    """Trains a dipole or energy surface on quantum-chemistry data, and stores it in a folder.
+    """Trains a dipole, energy or polarizability on quantum-chemistry data, and stores it.
 
     Args:
         recipe: the path of a TOML recipe, or a dict with the same content.
@@ -74,7 +74,8 @@ def evaluate(model: Source, data: Source, **keys: Any) -> dict[str, Any]:
     Returns:
         The dict that `torchcav evaluate --json` prints. For each label, it holds entries such as
         `dipole_rmse`, the RMS error per component in the unit of the labels, and
-        `dipole_relative_rmse`, the same as a fraction of the labels' standard deviation.
+        `dipole_relative_rmse`, the same as a fraction of the labels' standard deviation. A
+        polarizability has such entries for its `isotropic` and its `anisotropic` part.
 
     Example:
         ```python

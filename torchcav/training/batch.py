@@ -13,6 +13,7 @@ from torchcav.learned.network import Network
 from torchcav.training.frames import Frame, compositions
 
 ATOMS_IN_BATCH = 800
+_OF_ATOMS = {"born", "forces"}  # These are derivatives. All other labels belong to a whole frame.
 
 
 class Batch(NamedTuple):
@@ -52,7 +53,7 @@ class Batch(NamedTuple):
         frames = atoms = 0
         for batch in batches:
             for name, values in batch.labels.items():
-                first = frames if name in ("dipole", "energy") else atoms
+                first = frames if name not in _OF_ATOMS else atoms
                 labels.setdefault(name, []).append(values)
                 rows.setdefault(name, []).append(batch.rows[name] + first)
             frames, atoms = frames + batch.graph.frames, atoms + len(batch.graph.element)
@@ -72,7 +73,7 @@ class Batch(NamedTuple):
         """
         create_graph = torch.is_grad_enabled()
         gradient = partial(torch.autograd.grad, retain_graph=True, create_graph=create_graph)
-        if not self.labels.keys() & {"born", "forces"}:
+        if not self.labels.keys() & _OF_ATOMS:
             found: dict[str, Tensor] = network(self.graph)
         else:
             with torch.enable_grad():
@@ -83,6 +84,8 @@ class Batch(NamedTuple):
                     found["born"] = torch.stack([gradient(x, shift)[0] for x in totals], 1)
                 if "forces" in self.labels:
                     found["forces"] = -gradient(found["energy"].sum(), shift)[0]
+        if (parts := found.get("polarizability")) is not None:
+            found |= {"isotropic": parts[:, 0], "anisotropic": parts[:, 1:]}
         return {name: found[name][rows] for name, rows in self.rows.items()}
 
 

@@ -9,10 +9,14 @@ from torchcav.learned.description import Description
 from torchcav.training.error_text import error_text
 from torchcav.training.problem import Problem
 from torchcav.training.progress import Progress
-from torchcav.training.recipe import KINDS
+from torchcav.training.recipe import KINDS, Data, prefix_of
 from torchcav.units import ANGSTROM
 
 _USES = {"split": "split at random", "train": "for training", "validation": "for validation"}
+_PARTS = (
+    "The isotropic part is a third of the trace of the polarizability. The anisotropic part is the "
+    "traceless rest, as five components in an orthonormal basis."
+)
 
 
 def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]) -> str:
@@ -24,7 +28,7 @@ def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]
     title = f"# {' and '.join(shape.outputs).capitalize()} of {molecules}"
     files = (
         f"- `{Path(data.path).name}`, {_USES.get(data.use, 'for the test')}: "
-        + ", ".join(f"{k} from `{v}` in {data.unit(k)}" for k, v in data.labels().items())
+        + ", ".join(dict.fromkeys(_origin(data, label) for label in data.labels()))
         for data in recipe.data
     )
     method = (
@@ -41,6 +45,7 @@ def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]
         "## Errors",
         "RMS per component, and as a share of the labels' standard deviation. The fixed charges "
         "are the best for each row's own labels. The test frames had no part in the training.",
+        _PARTS * ("polarizability" in shape.outputs),
         "\n".join(_error_table(errors)),
         "## Range of validity",
         "What the training frames span. A simulation warns beyond it, and refuses any element "
@@ -48,6 +53,12 @@ def card(problem: Problem, progress: Progress, errors: dict[str, dict[str, Any]]
         "\n".join(_range_table(problem.description)),
     )
     return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _origin(data: Data, label: str) -> str:
+    if data.is_permittivity(label):
+        return f"polarizability (ε − 1)V/4π from the permittivity ε in `{data.key(label)}`"
+    return f"{prefix_of(label)} from `{data.key(label)}` in {data.unit(label)}"
 
 
 def _use_of_energy(description: Description) -> str:

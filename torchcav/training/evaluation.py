@@ -29,7 +29,7 @@ class Comparison(NamedTuple):
         given: the labels.
         predicted: the predictions of the surface.
         fixed: the predictions of the fixed charges that fit these labels best. It is None for
-            energies and forces.
+            all but dipoles and Born charges.
     """
 
     given: Tensor
@@ -42,7 +42,7 @@ def compare(trained: Trained, frames: Sequence[Frame]) -> dict[str, Comparison]:
     description, targets = trained.description, frames
     for frame in frames:
         with errors_at(frame.place):
-            trained.check_elements(frame.structure)
+            trained.check_elements(frame.structure.symbols)
         for label in frame.labels:
             trained.require(OUTPUT_OF[label])
     if description.force_field and description.architecture.size == "environment":

@@ -1,4 +1,4 @@
-"""Linear baselines: one fixed charge, and one energy, for each element.
+"""Linear baselines: one fixed charge, one energy and one polarizability for each element.
 
 The fixed charges also reveal where the dipole of a periodic frame has jumped to another branch.
 """
@@ -28,8 +28,8 @@ def unit_charges(frame: Frame, elements: Sequence[str]) -> Tensor:
 
 
 def _design_matrix(frame: Frame, label: str, elements: Sequence[str]) -> Tensor:
-    """Returns the derivative of a label by each element's charge or energy, on a last axis."""
-    if label == "energy":
+    """Returns the derivative of a label by each element's fixed value, on a last axis."""
+    if label in ("energy", "isotropic"):
         return compositions([frame], elements)
     charges = unit_charges(frame, elements)
     if label == "dipole":
@@ -38,8 +38,9 @@ def _design_matrix(frame: Frame, label: str, elements: Sequence[str]) -> Tensor:
 
 
 def linear_fit(frames: Sequence[Frame], label: str, elements: list[str]) -> tuple[Tensor, Tensor]:
-    """Fits one charge for each element to "dipole" or "born" labels, or one energy to "energy".
+    """Fits one charge for each element to "dipole" or "born" labels, by least squares.
 
+    To "energy" it fits one energy, and to "isotropic" one polarizability, for each element.
     It returns these values, `[element]`, and what they predict for the labels of all frames.
     """
     matrix = torch.cat([_design_matrix(frame, label, elements) for frame in frames])

@@ -18,10 +18,12 @@ from torchcav.formats import deepmd_files
 from torchcav.formats.ase_files import Record, read_records
 from torchcav.learned.bonding import structure_of
 from torchcav.learned.structure import Structure
-from torchcav.training.recipe import KINDS, OUTPUT_OF, Data
+from torchcav.learned.tensors import parts_of
+from torchcav.training.recipe import KINDS, OUTPUT_OF, Data, prefix_of
 from torchcav.units import ANGSTROM, e_exponents, unit_size
 
 _CHARGE_KEYS = "charge", "total_charge", "net_charge"
+_ASYMMETRY = 0.05  # A static polarizability is symmetric, to this share of its largest entry.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Frame:
         structure: the elements, bonds and cell.
         positions: `[atom, 3]`, unwrapped so that the molecules are whole.
         labels: any of "dipole" `[1, 3]`, "energy" `[1]`, "forces" `[atom, 3]` and "born" `[atom, a,
-            b]`, which is ∂μ_a/∂r_b.
+            b]`, which is ∂μ_a/∂r_b; and the "isotropic" `[1]` and "anisotropic" `[1, 5]` parts of
+            the polarizability.
         place: the file and the line of the frame, for messages.
     """
 
@@ -105,14 +108,14 @@ def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
     """Checks that each label has a key and a unit, and returns the units in atomic units."""
     sizes: dict[str, float] = {}
     for label, kind in KINDS.items():
-        key, unit = getattr(data, f"{label}_key"), data.unit(label)
+        key, unit, name = data.key(label), data.unit(label), prefix_of(label)
         if bool(key) != bool(unit):
             given, missing = ("key", "unit") if key else ("unit", "key")
             raise InputError(
-                f"{data.path}: {label}_{given} needs {label}_{missing} (--{label}-{missing}), "
+                f"{data.path}: {name}_{given} needs {name}_{missing} (--{name}-{missing}), "
                 f"which is never guessed. {_keys_found(example)}"
             )
-        with errors_at(f"{label}_unit"):
+        with errors_at(f"{name}_unit"):
             sizes |= {label: unit_size(unit, kind)} if key else {}
     if bool(data.born_key) != bool(data.born_order):
         raise InputError(
@@ -123,7 +126,8 @@ def _unit_sizes(data: Data, example: Record) -> dict[str, float]:
     if not sizes:
         raise InputError(
             f"{data.path}: name a label and its unit, as with --dipole-key and --dipole-unit, or "
-            f"the same for born, energy or forces. {_keys_found(example)}"
+            f"the same for born, energy, forces or polarizability; or give --permittivity-key. "
+            + _keys_found(example)
         )
     return sizes
 
@@ -141,6 +145,10 @@ def _frame(record: Record, data: Data, sizes: dict[str, float]) -> Frame:
     for label, key in data.labels().items():
         if key not in record.values:
             raise InputError(f"there is no key '{key}'. {_keys_found(record)}")
+        if OUTPUT_OF[label] == "polarizability":
+            parts = sizes[label] * _polarizability(record, key, data.is_permittivity(label))
+            labels[label] = parts[:1] if label == "isotropic" else parts[None, 1:]
+            continue
         shape = shapes.get(label, (len(atoms), 3))
         labels[label] = sizes[label] * torch.from_numpy(_numbers(record.values[key], key, shape))
     if "born" in labels and data.born_order == "position-first":
@@ -151,6 +159,23 @@ def _frame(record: Record, data: Data, sizes: dict[str, float]) -> Frame:
             raise InputError(f"{key} is {value}, but dipoles are learned for neutral molecules")
     structure, positions = structure_of(atoms)
     return Frame(structure, structure.whole(positions[None])[0], labels, record.place)
+
+
+def _polarizability(record: Record, key: str, is_permittivity: bool) -> Tensor:
+    """Returns the six parts of a frame's polarizability. A permittivity ε gives (ε − 1)V/4π."""
+    tensor = _numbers(record.values[key], key, (3, 3))
+    if np.abs(tensor - tensor.T).max() > _ASYMMETRY * np.abs(tensor).max():
+        raise InputError(f"'{key}' must be a symmetric 3 × 3 tensor, written row by row")
+    if is_permittivity:
+        if not record.atoms.pbc.all():
+            raise InputError("a permittivity needs a cell that is periodic along all three axes")
+        if np.linalg.eigvalsh(tensor + tensor.T)[0] / 2 < 1:
+            raise InputError(
+                f"'{key}' has a principal value below 1, so it is no relative permittivity"
+            )
+        volume = record.atoms.cell.volume * ANGSTROM**3
+        tensor = (tensor - np.eye(3)) * volume / (4 * math.pi)
+    return parts_of(torch.from_numpy(tensor))
 
 
 def _numbers(value: Any, key: str, shape: tuple[int, ...]) -> np.ndarray:

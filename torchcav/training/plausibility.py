@@ -17,10 +17,13 @@ COMMON_UNITS = {
     "born": ("e", "debye/angstrom"),
     "energy": ("hartree", "eV", "kcal/mol", "kJ/mol", "rydberg"),
     "forces": ("hartree/bohr", "eV/angstrom", "kcal/mol/angstrom", "hartree/angstrom"),
+    **dict.fromkeys(("isotropic", "anisotropic"), ("bohr^3", "angstrom^3")),
 }
 # The usual ranges, in atomic units. Water's hydrogen has 0.33 e as a gas, and 0.5 e as a liquid.
 _WATER_CHARGE, _ANY_CHARGE = (0.28, 0.62), (0.01, 3.0)
 _FORCE, _ENERGY_SPREAD = (1e-3, 0.5), (0.0, 0.2)
+# For each atom, in bohr³. Water has 3.3 as a gas, and 4.5 with the local field of the liquid.
+_WATER_POLARIZABILITY, _ANY_POLARIZABILITY = (2.5, 6.0), (1.3, 40.0)
 _BINDING = 0.8  # this times Z^(7/3) hartree exceeds the total energy of any atom
 _FAR_OFF = 1.3  # a factor between a model and its labels that suggests a wrong unit
 
@@ -50,6 +53,8 @@ def checked_frames(data: Data, warn: Callable[[str], None]) -> tuple[list[Frame]
 
 def _advice(data: Data, label: str, factors: tuple[float, float]) -> str:
     """Names the common units that would make the labels larger by a factor in this range."""
+    if data.is_permittivity(label):
+        return f"Is '{data.permittivity_key}' really the relative permittivity of the electrons?"
     stated = data.unit(label)
     sizes = {unit: unit_size(unit, KINDS[label]) for unit in (stated, *COMMON_UNITS[label])}
     fit = [unit for unit, size in sizes.items() if factors[0] < size / sizes[stated] < factors[1]]
@@ -73,6 +78,7 @@ def unit_warnings(frames: Sequence[Frame], data: Data) -> Iterator[str]:
 def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[float, float], str]]:
     """Yields measures of a label's size, each with its usual range and a phrase for a warning."""
     values, elements = joined_labels(frames, label), elements_of(frames)
+    is_water = all({*frame.structure.formulas()} == {"H2O"} for frame in frames)
     if label == "forces":
         yield rms(values), _FORCE, "have an RMS of {:.2g} hartree/bohr"
     elif label == "energy":
@@ -82,10 +88,14 @@ def _sizes(frames: Sequence[Frame], label: str) -> Iterator[tuple[float, tuple[f
         yield bound, (0.0, 1.0), "reach {:.3g} times the energy that binds all electrons"
         spread = (values - linear_fit(frames, label, elements)[1]) / counts.sum(1).sqrt()
         yield rms(spread), _ENERGY_SPREAD, "scatter by {:.2g} hartree per root of an atom"
-    else:
+    elif label == "isotropic":
+        usual = _WATER_POLARIZABILITY if is_water else _ANY_POLARIZABILITY
+        each = float(values.sum() / compositions(frames, elements).sum())
+        yield each, usual, "give a polarizability of {:.2g} bohr^3 for each atom"
+    elif OUTPUT_OF[label] == "dipole":
         charges, _ = linear_fit(frames, label, elements)
         on_atoms = torch.cat([unit_charges(frame, elements) @ charges for frame in frames])
-        if all({*frame.structure.formulas()} == {"H2O"} for frame in frames):
+        if is_water:
             hydrogen = float(on_atoms[frames[0].structure.symbols.index("H")])
             yield hydrogen, _WATER_CHARGE, "put {:.2f} e on the hydrogen of water"
         elif len(elements) > 1 and len(values) > 3 * len(elements):

@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 from torchcav.training.evaluation import ATOMIC_UNITS, Comparison
 from torchcav.training.recipe import KINDS
 
-_NAMES = {"dipole": "dipole", "born": "Born charge", "energy": "energy", "forces": "force"}
+_NAMES = {"born": "Born charge", "forces": "force"} | {
+    part: f"{part} polarizability" for part in ("isotropic", "anisotropic")
+}
 _COLOURS = {"train": "0.65", "validation": "C0", "test": "C3"}
 _MOST_POINTS = 5000
 
@@ -24,8 +26,8 @@ def plot_parity(splits: Mapping[str, Mapping[str, Comparison]]) -> Figure:
                 given, predicted = (x.flatten()[::stride].numpy() for x in split[label][:2])
                 parity.plot(given, predicted, ".", ms=3, color=_COLOURS[name], label=name)
                 residual.plot(given, predicted - given, ".", ms=3, color=_COLOURS[name])
-        parity.axline((0, 0), slope=1, color="k", lw=0.5)
-        parity.set(title=f"{_NAMES[label]} ({ATOMIC_UNITS[label]})", ylabel="model")
+        parity.axline((given.mean(), given.mean()), slope=1, color="k", lw=0.5)
+        parity.set(title=f"{_NAMES.get(label, label)} ({ATOMIC_UNITS[label]})", ylabel="model")
         parity.legend(frameon=False, markerscale=3)
         residual.axhline(0, color="k", lw=0.5)
         residual.set(xlabel="label", ylabel="model − label")

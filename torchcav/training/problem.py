@@ -38,7 +38,8 @@ class Problem:
         targets: the same frames with the labels that the network must learn. If it corrects a force
             field, that force field has been subtracted.
         description: what is stored beside the weights.
-        charges: `[element]`, the fixed charges that fit the training frames best, in e.
+        fits: the fixed charges and polarizabilities that fit the training frames best, each
+            `[element]`, under the name of their output.
         scales: for each label, the RMS error that its linear baseline leaves, in atomic units.
     """
 
@@ -46,7 +47,7 @@ class Problem:
     frames: dict[str, list[Frame]]
     targets: dict[str, list[Frame]]
     description: Description
-    charges: torch.Tensor
+    fits: dict[str, torch.Tensor]
     scales: dict[str, float]
 
     @classmethod
@@ -63,25 +64,34 @@ class Problem:
             if shape.size == "environment":
                 targets = {name: less_force_field(frames[name], force_field) for name in SPLITS}
         fits, scales = _baselines(targets["train"], shape.elements)
-        charges, energies = fits["dipole"], fits["energy"].tolist()
+        energies = fits["energy"].tolist()
         domain = merged(measure(f.structure, f.positions[None], shape) for f in frames["train"])
         if (longest := max((x[1] for x in domain.bonds.values()), default=0)) > shape.cutoff:
             length = recipe.model.cutoff.in_same_unit(longest, 3)
             raise InputError(f"model.cutoff is shorter than a bond of {length}")
+        polarized = (f.structure for f in frames["train"] if "isotropic" in f.labels)
         description = Description(
-            architecture=shape, domain=domain, atom_energies=energies, force_field=force_field
+            architecture=shape,
+            domain=domain,
+            atom_energies=energies,
+            force_field=force_field,
+            has_local_field=any(len(structure.members) > 1 for structure in polarized),
         )
         recipe = _with_defaults(recipe, shape, frames["train"])
-        return cls(recipe, frames, targets, description, charges, scales)
+        return cls(recipe, frames, targets, description, fits, scales)
 
     def network(self) -> Network:
         """Builds the untrained network: the best fixed charges, and random weights."""
         network = Network(self.description.architecture)
         network.randomize(self.recipe.seed)
         atoms, scale = math.sqrt(_mean_atoms(self.frames["train"])), self.scales.get
-        network.charges.copy_(self.charges)
+        network.charges.copy_(self.fits["dipole"])
         network.scales[0] = 2 * scale("dipole", 0) / atoms or scale("born", 1)
         network.scales[1] = max(10 * scale("energy", 0) / atoms, 3 * scale("forces", 0)) or 1
+        if "polarizability" in network.shape.outputs:
+            network.polarizabilities.copy_(self.fits["polarizability"])
+            for number, part in enumerate(("isotropic", "anisotropic")):
+                network.polarizability_scales[number] = 2 * self.scales[part] / atoms
         return network
 
     def steps_in_epoch(self) -> int:
@@ -164,6 +174,8 @@ def _architecture(recipe: Recipe, frames: dict[str, list[Frame]]) -> Architectur
                 f"{frame.place}: there are several molecules, whose interaction a molecular "
                 'model cannot learn. Set model.size = "environment".'
             )
+    if "polarizability" in outputs and recipe.model.degree < 2:
+        raise InputError("a polarizability is a tensor, so model.degree must be 2 or more")
     numbers = recipe.model.model_dump(exclude={"size", "cutoff", "force_field"})
     cutoff = float(recipe.model.cutoff)
     return Architecture(
@@ -175,8 +187,8 @@ def _baselines(frames: list[Frame], elements: list[str]) -> tuple[dict, dict[str
     """Fits the linear baselines from which the network starts.
 
     Returns:
-        For "dipole" the charges and for "energy" the reference energies, each `[element]`; and
-        for each label, the RMS error that these leave.
+        For "dipole" the charges, for "energy" the reference energies and for "polarizability" the
+        isotropic ones, each `[element]`; and for each label, the RMS error that these leave.
     """
     fits = dict.fromkeys(("dipole", "energy"), torch.zeros(len(elements), dtype=torch.float64))
     scales = {}
@@ -184,7 +196,7 @@ def _baselines(frames: list[Frame], elements: list[str]) -> tuple[dict, dict[str
         if own := [frame for frame in frames if label in frame.labels]:
             residual = joined_labels(own, label)
             size = 1e-3 if label == "energy" else rms(residual)
-            if label != "forces":
+            if label not in ("forces", "anisotropic"):
                 fits[OUTPUT_OF[label]], fitted = linear_fit(own, label, elements)
                 residual = residual - fitted
             # The scale has a lower limit, because a baseline can fit a few frames exactly.

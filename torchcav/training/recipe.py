@@ -28,23 +28,33 @@ from torchcav.units import Quantity, WithUnit, unit_size
 
 RECIPE_FORMAT = 1
 
-# A label is a quantity that a data file holds. Each trains one output of the network.
+# A label is a quantity that a data file holds. Each trains one output of the network. The two
+# parts of a polarizability come from one tensor in the file, but are fitted and judged apart.
 KINDS = {
     "dipole": units.DIPOLE,
     "born": units.CHARGE,
     "energy": units.ENERGY,
     "forces": units.FORCE,
+    "isotropic": units.POLARIZABILITY,
+    "anisotropic": units.POLARIZABILITY,
 }
 OUTPUT_OF: dict[str, Output] = {
     "dipole": "dipole",
     "born": "dipole",
     "energy": "energy",
     "forces": "energy",
+    "isotropic": "polarizability",
+    "anisotropic": "polarizability",
 }
 SPLITS = "train", "validation", "test"
 
 Share = Annotated[float, Field(ge=0, lt=1)]
 Weight = Annotated[float, Field(gt=0)]
+
+
+def prefix_of(label: str) -> str:
+    """Returns the word with which the keys of a label begin in a `[[data]]` table."""
+    return "polarizability" if OUTPUT_OF[label] == "polarizability" else label
 
 
 def _length_unit(unit: str) -> str:
@@ -75,11 +85,23 @@ class Data(Section):
     energy_unit: str | None = None
     forces_key: str | None = None
     forces_unit: str | None = None
+    polarizability_key: str | None = None
+    polarizability_unit: str | None = None
+    permittivity_key: str | None = None
     length_unit: Annotated[str, AfterValidator(_length_unit)] = "angstrom"
     cell: Cell | None = None
     columns: str | None = None
     file_format: str | None = None
     type_map: Annotated[list[str], BeforeValidator(_words), Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_polarizability(self) -> Self:
+        if self.permittivity_key and (self.polarizability_key or self.polarizability_unit):
+            raise InputError(
+                "permittivity_key gives the polarizability and has no unit, so leave out "
+                "polarizability_key and polarizability_unit"
+            )
+        return self
 
     def is_deepmd(self) -> bool:
         """Returns whether the path is to be read as a folder of DeePMD-kit."""
@@ -89,15 +111,27 @@ class Data(Section):
 
     def labels(self) -> dict[str, str]:
         """Maps each label that is to be read, such as "dipole", to its key in the file."""
-        return {label: key for label in KINDS if (key := getattr(self, f"{label}_key"))}
+        return {label: key for label in KINDS if (key := self.key(label))}
+
+    def key(self, label: str) -> str | None:
+        """Returns the key of a label in the file, or None if it is not to be read."""
+        if self.is_permittivity(label):
+            return self.permittivity_key
+        return getattr(self, f"{prefix_of(label)}_key")
+
+    def is_permittivity(self, label: str) -> bool:
+        """Returns whether the label follows from the relative permittivity of a periodic cell."""
+        return OUTPUT_OF[label] == "polarizability" and bool(self.permittivity_key)
 
     def unit(self, label: str) -> str:
         """Returns the unit of a label, or "" if neither the user nor the format states one."""
-        return getattr(self, f"{label}_unit") or self.fixed_unit(label)
+        if self.is_permittivity(label):
+            return "bohr^3"
+        return getattr(self, f"{prefix_of(label)}_unit") or self.fixed_unit(label)
 
     def fixed_unit(self, label: str) -> str:
         """Returns the unit that the file's format prescribes for a label, or "" for none."""
-        unit = deepmd_files.UNITS.get(getattr(self, f"{label}_key"), "")
+        unit = deepmd_files.UNITS.get(self.key(label) or "", "")
         return unit if unit and self.is_deepmd() else ""
 
 
@@ -134,6 +168,8 @@ class Weights(Section):
     born: Weight = 1.0
     energy: Weight = 1.0
     forces: Weight = 1.0
+    isotropic: Weight = 1.0
+    anisotropic: Weight = 1.0
 
 
 class Training(Section):
