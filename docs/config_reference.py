@@ -31,7 +31,9 @@ def tables(schema: type[BaseModel], names: list[str]) -> Iterator[str]:
                 get_origin(part) is dict for part in getattr(field.annotation, "__args__", ())
             )
             inner.setdefault(table, []).append(".".join([*names[:1], key, *["NAME"] * named]))
-        elif field.is_required():
+            if str not in getattr(field.annotation, "__args__", ()):  # which may replace the table
+                continue
+        if field.is_required():
             rows.append(f"| `{key}` | required | {field.description} |")
         else:
             unset = field.json_schema_extra["unset"] or ""

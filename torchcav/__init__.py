@@ -41,8 +41,9 @@ from torchcav.simulation import Simulation
 from torchcav.state import State
 from torchcav.storage.export import export
 from torchcav.storage.liquid import optical_constants
+from torchcav.storage.opening import open_run as open
+from torchcav.storage.raman import raman_spectra
 from torchcav.storage.run import Run
-from torchcav.storage.run import open_run as open
 from torchcav.structures.calculator import Calculator
 from torchcav.training.api import evaluate, train
 
@@ -86,6 +87,7 @@ __all__ = [
     "open",
     "optical_constants",
     "optimize",
+    "raman_spectra",
     "report",
     "run",
     "train",

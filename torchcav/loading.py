@@ -19,7 +19,7 @@ from torchcav.communicator import Communicator, join
 from torchcav.config import force_field_modules as modules
 from torchcav.config.cavity_modules import build_cavity, build_drives, build_edges
 from torchcav.config.devices import automatic, chosen_device
-from torchcav.config.dielectric import background_index
+from torchcav.config.dielectric import background_index, build_coupling
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
 from torchcav.config.pressure import find_cell, is_same_liquid, rescaled_start
@@ -159,7 +159,7 @@ def at_pressure(setup: Setup, communicator: Communicator | None = None) -> Setup
                 start.check_atoms(sketch.structure)
         with errors_at("molecules.pressure"):
             own = found or find_cell(setup, assemble, sketch, start, not communicator.is_root)
-    return replace(setup, found_cell=communicator.on_root(lambda: own))
+    return setup.with_cell(communicator.on_root(lambda: own))
 
 
 def _cell_of_run(path: Path, setup: Setup) -> FoundCell | None:
@@ -281,7 +281,7 @@ def _assemble(setup: Setup) -> System:
         force_field=potential,
         dipole=dipole,
         cavity=cavity,
-        light_matter=LightMatterCoupling(),
+        light_matter=build_coupling(setup, surfaces.get("polarizability"), cavity, math.prod(cell)),
         integrator=integrator,
         thermostat=thermostat,
         edges=build_edges(config, cavity),
@@ -322,7 +322,7 @@ def _calculated(
             f"calculator must be a torchcav.Calculator, got {type(calculator).__name__}"
         )
     for name in models.surfaces:
-        if getattr(calculator, name):
+        if getattr(calculator, name, False):
             raise InputError(f"molecules.{name} and the calculator both give the {name}")
     shared = Evaluations(calculator, box)
     return (

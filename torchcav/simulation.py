@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcav.cavity.light_matter import LightMatterCoupling
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.dynamics import initialization
 from torchcav.dynamics.forces.functions import BoxFunction
 from torchcav.dynamics.rollout import rollout
@@ -114,8 +115,9 @@ class Simulation(nn.Module):
     def bare(self) -> "Simulation":
         """Returns one box of the same liquid with no cavity. It shares modules and parameters."""
         no_light = {"cavity": None, "edges": None, "kick": None, "drives": dict[str, Any]()}
-        standard = LightMatterCoupling()
-        return with_settings(self, modes=0, shard=Shard.of(1), light_matter=standard, **no_light)
+        polarizable = isinstance(self.light_matter, PolarizableCoupling)
+        coupling = self.light_matter if polarizable else LightMatterCoupling()
+        return with_settings(self, modes=0, shard=Shard.of(1), light_matter=coupling, **no_light)
 
     def initial_state(self, replicas: int | None = None) -> State:
         """Returns packed and relaxed boxes with thermal momenta and photons, not yet equilibrated.
@@ -225,6 +227,19 @@ class Simulation(nn.Module):
             else:
                 own = BoxFunction("dipole", self.dipole, 3)(state.positions)
             return self.shard.all_gather(own)
+
+    def polarizabilities(self, state: State) -> Tensor:
+        """Returns the learned polarizability of each box in bohr³, `[replica, bead, box, 3, 3]`.
+
+        Args:
+            state: the atoms and the photons.
+        """
+        system = _checked(self, state)
+        if not isinstance(self.light_matter, PolarizableCoupling):
+            raise InputError("molecules.polarizability names no learned surface in this simulation")
+        with fixed_parameters(), system.summing():
+            own = system.evaluator().properties(state.positions, state.photon_q)[..., 3:]
+            return self.shard.all_gather(own).unflatten(-1, (3, 3))
 
     def energies(self, state: State) -> dict[str, Tensor]:
         """Returns the parts of the total energy in hartree, each `[replica, bead]`.

@@ -168,7 +168,6 @@ def test_an_enlarged_system_keeps_the_physical_coupling():
         ({"cavity.linewidth": "5 cm^-1", "cavity.lifetime": "1 ps"}, "only one of lifetime and"),
         ({"cavity.quality_factor": -1}, "positive number"),
         ({"cavity.wavelength": 4.3}, "wavelength: expected a length"),
-        ({"molecules.polarizability": "water-polarizability"}, "only a constant"),
         ({**POLARIZABLE, "cavity.refractive_index": 1.5}, "leave out cavity.refractive_index"),
         ({**PHYSICAL, "cavity.weights": [0.0]}, "no box couples"),
     ],

@@ -12,6 +12,8 @@ from torchcav.analysis.hessian import Hessian
 from torchcav.analysis.line_shapes import LineShape, divide, valleys
 from torchcav.analysis.peaks import find_lines
 from torchcav.analysis.perturbation import expect_reverse_mode
+from torchcav.cavity.light_matter import LightMatterCoupling
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.dynamics.initialization import opening_state
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
@@ -44,6 +46,8 @@ class Bands:
             gradient.
         shapes: the measured line shape of each band, over which its strength is spread. If there
             are none, the bands have no width.
+        polarizability: the isotropic part of a learned polarizability in bohr³, as the mean over
+            the boxes. It is None if the simulation has no such surface.
     """
 
     frequency: Tensor
@@ -51,6 +55,7 @@ class Bands:
     shift: Tensor
     shapes: tuple[LineShape, ...] = field(default=(), repr=False)
     _parents: Tensor | None = field(default=None, repr=False)  # [band, harmonic band]
+    polarizability: Tensor | None = None
 
     def following(self, harmonic: "Bands") -> "Bands | None":
         """Returns these bands as they would be at other parameters, with no new run.
@@ -71,7 +76,8 @@ class Bands:
         parts = self._parents * harmonic.strength
         strength = parts.sum(1) * harmonic.strength.sum() / parts.sum()
         frequency = parts @ harmonic.frequency / parts.sum(1) + self.shift
-        return replace(self, frequency=frequency, strength=strength)
+        moved = replace(self, frequency=frequency, strength=strength)
+        return replace(moved, polarizability=harmonic.polarizability)
 
 
 def vibrational_bands(
@@ -103,11 +109,13 @@ def vibrational_bands(
     """
     expect_reverse_mode()
     bare = simulation.bare()
+    coupling, bare.light_matter = bare.light_matter, LightMatterCoupling()  # The run needs no χ.
     thermal = thermal and bare.thermostat.temperature > 0
     share = min(1.0, _ORDINARY_BOX / len(bare.masses))
     boxes = hessian_boxes = math.ceil(share * _HESSIAN_BOXES)
     environment_model = any(map(_is_environment_model, bare.modules()))
     costly = environment_model or bool(system_of(bare).torch_models())
+    environment_model |= any(map(_is_environment_model, coupling.modules()))
     atoms = len(bare.masses) * bare.beads
     if thermal and not costly:
         boxes = _LANES if atoms <= _SMALL_BOX else 1
@@ -117,10 +125,12 @@ def vibrational_bands(
         if thermal or (environment_model and state is None):
             absorption.use_multiple_time_stepping(bare, highest)
             liquid = absorption.equilibrated(bare, liquid)
-        positions = liquid.positions[:hessian_boxes, :, 0].mean(1)
-        if state is not None:
-            positions = simulation.gathered(state).positions.mean(1).flatten(0, 1)[:hessian_boxes]
+        sample = (liquid if state is None else simulation.gathered(state)).positions
+        positions = sample.mean(1).flatten(0, 1)[:hessian_boxes]
     harmonic, lines, strengths = _harmonic_bands(bare, positions, highest)
+    if isinstance(coupling, PolarizableCoupling):
+        tensors = coupling.polarizabilities(sample.detach().transpose(1, 2).flatten(0, 1)[:_LANES])
+        harmonic = replace(harmonic, polarizability=tensors.diagonal(0, -2, -1).mean())
     if not (thermal and len(harmonic.strength)):
         return harmonic
     duration = _USUAL_RUN * min(1.0, _ORDINARY_BOX / atoms) * (not costly)

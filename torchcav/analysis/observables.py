@@ -10,8 +10,8 @@ from torch import Tensor
 from torchcav.analysis.peaks import FWHM_PER_SIGMA
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Peak, Spectrum
 from torchcav.cavity.energy import Cavity, has_modes
-from torchcav.cavity.light_matter import is_standard
 from torchcav.cavity.numbering import Mode, Numbering
+from torchcav.cavity.polarizable import is_harmonic
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation, system_of
 from torchcav.state import State
@@ -320,7 +320,7 @@ def _photon_minimum(sim: Simulation, cavity: Cavity, state: State, dipoles: Tens
 
     If a hook or a subclass has changed the energy, the minimum is found from the forces.
     """
-    if has_modes(cavity) and is_standard(sim.light_matter):
+    if has_modes(cavity) and is_harmonic(sim.light_matter):
         return cavity.photon_minimum(dipoles)
     stiffness = cavity.mode_frequencies().square()[..., None, :, None]
     return state.photon_q + sim.forces(state)[1] / stiffness

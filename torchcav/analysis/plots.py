@@ -7,6 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from torchcav.analysis.photon_energy import Estimate, PhotonEnergy
+from torchcav.analysis.raman import RamanSpectra
 from torchcav.analysis.response import LinearResponse
 from torchcav.analysis.spectra import Dispersion, Spectrum
 from torchcav.cavity.numbering import Mode
@@ -42,6 +43,30 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum, title: str) -> None:
         axes.annotate(f"{peak.frequency_cm:.0f}", place, ha="center", fontsize=9)
     axes.margins(x=0)
     axes.set(xlabel=FREQUENCY_LABEL, ylabel="intensity (relative)", ylim=(0, 1.1), title=title)
+
+
+def plot_raman(raman: RamanSpectra, title: str) -> Figure:
+    """Plots the two Raman spectra on one scale, and the depolarization ratio below them."""
+    figure = Figure(figsize=(7, 5.2), dpi=130, layout="constrained")
+    axes, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    curves = {
+        r"isotropic, $45a'^2$": (raman.isotropic, 45),
+        r"anisotropic, $7\gamma'^2$": (raman.anisotropic, 7),
+    }
+    heights = np.array([factor * x.intensity for x, factor in curves.values()])
+    heights /= heights.max() or 1.0
+    shown, frequency = visible(raman.frequency_cm, heights.max(0) ** 0.5), raman.frequency_cm
+    for (label, (spectrum, _)), curve in zip(curves.items(), heights, strict=True):
+        (line,) = axes.plot(frequency[shown], curve[shown], label=label)
+        for peak in spectrum.peaks():
+            place = peak.frequency_cm, np.interp(peak.frequency_cm, frequency, curve) + 0.02
+            axes.annotate(f"{place[0]:.0f}", place, ha="center", size=9, color=line.get_color())
+    axes.legend(frameon=False)
+    axes.set(ylabel="Raman activity (relative)", ylim=(0, 1.1), title=title)
+    below.plot(frequency[shown], raman.depolarization[shown], "k", linewidth=1)
+    below.set(xlabel="Raman shift (cm$^{-1}$)", ylabel="depolarization", ylim=(0, 0.8))
+    below.set_xlim(frequency[shown][[0, -1]])
+    return figure
 
 
 def plot_dispersion(dispersion: Dispersion, title: str) -> Figure:

@@ -14,6 +14,7 @@ from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cavity.energy import Block, Cavity, lifetimes
 from torchcav.cavity.modes import FabryPerotCavity, planar_functions
 from torchcav.cavity.numbering import Mode
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.errors import InputError
 from torchcav.simulation import Simulation, system_of
 from torchcav.units import FEMTOSECOND, WAVENUMBER
@@ -48,7 +49,10 @@ class LinearResponse:
         mode_frequency: `[mode]`, the frequencies in the empty cavity, in atomic units.
     """
 
-    def __init__(self, cavity: Cavity, bands: Bands, timestep: float | None) -> None:
+    def __init__(
+        self, cavity: Cavity, bands: Bands, timestep: float | None, excess: Tensor | None = None
+    ) -> None:
+        self._excess = excess  # the polarizability of a box that the cavity's parameters lack
         self.bands, self.numbering, self._timestep = bands, cavity.numbering(), timestep
         self.mode_frequency = cavity.mode_frequencies().clone()
         self._scale = cavity.coupling / cavity.frequency
@@ -117,6 +121,7 @@ class LinearResponse:
         # At a finer resolution, the bins of a measured shape would show as separate lines.
         blur = max(0.0, _FINEST_SHAPE - resolution_cm * WAVENUMBER) * bool(self.bands.shapes)
         liquid = self._susceptibility(self._discretized(points + 1j * blur / 2)[0])
+        liquid = liquid if self._excess is None else liquid + self._excess
         transform = torch.stack([self._transform(*each, points, liquid) for each in systems])
         empty = self.mode_frequency[systems[0][0][0]]
         squares, rates, _ = self._discretized(points)
@@ -150,7 +155,11 @@ class LinearResponse:
         photons = self.mode_frequency[modes]
         strain = torch.cat((photons.diag(), *(s.sqrt() * overlaps for s in self.bands.strength)), 1)
         bands = self.bands.frequency.square().repeat_interleave(overlaps.shape[1])
-        stiffness = strain.T @ strain + torch.cat((torch.zeros_like(photons), bands)).diag()
+        stress = strain
+        if self._excess is not None:
+            screening = torch.ones_like(photons).diag() + self._excess * overlaps @ overlaps.T
+            stress = torch.linalg.solve(screening, strain)
+        stiffness = strain.T @ stress + torch.cat((torch.zeros_like(photons), bands)).diag()
         if self._timestep and _highest(stiffness) * self._timestep >= 2:
             raise InputError(
                 f"velocity Verlet is unstable for the polariton at "
@@ -244,7 +253,8 @@ def linear_response(
     The prediction is differentiable in every parameter that requires a gradient.
 
     Args:
-        simulation: a simulation with a cavity and the standard light-matter coupling.
+        simulation: a simulation with a cavity and a built-in light-matter coupling. A learned
+            polarizability enters by its mean in the liquid.
         bands: the result of `vibrational_bands`, which takes nearly all the time. Pass it in to
             reuse it while only the cavity changes.
         verlet: whether to shift the frequencies as the time step does, for comparison with a run.
@@ -265,4 +275,12 @@ def linear_response(
     if cavity.replicas() or (cavity.lifetime is not None and cavity.lifetime.dim() > 1):
         raise InputError("linear response takes one cavity, but this one differs between replicas")
     bands = bands or vibrational_bands(simulation)
-    return LinearResponse(cavity, bands, simulation.timestep if verlet else None)
+    excess = None
+    if isinstance(coupling := simulation.light_matter, PolarizableCoupling):
+        if bands.polarizability is None:
+            raise InputError(
+                "these bands lack the liquid's mean polarizability. Take them from "
+                "vibrational_bands, for a simulation with the same molecules.polarizability."
+            )
+        excess = coupling.excess(bands.polarizability.expand(3).diag())[0, 0]
+    return LinearResponse(cavity, bands, simulation.timestep if verlet else None, excess)

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple, TypeGuard
 import torch
 from torch import Tensor, nn
 
+from torchcav.cavity import screening
 from torchcav.cavity.numbering import Numbering
 from torchcav.cavity.projection import Projection, Separable, Vectorial
 from torchcav.errors import InputError
 from torchcav.kernels.device_interface import SparseMatrix
 from torchcav.parameters import all_true, derived, frozen, is_hooked
+
+_MOST_DENSE_MODES, _LARGEST_DENSE = 64, 2**14  # boxes times modes; beyond, a series screens faster
 
 
 class Block(NamedTuple):
@@ -260,10 +263,40 @@ class Cavity(nn.Module, ABC):
         Returns:
             The electric field at each box and the force on each photon, shaped as the arguments.
         """
-        _, frequencies, projection, roots = self._tables()
         restoring = -self._displacement(dipoles, photon_q)
-        field = projection.onto_boxes(restoring)
-        return field if roots is None else roots * field, frequencies * restoring
+        return self._field(restoring), self._tables().frequencies * restoring
+
+    def _field(self, amplitudes: Tensor) -> Tensor:
+        """The transpose of `_shift`, which maps `[..., mode, 2]` to `[..., box, 3]`."""
+        _, _, projection, roots = self._tables()
+        field = projection.onto_boxes(amplitudes)
+        return field if roots is None else roots * field
+
+    def screened_energy(
+        self, dipoles: Tensor, polarizabilities: Tensor, photon_q: Tensor
+    ) -> Tensor:
+        """Returns the energy ½ b·A⁻¹b of polarizable boxes in hartree, `[replica, bead]`.
+
+        Here ½ b·b is the energy without polarizabilities χ, and A = 1 + (ε/ω_⊥)² Σ_g w f·χ·f.
+
+        Args:
+            dipoles: the dipole of each box in e·bohr, `[replica, bead, box, 3]`.
+            polarizabilities: χ in bohr³, `[replica, bead, box, 3, 3]`.
+            photon_q: the photon coordinates, `[replica, bead, mode, 2]`.
+        """
+        vector, (boxes, modes) = self._displacement(dipoles, photon_q), self.sizes()
+        if modes <= _MOST_DENSE_MODES and boxes * modes <= _LARGEST_DENSE:
+            return screening.by_matrix(vector, self._unit_fields(), polarizabilities)
+        return screening.by_series(
+            vector, lambda x: self._shift((polarizabilities * self._field(x)[..., None, :]).sum(-1))
+        )
+
+    @derived
+    def _unit_fields(self) -> Tensor:
+        """Returns the `_field` of each photon coordinate, `[replica or 1, 1, 2 mode, box, 3]`."""
+        replicas, frequencies, projection, _ = self._tables()
+        units = torch.eye(2 * projection.sizes[1], dtype=torch.float64, device=frequencies.device)
+        return self._field(units.unflatten(1, (-1, 2)).expand(replicas or 1, -1, -1, -1))[:, None]
 
     def as_matrix(self) -> tuple[Tensor, Tensor]:
         """Returns ω `[2 mode]` and M `[3 box, 2 mode]`, with which the energy is ½ |ω q + μ M|²."""

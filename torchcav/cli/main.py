@@ -15,6 +15,7 @@ from torchcav.cli.exchange import export, import_
 from torchcav.cli.learning import evaluate, train
 from torchcav.cli.optics import optics
 from torchcav.cli.output import say, warn
+from torchcav.cli.raman import raman
 from torchcav.cli.report import report
 from torchcav.cli.run import run
 from torchcav.cli.spectrum import spectrum
@@ -29,7 +30,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_ANALYSES = spectrum, energy, transport, optics, transmission, report
+_ANALYSES = spectrum, raman, energy, transport, optics, transmission, report
 for command in (check, run, *_ANALYSES, design, train, evaluate, import_, export, benchmark):
     app.command(command.__name__.rstrip("_"))(command)
 

@@ -10,7 +10,6 @@ import numpy as np
 import typer
 
 from torchcav.analysis.optical_constants import BandStrength, band_strength
-from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cli import options
 from torchcav.cli.output import results_folder, sampling_of, warn, write_results
 from torchcav.formats.files import write_table
@@ -32,9 +31,7 @@ def optics(
         str | None,
         typer.Option(metavar="MATERIAL", help="A name or a file of n and k to compare with."),
     ] = None,
-    resolution: Annotated[
-        str, typer.Option(metavar="WIDTH", help="The full width of the smoothing, with its unit.")
-    ] = f"{RESOLUTION_CM:g} cm^-1",
+    resolution: options.ResolutionOption = options.RESOLUTION,
     output: options.FilesOption = None,
     as_json: options.JsonOption = False,
 ) -> None:

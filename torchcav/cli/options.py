@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.config.sources import ConfigSource, enlarge
 from torchcav.errors import InputError, errors_at
 from torchcav.units import (
@@ -49,6 +50,10 @@ FilesOption = Annotated[
 ]
 ResumeOption = Annotated[bool, Option("--resume", help="Continue the work in DIR, if it has any.")]
 OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace output that already exists.")]
+RESOLUTION = f"{RESOLUTION_CM:g} cm^-1"
+ResolutionOption = Annotated[
+    str, Option(metavar="WIDTH", help="The full width of the smoothing, with its unit.")
+]
 JsonOption = Annotated[bool, Option("--json", help="Print the results as JSON.")]
 BareOption = Annotated[
     bool,

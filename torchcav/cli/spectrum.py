@@ -8,7 +8,6 @@ from typing import Annotated
 
 import typer
 
-from torchcav.analysis.spectra import RESOLUTION_CM
 from torchcav.cli import options
 from torchcav.cli.output import results_folder, sampling_of, write_results
 from torchcav.errors import InputError
@@ -24,9 +23,7 @@ def spectrum(
     axes: Annotated[
         str | None, typer.Option("--axes", metavar="AXES", help="The dipole's axes. [default: xyz]")
     ] = None,
-    resolution: Annotated[
-        str, typer.Option(metavar="WIDTH", help="The full width of the smoothing, with its unit.")
-    ] = f"{RESOLUTION_CM:g} cm^-1",
+    resolution: options.ResolutionOption = options.RESOLUTION,
     output: options.FilesOption = None,
     as_json: options.JsonOption = False,
 ) -> None:

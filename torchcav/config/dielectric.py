@@ -3,21 +3,28 @@
 import math
 
 import torch
+from torch import nn
 
 from torchcav.cavity.energy import Cavity
+from torchcav.cavity.light_matter import LightMatterCoupling
 from torchcav.cavity.modes import FabryPerotCavity, PlanarCavity
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.cavity.resonator import Resonator
 from torchcav.config.setup import Setup
 from torchcav.errors import InputError
+from torchcav.parameters import fixed_parameters
 
 _LIQUID_NEIGHBOURS = 12  # Training frames with more atoms around each atom are no small clusters.
 _UNEVENNESS = 0.01  # how far the overlaps of a resonator's modes may be from a multiple of unity
+# The most that a relative change of χ may change A by, relatively. A fall of χ by a third then
+# leaves the photons stable. With a box for each mode on an even grid, the ratio is below 1.
+_MOST_SENSITIVITY = 3.0
 
 
 def background_index(setup: Setup) -> float:
     """Returns the liquid's refractive index n∞ above its bands. It is 1 if nothing gives it."""
     own = (setup.resonator or {}).get("refractive_index", 1.0)
-    return setup.config.refractive_index or float(own)
+    return setup.refractive_index or float(own)
 
 
 def local_field(setup: Setup, index: float, wanted: bool | None = None) -> float:
@@ -80,7 +87,8 @@ def fill(cavity: Cavity, setup: Setup, volume: float) -> None:
 
     A constant polarizability χ divides the cavity's energy by A = 1 + (ε/ω)² χ Σ w f². That is the
     energy of an ordinary cavity with the frequencies ω/√A and the coupling ε/A, so no step has to
-    know of it. With the physical coupling, A is n².
+    know of it. With the physical coupling, A is n². A learned polarizability has its constant part
+    treated in the same way, and `build_coupling` adds the rest.
     """
     table, polarizable = setup.config.cavity, setup.config.molecules.polarizability is not None
     assert table is not None
@@ -104,6 +112,48 @@ def fill(cavity: Cavity, setup: Setup, volume: float) -> None:
     if isinstance(cavity, FabryPerotCavity):  # The mirrors keep their sides, πc/(nΔω).
         cavity.spacing.mul_((1.0 if polarizable else index) / in_plane_index)
     cavity.refractive_index = in_plane_index
+
+
+def build_coupling(
+    setup: Setup, surface: nn.Module | None, cavity: Cavity | None, volume: float
+) -> LightMatterCoupling:
+    """Builds the light-matter coupling for a cavity that has been through `fill`.
+
+    Args:
+        surface: the learned polarizability, if there is one.
+        volume: that of one box, in bohr³.
+    """
+    if surface is None:
+        return LightMatterCoupling()
+    index, trained = background_index(setup), setup.models.surfaces["polarizability"]
+    reference, factor = (index**2 - 1) * volume / (4 * math.pi), local_field(setup, index)
+    if cavity is not None and reference / factor**2 * _largest_gain(cavity) > _MOST_SENSITIVITY:
+        raise InputError(
+            "molecules.polarizability: the boxes are so few or so close together that each "
+            "couples to many modes, and a fluctuation of its polarizability could make them "
+            "unstable. Use an even grid with a box for each mode, or a constant polarizability."
+        )
+    isolated = not trained.description.has_local_field
+    return PolarizableCoupling(surface, reference, factor, volume if isolated else None)
+
+
+@torch.no_grad()
+@fixed_parameters()
+def _largest_gain(cavity: Cavity) -> float:
+    """Estimates the largest field that dipoles of unit norm make, by power iteration."""
+    boxes, modes = cavity.sizes()
+    dipoles = torch.arange(3.0 * boxes, dtype=torch.float64).square().cos().view(boxes, 3)
+    for _ in range(20):
+        dipoles = nn.functional.normalize(dipoles, dim=(0, 1), eps=1e-300)
+        dipoles = cavity.forces(dipoles, dipoles.new_zeros(modes, 2))[0]
+    return float(dipoles.norm())
+
+
+@torch.no_grad()
+def thermal_screening(coupling: PolarizableCoupling, cavity: Cavity, mean: float) -> float:
+    """Returns the factor on the lowest mode's A if the boxes have this `mean` polarizability."""
+    excess = (mean - coupling.reference) / coupling.dipole_factor**2
+    return 1 + excess * float(cavity.coupling / cavity.frequency) ** 2 * _brightness(cavity)
 
 
 def _expect_evenly_filled(cavity: Resonator) -> None:

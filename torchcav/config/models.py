@@ -18,18 +18,22 @@ from torchcav.learned.surface import Trained
 
 @dataclass(frozen=True)
 class Models:
-    """The text of the force-field file, and the trained surfaces under "dipole" and "energy"."""
+    """The text of the force-field file, and the trained surfaces by their output."""
 
     force_field: str
     surfaces: dict[Output, Trained]
 
     @classmethod
     def read(cls, molecules: Molecules) -> "Models":
-        """Reads the files that the keys `model`, `dipole` and `energy` of `[molecules]` name."""
+        """Reads the files that the keys of `[molecules]` name."""
         surfaces: dict[Output, Trained] = {}
         for output, built_in in BUILT_IN.items():
             if (name := getattr(molecules, output)) != built_in:
                 surfaces[output] = _surface(name, output, f"molecules.{output}")
+        if isinstance(name := molecules.polarizability, str):
+            surfaces["polarizability"] = _surface(
+                name, "polarizability", "molecules.polarizability"
+            )
         name = molecules.model
         if not _names_surface(name):
             with errors_at("molecules.model"):
@@ -64,7 +68,7 @@ def _names_surface(name: str) -> bool:
 
 def _surface(name: str, output: Output, key: str) -> Trained:
     with errors_at(key):
-        trained = read_surface(name, BUILT_IN[output])
+        trained = read_surface(name, *filter(None, [BUILT_IN.get(output)]))
         trained.require(output)
     return trained
 

@@ -1,7 +1,10 @@
 """Collects all that defines a simulation: its config, the files it names, and Python objects."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +12,9 @@ import torch
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
+from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
+from torchcav.config.polarizability import reference_index
 from torchcav.config.resonator_file import Arrays, arrays_of, parse_arrays
 from torchcav.config.simulation import Config, check_drive_name
 from torchcav.config.socket_table import with_server
@@ -111,10 +116,35 @@ class Setup:
             if name in (config.drives or ()) or not isinstance(drive, Drive):
                 raise InputError(f"drives[{name!r}] must be a torchcav.Drive that the config lacks")
         models, external = Models.read(config.molecules), given_models(potential, dipole)
-        mode = _mirror_mode(config)
-        return cls(
-            config, models, resonator, calculator, dict(drives or {}), mode, external, server
+        setup = cls(
+            config, models, resonator, calculator, dict(drives or {}), None, external, server
         )
+        return setup.with_cell(None)
+
+    def with_cell(self, found: FoundCell | None) -> "Setup":
+        """Returns a copy with this `found_cell`, and with the mirrors' mode for its density."""
+        setup = replace(self, found_cell=found)
+        return replace(setup, mirror_mode=_mirror_mode(self.config, setup.refractive_index))
+
+    @cached_property
+    def refractive_index(self) -> float | None:
+        """The liquid's index above its bands, from the config or from a learned polarizability.
+
+        It is None if neither gives one, or if the density has yet to be found.
+        """
+        molecules, surface = self.config.molecules, self.models.surfaces.get("polarizability")
+        edges = self.found_cell.edges if self.found_cell else molecules.cell
+        if surface is None or not (edges or molecules.density):
+            return self.config.refractive_index
+        file = ForceFieldFile.parse(self.models.force_field, molecules.model)
+        atoms, mass = Counter[str](), 0.0
+        for name, count in file.counts(molecules.count).items():
+            for kind in (file.types[atom] for atom in file.species[name].atoms):
+                atoms[kind.element or ""] += count
+                mass += count * (kind.mass or 0.0)
+        volume = math.prod(edges) if edges else mass / (molecules.density or 1.0)
+        with errors_at("molecules.polarizability"):
+            return reference_index(surface, atoms, volume)
 
     @property
     def excited(self) -> bool:
@@ -134,12 +164,12 @@ class Setup:
         return replace(self, config=self.config.model_copy(update={"kick": kick}))
 
 
-def _mirror_mode(config: Config) -> MirrorMode | None:
+def _mirror_mode(config: Config, index: float | None) -> MirrorMode | None:
     """Computes the mode of `cavity.mirrors` as plain numbers, if the config has that table."""
     if not (config.cavity and config.cavity.mirrors):
         return None
     with errors_at("cavity.mirrors"), torch.device("cpu"), torch.no_grad():
-        mode = config.cavity.mirrors.build().mode(config.refractive_index or 1.0)
+        mode = config.cavity.mirrors.build().mode(index or 1.0)
     return MirrorMode(*map(float, mode))
 
 

@@ -58,7 +58,7 @@ def check_drive_name(name: object) -> None:
 
 
 class Polarizability(Section):
-    """This table gives the liquid a [constant polarizability](optics.md#polarizability).
+    """This table gives the liquid a [constant polarizability](polarizability.md#constant).
 
     `cavity.frequency`, `cavity.coupling` and the spacings are then those of the empty cavity.
     """
@@ -67,15 +67,16 @@ class Polarizability(Section):
         "the liquid's refractive index n∞ above all its vibrational bands"
     )
 
-    @model_validator(mode="before")
-    @classmethod
-    def _constant(cls, data: Any) -> Any:
-        if isinstance(data, str):
-            raise InputError(
-                "only a constant polarizability is supported, as in { refractive_index = 1.33 }, "
-                f"got {data!r}"
-            )
-        return data
+
+def _read_polarizability(value: Any) -> Polarizability | str | None:
+    if isinstance(value, dict):
+        return Polarizability.model_validate(value)
+    if not isinstance(value, Polarizability | str | None):
+        raise InputError(
+            'expected a surface such as "water-polarizability", or a table such as '
+            f"{{ refractive_index = 1.33 }}, got {value!r}"
+        )
+    return value
 
 
 class Barostat(Section):
@@ -117,7 +118,16 @@ class Molecules(Section):
         'the force field, or a [learned energy](surfaces.md#energies): `"co2-energy"`, or a path',
         "force-field",
     )
-    polarizability: Polarizability | None = None
+    polarizability: Annotated[
+        Polarizability | str | None,
+        PlainValidator(_read_polarizability),
+        PlainSerializer(lambda x: x.model_dump() if isinstance(x, Polarizability) else x),
+    ] = key(
+        'a [learned polarizability](polarizability.md): `"water-polarizability"`, or a path. Or a '
+        "constant one, as the table below.",
+        None,
+        "none",
+    )
     local_field: bool | None = key(
         "whether the dipole lacks the [local field](optics.md#the-local-field) of the liquid",
         None,
@@ -294,9 +304,9 @@ class Config(Section):
 
     @property
     def refractive_index(self) -> float | None:
-        """The liquid's refractive index above its bands, if the config gives one."""
-        if self.molecules.polarizability:
-            return self.molecules.polarizability.refractive_index
+        """The liquid's refractive index above its bands, if the config gives it as a number."""
+        if (own := self.molecules.polarizability) is not None:
+            return None if isinstance(own, str) else own.refractive_index
         given = self.cavity.refractive_index if self.cavity else 1
         return None if given == 1 else given
 

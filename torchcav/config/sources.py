@@ -27,7 +27,7 @@ MODELS = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.par
 SURFACE_SUFFIX = ".safetensors"
 # The defaults of molecules.dipole and molecules.energy. Any other value names a trained surface.
 BUILT_IN: dict[Output, str] = {"dipole": "point-charge", "energy": "force-field"}
-MODEL_KEYS = tuple(f"molecules.{key}" for key in ("model", *BUILT_IN))
+MODEL_KEYS = tuple(f"molecules.{key}" for key in ("model", *BUILT_IN, "polarizability"))
 _PATH_KEYS = *MODEL_KEYS, "dynamics.start", RESONATOR_KEY
 
 _SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")

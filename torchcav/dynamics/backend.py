@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchcav.cavity.energy import has_modes
 from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.dynamics.device_loop import DeviceLoop
 from torchcav.dynamics.forces.coupling import Coupling
 from torchcav.dynamics.forces.evaluator import ForceEvaluator
@@ -247,7 +248,9 @@ def choose_forces(
     terms, moment = list(_terms("force_field", potential)), _function("dipole", dipole, 3)
     own = None if is_standard(light_matter) else light_matter
     closed_form = own is None and has_modes(cavity)
-    if cavity is not None and not closed_form:
+    if cavity is not None and _is_plain(light_matter, PolarizableCoupling):
+        moment = _with_polarizability(moment, light_matter.surface)
+    elif cavity is not None and not closed_form:
         reason = _in_torch("light_matter" if own else "cavity", own or cavity)
         moment = moment._replace(reasons=(*moment.reasons, reason))
     modules = [m for m in (potential, dipole, cavity, own) if m is not None]
@@ -259,6 +262,15 @@ def choose_forces(
         moment.custom or not all(map(_is_built_in, modules[2:])),
     )
     return Forces(evaluator, terms, moment)
+
+
+def _with_polarizability(dipole: Chosen, surface: Any) -> Chosen:
+    """Adds to the choice for the dipole what computes a polarizability, and its coupling."""
+    chosen = _function("polarizability", surface, 3, 3)
+    where = "in torch" if chosen.engine == "torch" else f"on the {chosen.engine} kernels"
+    reason = Reason(f"the polarizability runs {where}, and its screening of the photons in torch")
+    reasons = *dipole.reasons, *chosen.reasons, reason
+    return dipole._replace(engine=_joined((dipole.engine, chosen.engine)), reasons=reasons)
 
 
 @derived
@@ -341,7 +353,7 @@ class Choice(NamedTuple):
     def of(cls, device: torch.device, forces: Forces, step: Chosen, placement: str) -> "Choice":
         engines = step.coupling or {forces.dipole.engine, "torch"}
         coupling = "none" if forces.evaluator.coupling.cavity is None else _joined(engines)
-        potential = _joined(name for term in forces.terms for name in term.engine.split(" + "))
+        potential = _joined(term.engine for term in forces.terms)
         everything = [f"every part is built in, and has a kernel for the {device.type}"]
         reasons = [*filter(None, [placement]), *(reasons_of(forces, step) or everything)]
         return cls(str(device), potential, coupling, step.engine, reasons)
@@ -352,4 +364,4 @@ class Choice(NamedTuple):
 
 
 def _joined(engines: Iterable[str]) -> str:
-    return " + ".join(sorted({*engines}))
+    return " + ".join(sorted({name for each in engines for name in each.split(" + ")}))

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity, has_modes
-from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
+from torchcav.cavity.light_matter import LightMatterCoupling
+from torchcav.cavity.polarizable import is_harmonic
 from torchcav.dynamics.backend import (
     Backend,
     Choice,
@@ -142,14 +143,14 @@ class System:
 
     def warn_of_excursions(self, state: State) -> None:
         """Warns if the molecules have left the range in which a learned surface was trained."""
-        for owner in () if is_transformed() else (self.force_field, self.dipole):
+        for owner in () if is_transformed() else (self.force_field, self.dipole, self.light_matter):
             for module in owner.modules():
                 if isinstance(module, LearnedSurface):
                     module.warn_outside(state.positions, lambda text: self.notify(Notice(text)))
 
     def harmonic_cavity(self, purpose: str) -> Cavity:
-        """Returns the cavity, for a `purpose` whose formulas assume the standard Hamiltonian."""
-        if not is_standard(self.light_matter):
+        """Returns the cavity, for a `purpose` whose formulas assume a built-in coupling."""
+        if not is_harmonic(self.light_matter):
             raise InputError(f"{purpose} needs the standard light-matter coupling")
         if not has_modes(self.cavity):
             own = f"a {type(self.cavity).__name__} with its own energy"

@@ -71,6 +71,8 @@ def _liquid(run: Run, setup: Setup, calculator: str | None) -> Iterator[tuple[st
         replaced |= {"potential"} if setup.config.socket else set()
         if kept := [text for role, text in surfaces.items() if role not in replaced]:
             yield "Surfaces", "; ".join(kept)
+    if isinstance(molecules.polarizability, str):
+        yield "Polarizability", molecules.polarizability
     for role, model in run.models.items():
         yield role.capitalize(), _torch_model(role, model)
 

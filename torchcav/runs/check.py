@@ -13,8 +13,10 @@ from torchcav.analysis.response import LinearResponse, linear_response
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
 from torchcav.cavity.numbering import Mode
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.cavity.symmetry import SymmetryError, symmetry_errors
 from torchcav.config import dielectric
+from torchcav.config.polarizability import index_of
 from torchcav.config.setup import Setup
 from torchcav.config.sources import ConfigSource
 from torchcav.dynamics.initialization import opening_state
@@ -122,7 +124,7 @@ def check(
         "warnings": list(dict.fromkeys(problems)),
         "liquid": _liquid_row(setup, simulation),
         "bands": _band_rows(bands, simulation.timestep, setup, volume),
-        "cavity": _cavity_row(setup, simulation.cavity, volume) if settings.cavity else None,
+        "cavity": _cavity_row(setup, simulation, bands, volume) if settings.cavity else None,
         "peaks": list(map(asdict, response.spectrum(mode).peaks())) if response else [],
         "size": {
             "boxes": settings.boxes,
@@ -150,15 +152,27 @@ def _liquid_row(setup: Setup, simulation: Simulation) -> dict[str, Any]:
     }
 
 
-def _cavity_row(setup: Setup, cavity: Any, volume: float) -> dict[str, float | None]:
+def _index(setup: Setup, bands: Bands, volume: float) -> float:
+    """Returns the liquid's n∞, from the mean of a learned polarizability if it has one."""
+    mean = bands.polarizability
+    return dielectric.background_index(setup) if mean is None else index_of(float(mean), volume)
+
+
+def _cavity_row(
+    setup: Setup, simulation: Simulation, bands: Bands, volume: float
+) -> dict[str, float | None]:
     """Returns the parameters of the cavity with the liquid in it. Of lifetimes, it is the least."""
+    cavity: Any = simulation.cavity
+    coupling, screening = simulation.light_matter, 1.0
+    if isinstance(coupling, PolarizableCoupling) and bands.polarizability is not None:
+        screening = dielectric.thermal_screening(coupling, cavity, float(bands.polarizability))
     lifetime = math.inf if cavity.lifetime is None else cavity.lifetime.min().item()
     return {
-        "frequency_cm": cavity.frequency.item() / WAVENUMBER,
+        "frequency_cm": cavity.frequency.item() / math.sqrt(screening) / WAVENUMBER,
         "lifetime_fs": lifetime / FEMTOSECOND if math.isfinite(lifetime) else None,
-        "coupling_au": cavity.coupling.item(),
+        "coupling_au": cavity.coupling.item() / screening,
         "times_physical": dielectric.times_physical(setup, cavity, volume),
-        "refractive_index": dielectric.background_index(setup),
+        "refractive_index": _index(setup, bands, volume),
     }
 
 
@@ -167,7 +181,7 @@ def _band_rows(
 ) -> list[dict[str, float | None]]:
     """Returns a dict for each band. Measured bands get the Verlet shift, as a run would show."""
     seen = 2 / timestep * (bands.frequency * timestep / 2).asin()
-    index = dielectric.background_index(setup)
+    index = _index(setup, bands, volume)
     enhanced = dielectric.local_field(setup, index) ** 2 * bands.strength
     plasma = ((4 * math.pi * enhanced / volume).sqrt() / WAVENUMBER).tolist()
     volume_per_molecule = volume / setup.config.molecules.total_count

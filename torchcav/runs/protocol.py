@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -114,7 +113,7 @@ def run(
     resumed = on_root(holds_run)
     setup = setup.with_kick_default(resumed and on_root(partial(_keeps_bare_kick, folder, setup)))
     if resumed and setup.config.molecules.pressure:
-        setup = replace(setup, found_cell=on_root(partial(_stored_cell, folder)))
+        setup = setup.with_cell(on_root(partial(_stored_cell, folder)))
     setup = at_pressure(setup, communicator)
     simulation = with_settings(build(setup, with_start=not resumed), notify=log.pending.append)
     _expect_same_models(simulation, communicator)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.dynamics.rollout import rollout
 from torchcav.errors import BlowUpError
 from torchcav.simulation import Simulation, system_of
@@ -96,6 +97,8 @@ class Recorder:
             observed[name] = all_gather(x.flatten(0, 1)).unflatten(0, x.shape[:2]) if split else x
         frames = {name: observed[name] for name in ("photon_q", "photon_p")}
         frames["dipole"] = observed["own_properties"][..., :3]
+        if isinstance(self._system.light_matter, PolarizableCoupling):
+            frames["polarizability"] = observed["own_properties"][..., 3:].unflatten(-1, (3, 3))
         inputs = "own_energies", "own_properties", "photon_q", "photon_p"
         size = self._batch if self._terms.evaluator.coupling.takes_any_replicas() else 1
         energies = self._in_batches(self._terms.totals, size, [observed[name] for name in inputs])

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcav.analysis.flight import Track
 from torchcav.analysis.photon_energy import PhotonEnergy
+from torchcav.analysis.raman import RamanSpectra
 from torchcav.analysis.spectra import Dispersion, Spectrum
 from torchcav.analysis.transport import SpaceTime
 from torchcav.formats.files import write_table
@@ -14,7 +15,8 @@ from torchcav.formats.files import write_table
 REPORT_FILE = "report.html"
 ANALYSIS_FILE = re.compile(
     r"(spectrum_(dipole(_[xyz]+)?|mode(_\d+){1,3})|dispersion(_ly_\d+(_order_\d+)?)?"
-    rf"|(photon_energy|transport_[xy])(_bare)?|optics)\.(csv|png)|{re.escape(REPORT_FILE)}"
+    rf"|(photon_energy|transport_[xy])(_bare)?|optics|raman)\.(csv|png)"
+    rf"|{re.escape(REPORT_FILE)}"
 )
 
 
@@ -23,6 +25,19 @@ def write_spectrum(path: Path, spectrum: Spectrum) -> None:
     relative = spectrum.intensity / (spectrum.intensity.max() or 1.0)
     rows = np.column_stack((spectrum.frequency_cm, relative, spectrum.intensity))
     write_table(path, ["frequency_cm", "intensity_relative", "intensity_au"], rows)
+
+
+def write_raman(path: Path, raman: RamanSpectra) -> None:
+    """Writes the Raman spectra of one box in atomic units, and their depolarization ratio."""
+    columns = {
+        "frequency_cm": raman.frequency_cm,
+        "isotropic_au": raman.isotropic.intensity,
+        "anisotropic_au": raman.anisotropic.intensity,
+        "parallel_au": raman.parallel,
+        "perpendicular_au": raman.perpendicular,
+        "depolarization": raman.depolarization,
+    }
+    write_table(path, list(columns), np.column_stack(list(columns.values())))
 
 
 def write_dispersion(path: Path, dispersion: Dispersion) -> None:

@@ -23,6 +23,7 @@ UNITS = {
     "photon_q": "bohr*m_e^0.5",
     "photon_p": "hbar/(bohr*m_e^0.5)",
     "dipole": "e*bohr",
+    "polarizability": "bohr^3",
     "energy": "hartree",
     "heat": "hartree",
     "work": "hartree",

@@ -11,13 +11,14 @@ from torchcav.analysis.optical_constants import OpticalConstants
 from torchcav.analysis.spectra import LEAST_FRAMES, RESOLUTION_CM, Spectrum
 from torchcav.cavity.modes import PlanarCavity
 from torchcav.config import dielectric
+from torchcav.config.polarizability import index_of
 from torchcav.config.setup import Setup
 from torchcav.config.sources import Source
 from torchcav.errors import InputError, Notice
+from torchcav.storage.boxes import box_groups
 from torchcav.storage.run import Run
 from torchcav.units import KELVIN, WAVENUMBER
 
-_BOXES_AT_ONCE, _LEAST_SAMPLES = 64, 8
 _TEMPERATURE_TOLERANCE = 0.05
 
 
@@ -35,8 +36,8 @@ def optical_constants(
 
     Args:
         run: a `Run`, or the folder that holds one.
-        refractive_index: the index n∞ that the electrons give the liquid. By default it is the one
-            in the run's config, or else 1.
+        refractive_index: the index n∞ that the electrons give the liquid. By default it follows
+            from the mean of a learned polarizability. Or it is that in the run's config, or else 1.
         local_field: whether to multiply the dipole by Lorentz's factor (n∞² + 2)/3. By default that
             is done only for a dipole that was learned for isolated molecules.
         resolution_cm: the full width, in cm⁻¹, of the Gaussian that smooths the spectrum.
@@ -74,7 +75,7 @@ def measure_liquid(
         raise InputError("at 0 K there are no thermal fluctuations to give optical constants")
     if len(run.time) < LEAST_FRAMES:
         raise InputError(f"a spectrum needs {LEAST_FRAMES} frames or more, got {len(run.time)}")
-    index = dielectric.background_index(setup) if index is None else index
+    index = _own_index(run, setup) if index is None else index
     if not 1 <= index < 10:
         raise InputError(f"a liquid's refractive index must be from 1 to below 10, got {index}")
     factor, axes = dielectric.local_field(setup, index, local_field), _uncoupled_axes(run)
@@ -126,12 +127,16 @@ def _uncoupled_axes(run: Run) -> list[int]:
 
 def _signals(run: Run, axes: list[int]) -> Iterator[Any]:
     """Yields independent samples `[time, box, axis]`, scaled to have the spectrum of one axis."""
-    trajectories, _, boxes = run.dipole.shape[:3]
-    groups = max(math.ceil(boxes / _BOXES_AT_ONCE), min(boxes, _LEAST_SAMPLES // trajectories))
-    for trajectory in range(trajectories):
-        for group in np.array_split(np.arange(boxes), groups):
-            dipoles = run.dipole[trajectory, :, int(group[0]) : int(group[-1]) + 1][..., axes]
-            yield dipoles.astype(np.float64) / math.sqrt(dipoles[0].size)
+    for group in box_groups(run.dipole):
+        yield group[..., axes] / math.sqrt(group.shape[1] * len(axes))
+
+
+def _own_index(run: Run, setup: Setup) -> float:
+    """Returns the index n∞ from the mean polarizability in the run, or else from its config."""
+    if run.polarizability is None:
+        return dielectric.background_index(setup)
+    traces = (np.trace(x, axis1=-2, axis2=-1).mean(0) for x in box_groups(run.polarizability))
+    return index_of(float(np.concatenate(list(traces)).mean()) / 3, float(np.prod(run.cell)))
 
 
 def _doubts(run: Run, setup: Setup, temperature: float, resolution_cm: float) -> Iterator[str]:

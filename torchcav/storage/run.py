@@ -24,6 +24,7 @@ from torchcav.config.sources import Source
 from torchcav.errors import InputError
 from torchcav.state import State
 from torchcav.storage import hdf5
+from torchcav.storage.boxes import box_sums
 from torchcav.storage.checkpoint import load_checkpoint
 from torchcav.storage.opened_run import OpenedRun, run_id
 from torchcav.storage.run_file import RUN_FILE
@@ -60,6 +61,8 @@ class Run:
             polarization, x or y.
         photon_p: the photon momenta, `[trajectory, time, mode, 2]`.
         dipole: the dipole of each box, `[trajectory, time, box, 3]`, in e·bohr.
+        polarizability: that of each box, `[trajectory, time, box, 3, 3]`, in bohr³. It is None
+            unless `molecules.polarizability` named a learned surface.
         energies: a dict of the parts of the energy that `Simulation.energies` names, each
             `[trajectory, time]`.
         heat: the energy that thermostats and losses have added since the frame before,
@@ -112,6 +115,8 @@ class Run:
             self.photon_q = StoredArray(opened, file["photon_q"], *size)
             self.photon_p = StoredArray(opened, file["photon_p"], *size)
             self.dipole = StoredArray(opened, file["dipole"], *size)
+            tensors = file.get("polarizability")
+            self.polarizability = None if tensors is None else StoredArray(opened, tensors, *size)
             self.energies = {k: StoredArray(opened, v, *size) for k, v in file["energy"].items()}
             self.heat = StoredArray(opened, file["heat"], *size)
             self.work = StoredArray(opened, file["work"], *size)
@@ -233,15 +238,9 @@ class Run:
         components = [number for number, axis in enumerate("xyz") if axis in axes]
         if not 0 < len(components) == len(axes):
             raise InputError(f'the axes must be some of x, y and z, as in "xy", got {axes!r}')
-        frames, boxes = self.dipole.shape[1:3]
-        step = max(1, 10**6 // boxes)
-        roots = np.sqrt(self.config.get("cavity", {}).get("weights") or np.ones(boxes))
-
-        def total(n: int) -> NDArray[np.float64]:
-            parts = [roots @ self.dipole[n, t : t + step] for t in range(0, frames, step)]
-            return np.concatenate(parts)[:, components]
-
-        return Spectrum.of(map(total, range(len(self.dipole))), self._interval(), resolution_cm)
+        weights = self.config.get("cavity", {}).get("weights") or np.ones(self.dipole.shape[2])
+        totals = (total[:, components] for total in box_sums(self.dipole, np.sqrt(weights)))
+        return Spectrum.of(totals, self._interval(), resolution_cm)
 
     def photon_spectrum(self, mode: Mode = 1, resolution_cm: float = RESOLUTION_CM) -> Spectrum:
         """Computes the spectrum of one mode's photon coordinate, whose peaks are the polaritons.
@@ -400,26 +399,3 @@ class Run:
         """Returns the time between frames."""
         self._expect_frames()
         return self.time[1]
-
-
-def open_run(folder: Source, *, partial: bool = False) -> Run:
-    """Opens a stored run for reading. The run may still be going on.
-
-    An unfinished run shows its finished trajectories or, if it has none yet, what there is of the
-    first ones. Open it again to see the frames that were written since.
-
-    Args:
-        folder: the folder that `run` or `torchcav run` wrote, or the path of its `run.h5`.
-        partial: whether to show all trajectories that were begun, cut to the length of the
-            shortest.
-
-    Returns:
-        The `Run`. Its large arrays are read from the disk only when they are used.
-
-    Example:
-        ```python
-        run = tc.open("out/demo")
-        print(run.complete, run.dipole.shape, run.time[-1] / tc.units.PICOSECOND)
-        ```
-    """
-    return Run(folder, partial)

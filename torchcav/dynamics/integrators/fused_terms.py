@@ -58,7 +58,9 @@ class FusedTerms:
     def remember(self, state: State, found: ByProducts) -> None:
         """Keeps the kernels' energies and dipoles, and the other energies, for the observers."""
         self._energies |= {self._on_kernel: found.energy, self._learned: found.learned_energy}
-        values = CachedValues(found.dipoles, [self._energies[x] for x in self._evaluator.terms])
+        # The kernels know of no other property of a box than its dipole.
+        known = found.dipoles if self._evaluator.coupling.light_matter is None else None
+        values = CachedValues(known, [self._energies[x] for x in self._evaluator.terms])
         self._evaluator.remember(state.positions, state.photon_q, values)
 
     def _other_forces(self, positions: Tensor, pair_weight: float) -> Tensor | None:
