@@ -34,7 +34,7 @@ def _write_cell(edges: tuple[Quantity, ...]) -> str | list[str]:
 
 Cell = Annotated[tuple[Any, ...], PlainValidator(_read_cell), PlainSerializer(_write_cell)]
 Density = Annotated[Quantity, WithUnit(units.DENSITY)]
-Pressure = Annotated[Quantity, WithUnit(units.Kind("a pressure", "1 atm", ("hartree/bohr^3",)))]
+Pressure = Annotated[Quantity, WithUnit(units.PRESSURE)]
 Temperature = Annotated[Quantity, WithUnit(units.TEMPERATURE, "zero or positive")]
 
 
