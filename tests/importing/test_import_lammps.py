@@ -205,25 +205,31 @@ def test_files_as_people_save_them(save, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("nvt temp 280 280 100", "shake 1e-4 20 0 b 1", "in.lmp, line 16: fix shake is not supp"),
-        ("all nvt", "all npt", "in.lmp, line 16: fix npt is not supported"),
-        ("all nvt", "solvent nvt", "on the group solvent"),
-        ("zlo zhi", "zlo zhi\n0.5 0 0 xy xz yz", "box.data, line 14: a triclinic cell"),
-        ("3 atom types", "3 atom types\n2 impropers", "box.data, line 5: a model with impropers"),
-        ("style opls", "style charmm", "in.lmp, line 12: dihedral_style charmm is not"),
-        ("lj/cut/coul/long", "hybrid lj/cut/coul/long", "line 7: pair_style hybrid is not"),
-        ("lj/cut/coul/long", "lj/cut/coul/cut", "pair_style lj/cut/coul/cut is not"),
-        ("lj/cut/coul/long", "lj/cut", "the charges do not interact"),
+        ("all nvt", "all npt", "in.lmp, line 16: fix npt without one pressure"),
+        ("all nvt", "solvent nvt", "there is no group solvent"),
+        ("fix 1 all", "group g type 1 3\nfix 1 g", "no fix moves 16 of the atoms"),
+        ("fix 1 all", "group g region r\nfix 1 g", "line 16: .* group of style region"),
+        ("nvt temp 280 280 100", "novel 1", "line 16: .* not know fix novel.* Remove the line"),
+        ("nvt temp 280 280 100", "gcmc 1", "what fix gcmc makes .* write_data"),
+        ("zlo zhi", "zlo zhi\n0.5 0 0 xy xz yz", "box.data, line 14: .* triclinic.* --density"),
+        ("3 atom types", "3 atom types\n2 impropers", "promises 2 impropers"),
+        ("style opls", "style charmm", "terms.lmp, line 10: expected a whole number"),
+        ("lj/cut/coul/long", "hybrid lj/cut/coul/long", "line 2: .* has no part '0.066'"),
         ("kspace_style pppm 1e-4", "", "needs a kspace_style"),
         ("pppm 1e-4", "pppm 1e-4\nkspace_modify slab 3", "kspace_modify slab"),
         ("units real", "units lj", "units lj is not"),
         ("units real", "", "must state units"),
-        ("units real", "units real\nboundary p p f", "boundary p p f"),
+        ("units real", "units real\nboundary p p f", "line 3: the cell is not periodic"),
         ("timestep 0.5", "neigh_modify exclude type 1 2", "neigh_modify exclude"),
-        ("timestep 0.5", "shell touch made", "line 17: the command shell is not"),
-        ("timestep 0.5", "replicate 2 2 2", "the command replicate"),
-        ("run 100", "run 100\npair_coeff * * 0 0", "line 20: pair_coeff after a run"),
-        ("0.03 2.5", "0.03 2.5 6", "terms.lmp, line 3: a cutoff for one pair"),
+        ("read_data", "shell touch made\nread_data", "line 13: .* Run it yourself"),
+        ("read_data", "read_restart", "lmp -restart2data box.data"),
+        ("timestep 0.5", "replicate 100 100 100", "limit for a box is 500000"),
+        ("timestep 0.5", "delete_atoms overlap 1 all all", "write_data"),
+        ("timestep 0.5", "python f invoke", "line 17: .* not know the command python"),
+        ("timestep 0.5", "change_box all x scale $(pe)", "line 17: cannot work out 'pe'"),
+        ("timestep 0.5", 'if "$(pe) > 0" then "mass 1 2"', "line 17: cannot work out 'pe'"),
+        ("timestep 0.5", "jump SELF nowhere", "there is no label 'nowhere'"),
+        ("0.03 2.5", "0.03 2.5 6", "in.lmp, line 7: .* cutoff for one pair of types"),
         ("0.03 2.5", "0,03 2.5", "terms.lmp, line 3: .* Write a decimal point"),
         ("pair_coeff 2 2 0.03 2.5", "", "no pair_coeff is given for type 2 2"),
         ("angle_coeff * 40 108", "", "box.data, line .*no angle_coeff is given for type 1"),
@@ -242,9 +248,7 @@ def test_files_as_people_save_them(save, tmp_path):
         (" 0.418 ", " 0.518 ", "net charge of 0.2 e"),
     ],
 )
-def test_what_would_change_the_physics_is_refused_by_place(
-    old, new, message, tmp_path, monkeypatch
-):
+def test_what_cannot_be_imported_is_refused_by_place(old, new, message, tmp_path, monkeypatch):
     monkeypatch.chdir(write_inputs(tmp_path, (old, new)))
     before = set(tmp_path.iterdir())
     with pytest.raises(tc.InputError, match=message):
@@ -260,7 +264,7 @@ def test_variables_and_quotes_are_read_as_lammps_reads_them(tmp_path):
     timestep 0.25
     mass $a ${c} $(v_c*4*dt+ln(1):%.3f)e1 '$a # kept' ${b} # $z"""
     (tmp_path / "in").write_text(text)
-    _, found = commands(tmp_path / "in", {})
+    _, found = commands(tmp_path / "in", {}, {"dt": 0.25}.get)
     assert found.words == ["2", "4.5", "4.5e1", "$a # kept", "x", "y"]
 
 

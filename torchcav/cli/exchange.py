@@ -1,5 +1,6 @@
 """The commands `torchcav import` and `torchcav export`, for the files of other programs."""
 
+import re
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -28,6 +29,15 @@ def import_(
         list[str] | None,
         typer.Option("--var", metavar="NAME=VALUE", help="Set a variable, as LAMMPS's -var does."),
     ] = None,
+    count: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]N", help="Pack a new box of N molecules, or of N of a species."
+        ),
+    ] = None,
+    density: Annotated[
+        str | None, typer.Option(metavar="D", help="Pack a new box at this density, with its unit.")
+    ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Convert the input files of i-PI and LAMMPS to a config.
@@ -39,12 +49,30 @@ def import_(
         raise InputError(f"--var takes NAME=VALUE, got {wrong[0]!r}")
     given = dict(text.split("=", 1) for text in variables or ())
     notes = import_inputs(
-        ipi, lammps, output, structure=structure, variables=given, overwrite=overwrite
+        ipi,
+        lammps,
+        output,
+        structure=structure,
+        variables=given,
+        overwrite=overwrite,
+        count=_count(count),
+        density=density,
     )
     for note in notes:
         say(f"note: {note}")
-    say(f"Wrote {output}, and its force field and start state beside it.")
+    say(f"Wrote {output}, with its force field and any start state beside it.")
     say(f"Next: torchcav check {shlex.quote(str(output))}")
+
+
+def _count(texts: list[str] | None) -> int | dict[str, int] | None:
+    """Parses the values of --count, which are either one N or any number of NAME=N."""
+    if not texts:
+        return None
+    found = {name: number for name, _, number in (text.rpartition("=") for text in texts)}
+    is_mixed_up = len(found) < len(texts) or ("" in found and len(found) > 1)
+    if is_mixed_up or not all(re.fullmatch(r"[0-9]{1,9}", number) for number in found.values()):
+        raise InputError(f"--count takes one whole number, or NAME=N for each species, got {texts}")
+    return int(found[""]) if "" in found else {name: int(n) for name, n in found.items()}
 
 
 def export(

@@ -133,7 +133,10 @@ def edges_of(values: Sequence[float], place: Place) -> list[float]:
     edges = list(map(float, values[::4] if len(values) == 9 else values[:3]))
     off = np.delete(values, [0, 4, 8]) if len(values) == 9 else np.subtract(values[3:], 90)
     if np.abs(off).max(initial=0) > 1e-4:
-        place.refuse("a triclinic cell")
+        place.refuse(
+            "a triclinic cell",
+            "Boxes are rectangular here, so equilibrate the liquid in such a cell.",
+        )
     if min(edges) <= 0:
         place.fail("the edges of the cell must be positive")
     return edges

@@ -26,10 +26,9 @@ class Place(NamedTuple):
         """Raises an `InputError` about this line."""
         raise InputError(f"{self}: {message}")
 
-    def refuse(self, what: str, advice: str = "") -> NoReturn:
-        """Raises an `InputError` which says that the feature `what` is not supported."""
-        reason = "and leaving it out would change the physics."
-        self.fail(f"{what} is not supported, {reason} {advice}".strip())
+    def refuse(self, what: str, advice: str) -> NoReturn:
+        """Raises an `InputError` which says that `what` is not supported, and what to do."""
+        self.fail(f"{what} is not supported. {advice}")
 
     def number(self, word: str) -> float:
         """Parses a finite number. Its exponent may be written with Fortran's D, as in 1.5D-3."""

@@ -41,7 +41,7 @@ class Node:
         """Returns the child that has one of these tags, or None. A second one is refused."""
         found = self.all(*tags)
         if len(found) > 1:
-            found[1].place.refuse(f"a second <{found[1].tag}> in <{self.tag}>")
+            found[1].place.refuse(f"a second <{found[1].tag}> in <{self.tag}>", "Keep only one.")
         return found[0] if found else None
 
     def need(self, *tags: str) -> "Node":

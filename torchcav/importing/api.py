@@ -16,6 +16,8 @@ def import_inputs(
     structure: Source | None = None,
     variables: Mapping[str, object] | None = None,
     overwrite: bool = False,
+    count: int | Mapping[str, int] | None = None,
+    density: str | None = None,
 ) -> list[str]:
     r"""Converts the input files of LAMMPS and i-PI to a config, as `torchcav import` does.
 
@@ -30,6 +32,9 @@ def import_inputs(
             positions in the LAMMPS data file. It cannot be given together with `ipi`.
         variables: values for the variables of the script, as LAMMPS's `-var` gives them.
         overwrite: whether existing files may be replaced.
+        count: the number of molecules in a newly packed box, in place of the input's box. A mixture
+            keeps its proportions, unless this is a dict with the number of each species.
+        density: the density of a newly packed box, such as "0.87 g/cm^3".
 
     Returns:
         Notes on where the imported run differs from the original one. The config repeats them as
@@ -56,11 +61,13 @@ def import_inputs(
         ```
     """
     from torchcav.importing.importer import import_files
+    from torchcav.importing.typed_system import Liquid
 
     def path(name: Source | None) -> Path | None:
         return None if name is None else Path(name).expanduser()
 
     given = {name: str(value) for name, value in (variables or {}).items()}
     script, config = Path(lammps).expanduser(), Path(output).expanduser()
+    liquid = Liquid(count, density)
     with torch.device("cpu"), torch.inference_mode(False):
-        return import_files(path(ipi), script, config, path(structure), given, overwrite)
+        return import_files(path(ipi), script, config, path(structure), given, overwrite, liquid)

@@ -2,36 +2,18 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
-from torchcav.config.rounding import charge_rounding
 from torchcav.formats.ipi_files import Beads
-from torchcav.importing.coefficients import stored
 from torchcav.importing.ipi_masses import HYDROGENS, masses_by_label, masses_of
-from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_system import LammpsSystem
+from torchcav.importing.typed_system import Atom
 from torchcav.structures.start import element_of
 from torchcav.units import DALTON
 
 _SAME_MASS = 0.015  # in u. Tables of masses differ by less, but CH2 and N differ by more.
-
-
-class Atom(NamedTuple):
-    """The properties of one atom. Atoms that are equal in all of them share a force-field type.
-
-    The mass is in u, and the charges are in e.
-    """
-
-    lammps_type: int
-    element: str
-    mass: float
-    charge: float
-    dipole_charge: float | None
 
 
 def atoms_of(
@@ -46,11 +28,9 @@ def atoms_of(
         dipole: the charges for the dipole, if they differ from those of the force field.
     """
     data, changed = system.data, set()
-    charges = _neutral(data.charges, system)
-    dipole = dipole and _neutral(dipole, system)
     atoms, stated = [], masses_of(structure) / DALTON if structure else None
     for n, kind in enumerate(data.atom_types):
-        (mass,) = stored(system, data.place, "mass", kind)
+        mass = system.mass(kind)
         label = structure.labels[n] if structure else _label_with(mass)
         element = "H" if label in HYDROGENS else element_of(label)
         in_ipi = mass if label == "X" else math.nan
@@ -58,13 +38,13 @@ def atoms_of(
             if element not in atomic_numbers and math.isnan(stated[n]):
                 structure.place.fail(f"the label {label!r} names no element, and has no mass")
             in_ipi = float(stated[n])
-            element = element if element in atomic_numbers else element_of(_label_with(in_ipi))
+            element = element if element in atomic_numbers else element_with(in_ipi)
         if math.isnan(in_ipi):
             in_ipi = HYDROGENS.get(label) or _unlisted_mass(label, element, mass)
         if under_ipi and abs(in_ipi / mass - 1) > 1e-7:
             changed.add(f"{in_ipi:.7g} u for {label}, where LAMMPS has {mass:.7g}")
             mass = float(f"{in_ipi:.8g}")
-        atoms.append(Atom(kind, element, mass, charges[n], dipole[n] if dipole else None))
+        atoms.append(Atom(kind, element, mass, data.charges[n], dipole[n] if dipole else None))
     if changed:
         guessed = "" if structure else ", taking each atom for the element of its mass"
         system.notes.append(f"i-PI's masses count{guessed}: {'; '.join(sorted(changed))}.")
@@ -76,10 +56,9 @@ def atoms_of(
     return atoms
 
 
-def has_ions(data: DataFile, atoms: Sequence[Atom]) -> bool:
-    """Returns whether any molecule has a net charge, in the force field or in the dipole."""
-    charges = np.array([(atom.charge, atom.dipole_charge or 0.0) for atom in atoms])
-    return any(np.abs(charges[own].sum(0)).max() > 1e-6 for own in data.molecules)
+def element_with(mass: float) -> str:
+    """Returns the element that has this mass in u, or else "X"."""
+    return element_of(_label_with(mass))
 
 
 def _label_with(mass: float) -> str:
@@ -97,32 +76,3 @@ def _unlisted_mass(label: str, element: str, in_lammps: float) -> float:
     if abs(number - natural) < 0.2 * natural:  # an isotope. Other numbers only tell atoms apart.
         return in_lammps if abs(in_lammps - number) < 0.1 else float(number)
     return in_lammps if math.isnan(natural) else natural
-
-
-def _neutral(charges: Sequence[float], system: LammpsSystem) -> list[float]:
-    """Removes from each molecule a net charge that is so small that it comes from rounding.
-
-    Such a charge would make the molecule an ion, and ions are left out of the dipole.
-    """
-    result, largest = list(charges), 0.0
-    for atoms in system.data.molecules:
-        net, charged = sum(charges[atom] for atom in atoms), [n for n in atoms if charges[n]]
-        if 1e-9 < abs(net) <= charge_rounding(len(atoms)):
-            largest = max(largest, abs(net))
-            for atom in charged:
-                result[atom] = round(charges[atom] - net / len(charged), 12)
-    if largest:
-        system.notes.append(
-            f"rounding left a net charge of up to {largest:.2g} e on a molecule. It was taken "
-            "evenly off the charged atoms, so that the dipole does not depend on the origin."
-        )
-    return result
-
-
-def unique_names(stems: Sequence[str]) -> list[str]:
-    """Makes names unique by numbering those that occur more than once, as in O_1 and O_2."""
-    total, seen, names = Counter(stems), Counter[str](), []
-    for stem in stems:
-        seen[stem] += 1
-        names.append(stem if total[stem] == 1 else f"{stem}_{seen[stem]}")
-    return names

@@ -10,27 +10,24 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from torchcav.importing.coefficients import rest_value
-from torchcav.importing.lammps_system import LammpsSystem
+from torchcav.importing.typed_system import Term
+from torchcav.units import ANGLE, LENGTH
 
 _FITTING = 0.8, 1.25  # the allowed range of a distance, as a multiple of its rest length
 _ATTEMPTS = 10
 
-Terms = Sequence[tuple[str, int, tuple[int, ...]]]
 
-
-def shape_of(system: LammpsSystem, terms: Terms, candidates: Iterable[np.ndarray]) -> np.ndarray:
+def shape_of(terms: Sequence[Term], candidates: Iterable[np.ndarray]) -> np.ndarray:
     """Returns the positions `[atom, 3]` of one molecule, with its first atom at the origin.
 
     The result is the first candidate that fits the rest lengths and angles. If none does, the last
     candidate is shaken at random and relaxed by L-BFGS.
 
     Args:
-        system: the LAMMPS system, which gives the rest lengths and angles.
-        terms: the molecule's terms, bonds first, each as its kind, its type number and its atoms.
-        candidates: unwrapped molecules, each `[atom, 3]` in the script's unit of length.
+        terms: the molecule's terms, bonds first, with its atoms counted from 0.
+        candidates: unwrapped molecules, each `[atom, 3]` in bohr.
     """
-    wanted = _distances(system, terms)
+    wanted = _distances(terms)
     first, second = np.array(list(wanted), int).reshape(-1, 2).T
     lengths = np.array(list(wanted.values()))
 
@@ -61,19 +58,19 @@ def shape_of(system: LammpsSystem, terms: Terms, candidates: Iterable[np.ndarray
     return best - best[0]
 
 
-def _distances(system: LammpsSystem, terms: Terms) -> dict[tuple[int, ...], float]:
+def _distances(terms: Sequence[Term]) -> dict[tuple[int, ...], float]:
     """Returns the rest distances between bonded atoms, and between the ends of each angle."""
     bonds: dict[tuple[int, ...], float] = {}
     across = {}
-    for name, kind, atoms in terms:
-        if name == "dihedral":
-            continue
-        rest = rest_value(system, system.style_places[name], name, kind)
-        if name == "bond":
-            bonds[tuple(sorted(atoms))] = rest
+    for term in terms:
+        atoms = term.atoms
+        if term.table == "bonds":
+            bonds[tuple(sorted(atoms))] = term.constant("r0", LENGTH)
+        if term.table != "angles":
             continue
         a, b = (bonds.get(tuple(sorted(arm)), 0.0) for arm in (atoms[:2], atoms[1:]))
         if a and b:
-            square = a * a + b * b - 2 * a * b * math.cos(math.radians(rest))  # the law of cosines
+            cosine = math.cos(term.constant("theta0", ANGLE))
+            square = a * a + b * b - 2 * a * b * cosine
             across[tuple(sorted(atoms[::2]))] = math.sqrt(max(square, 0))
     return {pair: length for pair, length in (across | bonds).items() if length > 0}

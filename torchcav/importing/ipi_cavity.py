@@ -109,7 +109,10 @@ def read_cavity(socket: Node, folder: Path, photons: int, notes: list[str]) -> C
         return CavityInput(socket.place, cavity, 1, 1, copies, charges)
 
     if (constraint := socket.find("ph_constraint")) and constraint.text.casefold() != "none":
-        constraint.place.refuse(f"<ph_constraint> {constraint.text[:40]}")
+        constraint.place.refuse(
+            f"<ph_constraint> {constraint.text[:40]}",
+            "Every photon mode moves freely here. Set it to none.",
+        )
     (x, x_boxes, x_step), (y, y_boxes, y_step) = (_axis(socket, name) for name in "xy")
     if (points := x_boxes * y_boxes) != boxes:
         socket.place.fail(f"the grid has {points} points, but n_independent_bath is {boxes}")
@@ -154,7 +157,7 @@ def _excitations(socket: Node, along_x: int, modes: int, notes: list[str]) -> li
         if charge == 0:  # this is how it is switched off
             continue
         if waves:
-            advice = "cavity-md-ipi applies only the latter."
+            advice = "cavity-md-ipi applies only the latter, so remove one of the two."
             node.place.refuse(f"<{tag}> together with <excite_ph_cw>", advice)
         row, column = divmod(node.place.whole(f"{index:.12g}", 0, modes - 1), along_x)
         shared: dict[str, Any] = {"window": (start, end), "closed": True, "clock": (0.0, tick)}

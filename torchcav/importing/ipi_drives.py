@@ -61,16 +61,21 @@ def drive_tables(
 def check_fields(waves: Sequence[Wave], atoms: int, ions: bool) -> None:
     """Refuses a field on only some of the `atoms` atoms of a box, or on a box with `ions`.
 
-    In torchcav a field acts on the dipole of a whole box, and that dipole leaves out ions.
+    In torchcav a field acts on the dipole of a whole box, which leaves out net charges.
     """
     for wave in waves:
         if wave.atoms and set(wave.atoms[1]) != set(range(atoms)):
             wave.atoms[0].refuse(
                 f"a field on other atoms than all {atoms} of the box",
-                "[-1] means all, and a missing list the first three.",
+                "A field acts on the dipole of a whole box here, so write [-1]. That means all, "
+                "and a missing list the first three.",
             )
         if wave.mode is None and ions:
-            wave.place.refuse("a field on a box with ions", "Here no ion would feel it.")
+            wave.place.refuse(
+                "a field on a box with ions",
+                "A field acts on the dipole of a box here, so it would not push an ion's net "
+                "charge. Import without it, and write a [drives] table if you accept that.",
+            )
 
 
 def _check(wave: Wave, timestep: float, beads: int) -> None:

@@ -135,7 +135,10 @@ class _Initializer:
         if mode != "ase":
             return read_beads(path, mode, unit, cell_unit, kind, self._notes)
         if unit not in ("", "automatic", "ase", "angstrom"):
-            node.place.refuse(f"the unit {unit} for a file of mode ase")
+            node.place.refuse(
+                f"the unit {unit} for a file of mode ase",
+                "ASE's files are in Å, so leave the unit out.",
+            )
         frames = [record.atoms for record in read_records(path)]
         labels, last = frames[0].get_chemical_symbols(), frames[-1]
         if any(frame.get_chemical_symbols() != labels for frame in frames):

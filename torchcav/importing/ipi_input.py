@@ -15,6 +15,16 @@ from torchcav.importing.toml_text import quantity
 from torchcav.units import FEMTOSECOND, KELVIN
 
 _DEFAULT_STEPS = 1000
+_NOT_FROZEN = "Every atom moves here. Remove the tag."
+_ONE_STEP = "Remove the tag, and for multiple time stepping set dynamics.slow_every in the config."
+_INSTEAD = {
+    "hamiltonian_weights": "The one force acts in full here. Remove the tag.",
+    "bias_weights": "There is no bias here. Remove the tag.",
+    "fixatoms": _NOT_FROZEN,
+    "fixatoms_dof": _NOT_FROZEN,
+    "mts_weights": _ONE_STEP,
+    "nmts": _ONE_STEP,
+}
 _FIXCOM = (
     "i-PI holds the centre of mass still unless <fixcom> is False. That is left out: here it moves "
     "freely, which changes no dipole of neutral molecules, but adds to their displacements."
@@ -54,10 +64,13 @@ def read_ipi(path: Path) -> IpiInput:
     root.ignore("output", "verbosity", "threading", "floatformat", "safe_stride", "total_time")
     root.ignore("sockets_prefix")
     if (mode := root.attribute("mode", "md")) != "md":
-        root.place.refuse(f"the simulation mode {mode}")
+        root.place.refuse(f"the simulation mode {mode}", "Only plain dynamics is run, so use md.")
     for child in root.children:
         if child.tag.startswith("ff") and child.tag not in SOCKETS:
-            child.place.refuse(f"<{child.tag}>", f"It must be one of {', '.join(SOCKETS)}.")
+            child.place.refuse(
+                f"<{child.tag}>",
+                f"Forces must come from LAMMPS, so use one of {', '.join(SOCKETS)}.",
+            )
     socket, system = root.need(*SOCKETS), root.need("system")
     system.ignore("prefix")
     _check_forces(system.need("forces"))
@@ -70,7 +83,7 @@ def read_ipi(path: Path) -> IpiInput:
         _expect(ensemble, "hamiltonian_weights", [1.0])
         _expect(ensemble, "bias_weights")
         if (bias := ensemble.find("bias")) and bias.children:
-            bias.place.refuse("<bias>")
+            bias.place.refuse("<bias>", "Remove it, and add its energy from Python with add_term.")
     timestep, baths, lifetime = _motion(system.need("motion"), beads, notes)
     kelvin = _temperature(ensemble, drawn, bool(baths or lifetime), system.place, notes)
     dynamics: dict[str, Any] = {"temperature": f"{kelvin:.6g} K"}
@@ -79,7 +92,10 @@ def read_ipi(path: Path) -> IpiInput:
     if modes := system.find("normal_modes"):
         modes.ignore("transform", "fft_threads")  # a matrix or an FFT give the same
         if (propagator := modes.attribute("propagator", "exact")) != "exact":
-            modes.place.refuse(f"the propagator {propagator}")
+            modes.place.refuse(
+                f"the propagator {propagator}",
+                "A free ring polymer is propagated exactly here. Remove the attribute.",
+            )
 
     if root.find("total_steps") is None:
         notes.append(f"there is no <total_steps>, so the run has i-PI's {_DEFAULT_STEPS} steps.")
@@ -89,7 +105,11 @@ def read_ipi(path: Path) -> IpiInput:
         prng.ignore("state", "set_pos", "has_gauss", "gauss", "n_threads")
         seed = prng.whole("seed", -1, -1, 2**53)
     for place, what in root.unread():
-        place.refuse(what)
+        place.refuse(
+            what,
+            "The importer does not know it. Check its spelling, and remove it if you can do "
+            "without it.",
+        )
     dynamics |= ({"beads": beads} if beads > 1 else {}) | baths
     drives, steps = drive_tables(cavity.waves, timestep, beads, notes), left if left > 0 else total
     chosen = None if seed == -1 else seed
@@ -99,7 +119,7 @@ def read_ipi(path: Path) -> IpiInput:
 def _expect(parent: Node, tag: str, *harmless: list[float]) -> None:
     """Refuses the child `tag`, unless it is absent, is empty or holds `harmless` values."""
     if (node := parent.find(tag)) and numbers(node).tolist() not in (*harmless, []):
-        node.place.refuse(f"<{tag}>")
+        node.place.refuse(f"<{tag}>", _INSTEAD[tag])
 
 
 def _check_forces(forces: Node) -> None:
@@ -108,7 +128,10 @@ def _check_forces(forces: Node) -> None:
     force.ignore("forcefield", "name", "fd_epsilon")
     for key, harmless in (("weight", 1), ("nbeads", 0)):
         if force.place.number(force.attribute(key, str(harmless))) != harmless:
-            force.place.refuse(f"the attribute {key} of <force>")
+            force.place.refuse(
+                f"the attribute {key} of <force>",
+                "The one force acts in full on every bead here. Remove the attribute.",
+            )
     _expect(force, "mts_weights", [1.0])
 
 
@@ -148,7 +171,10 @@ def _motion(
     Times are in fs. The lifetime is None for a cavity without loss.
     """
     if (mode := motion.attribute("mode")) != "dynamics":
-        motion.place.refuse(f"<motion> of mode {mode}")
+        motion.place.refuse(
+            f"<motion> of mode {mode}",
+            "Only the mode dynamics is run. To minimize first, set dynamics.relax in the config.",
+        )
     _expect(motion, "fixatoms")
     _expect(motion, "fixatoms_dof")
     if (centre := motion.find("fixcom")) is None or centre.boolean():
@@ -157,7 +183,11 @@ def _motion(
     splitting = dynamics.attribute("splitting", "obabo")
     _expect(dynamics, "nmts", [1.0])
     if (ensemble := dynamics.attribute("mode", "nve")) not in ("nve", "nvt"):
-        dynamics.place.refuse(f"<dynamics> of mode {ensemble}")
+        dynamics.place.refuse(
+            f"<dynamics> of mode {ensemble}",
+            "A cavity run keeps its volume. Use nve or nvt, and for a density from a pressure set "
+            "molecules.pressure in the config.",
+        )
     timestep = float(f"{scalar(dynamics.need('timestep'), units.TIME) / FEMTOSECOND:.7g}")
     if timestep <= 0:
         dynamics.place.fail("the time step must be positive")
@@ -197,9 +227,17 @@ def _motion(
     if kind == "cavloss_langevin":
         return timestep, undamped, tau()
     if kind != "cavloss_multilangevin":
-        bath.place.refuse(f"the thermostat {kind[:40]}")
+        bath.place.refuse(
+            f"the thermostat {kind[:40]}",
+            "The baths here are Langevin's. Use langevin, pile_l, pile_g, cavloss_langevin or "
+            "cavloss_multilangevin.",
+        )
     tau_m, tau_l = tau("tau_m"), tau("tau_l")
     if tau_l > tau_m:
-        bath.place.refuse("a tau_l above tau_m")
+        bath.place.refuse(
+            "a tau_l above tau_m",
+            "The thermostat damps the photons too here, and their loss only adds to that. Raise "
+            "tau_m, or use cavloss_langevin.",
+        )
     # In torchcav the thermostat acts on the photons too, and the loss adds to it.
     return timestep, langevin(tau_m), 1 / (1 / tau_l - 1 / tau_m) if tau_l < tau_m else None

@@ -1,256 +1,328 @@
-"""Interprets the commands of a LAMMPS script, to find the system that the script would run."""
+"""Interprets the commands of a LAMMPS script, to find the system of its last run."""
 
-import re
+import math
 from collections.abc import Callable, Mapping
-from itertools import product
+from itertools import pairwise
 from pathlib import Path
 
 from torchcav.errors import InputError
 from torchcav.formats.text import Place
-from torchcav.importing.lammps_data import ATOM_STYLES, TERMS, DataFile, read_data
+from torchcav.importing.lammps_box import BoxBuilder, needs_lammps
+from torchcav.importing.lammps_data import ATOM_STYLES, TERMS
+from torchcav.importing.lammps_fixes import Fixes
 from torchcav.importing.lammps_script import Command, commands
-from torchcav.importing.lammps_system import CROSS_TERMS, STYLES, UNITS, LammpsSystem, Units
+from torchcav.importing.lammps_system import UNITS, LammpsSystem, SpecialBonds, Style, Units, bare
+from torchcav.importing.lammps_variables import UNKNOWN
+from torchcav.importing.nonbonded import MIXING_RULES
+from torchcav.importing.refusals import untranslatable
 
-_PAIR_STYLES = "lj/cut", "lj/cut/coul/long", "lj/cut/tip4p/long", "lj/class2", "lj/class2/coul/long"
 _SPECIAL: dict[str, tuple[list[float], list[float]]] = {
     "amber": ([0, 0, 0.5], [0, 0, 5 / 6]),
     "charmm": ([0, 0, 0], [0, 0, 0]),
     "dreiding": ([0, 0, 1], [0, 0, 1]),
     "fene": ([0, 1, 1], [0, 1, 1]),
 }
-_THERMOSTATS = "nvt", "langevin", "temp/berendsen", "temp/csvr", "temp/csld", "temp/rescale"
-_ONLY_SETTING = {"boundary": "p p p", "dimension": "3", "run_style": "verlet"}
-_REFUSED = {"neigh_modify": {"exclude", "include"}, "kspace_modify": {"slab", "wire", "compute"}}
-_AFTER_A_RUN = "run", "minimize", "fix", "velocity", "timestep", "neigh_modify"
+_YES = "yes", "on", "true", "1"
+_BUILDING = "read_dump", "delete_atoms", "delete_bonds", "create_bonds"
+# These leave the atoms and the force field as they are. They need not know all their arguments.
+_PROTOCOL = "run", "minimize", "fix", "unfix", "velocity", "group", "region", "lattice", "shell"
+_HARMLESS_IN_SHELL = "mkdir", "rm", "rmdir", "echo", "date", "ls", "pwd"
+_GRAM_PER_CM3 = {"angstrom": 1.66053907, "bohr": 1.66053907 / 0.529177211**3}  # of 1 u per length³
 
 
 def read_lammps(path: Path, variables: Mapping[str, str]) -> LammpsSystem:
-    """Reads a LAMMPS script and its data file. `variables` act as LAMMPS's -var does."""
-    reader, ran = _Interpreter(LammpsSystem(path)), False
-    for command in commands(path, variables):
-        if ran and command.name not in _AFTER_A_RUN:
-            command.place.refuse(f"{command.name} after a run", "Import one stage at a time.")
-        ran |= command.name == "run"
-        reader.obey(command)
-    if reader.data is None or reader.units is None:
-        raise InputError(f"{path} has no read_data")
-    reader.system.data, reader.system.units = reader.data, reader.units
-    return reader.system
+    """Reads a LAMMPS script and the files that it names. `variables` act as LAMMPS's -var does."""
+    reader, waiting, ran = _Interpreter(path), list[Command](), False
 
+    def measure(name: str) -> float | None:
+        if name == "dt":
+            steps = [
+                x.place.number(x.words[0]) for x in waiting if x.name == "timestep" and x.words
+            ]
+            return steps[-1] if steps else reader.timestep()
+        stale = any(x.name not in _PROTOCOL for x in waiting)
+        return None if stale else reader.measure(name, ran and reader.system.pressure is not None)
 
-def _bare(style: str) -> str:
-    """Returns a style in lower case, without the suffix of an accelerator package."""
-    return re.sub(r"/(omp|opt|gpu|intel|kk(/host|/device)?)$", "", style.casefold())
-
-
-def _one_of(place: Place, name: str, words: list[str], *allowed: str) -> str:
-    """Returns the arguments of the command `name` as one string, which must be `allowed`."""
-    if (given := " ".join(words).casefold()) not in allowed:
-        place.refuse(f"{name} {given[:60]}", f"It must be {' or '.join(allowed)}.")
-    return given
+    for command in commands(path, variables, measure):
+        if command.name == "quit" and command.problem and not ran:
+            raise command.problem
+        if command.name == "quit" or (command.name == "clear" and ran):
+            if command.problem or command.name == "clear":
+                reason = "it depends on a result" if command.problem else "a new simulation begins"
+                reader.system.notes.append(
+                    f"the script is read up to line {command.place.line} of "
+                    f"{command.place.path.name}, where {reason}."
+                )
+            break
+        if command.name == "clear":
+            reader = _Interpreter(path)
+            continue
+        # What follows the last run acts on no dynamics, so it waits until there is another.
+        waiting.append(command)
+        runs = command.name == "run" and command.words[:1] != ["0"]
+        if runs or not ran:
+            for each in waiting:
+                reader.obey(each, ran)
+            waiting.clear()
+        ran |= runs
+    if unused := sorted({x.name[:40] for x in waiting}.difference(_PROTOCOL)):
+        reader.system.notes.append(f"what follows the last run is left out: {', '.join(unused)}.")
+    return reader.finished()
 
 
 class _Interpreter:
-    """Applies commands to a `LammpsSystem`. The method `_do_NAME` handles the command NAME."""
+    """Applies commands to a `LammpsSystem`. The method `do_NAME` handles the command NAME."""
 
-    def __init__(self, system: LammpsSystem) -> None:
-        self.system = system
-        self.units: Units | None = None
-        self.data: DataFile | None = None
-        self.has_thermostat = False
+    def __init__(self, script: Path) -> None:
+        self.system = LammpsSystem(script)
+        self._box = BoxBuilder(self.system)
+        self._fixes = Fixes(self.system, self._box)
+        self._units: Units | None = None
+        self._shell: Place | None = None
+        self._not_periodic: Place | None = None
+        self._inner_steps, self._ran = 1, False
 
-    def obey(self, command: Command) -> None:
-        """Applies one command, or refuses it if it is not supported."""
-        place, name, words = command
-        term, _, role = name.partition("_")
-        method: Callable[..., None] | None = getattr(self, f"_do_{name}", None)
+    def timestep(self) -> float | None:
+        """Returns the time step so far, in the script's units."""
+        return self.system.timestep or (self._units.timestep if self._units else None)
+
+    def measure(self, name: str, size_unknown: bool) -> float | None:
+        """Returns a property of the box that a formula may use, or None if it is not known."""
+        if (data := self._box.built) is None or self._units is None:
+            return None
+        mass = sum(self.system.masses.get(kind, math.nan) for kind in data.atom_types)
+        known = {"atoms": len(data.ids), "count(all)": len(data.ids), "mass(all)": mass}
+        if not size_unknown:
+            volume = float(data.cell.prod())
+            known |= {"vol": volume, "density": mass / volume * _GRAM_PER_CM3[self._units.length]}
+            for axis, low, edge in zip("xyz", data.low, data.cell, strict=True):
+                known |= {f"l{axis}": edge, f"{axis}lo": low, f"{axis}hi": low + edge}
+        return None if math.isnan(value := known.get(name, math.nan)) else float(value)
+
+    def obey(self, command: Command, ran: bool) -> None:
+        """Applies one command. `ran` says whether a run has come before it."""
+        place, name, words, problem = command
+        self._ran = ran
+        if problem and name not in (*_PROTOCOL, "change_box"):
+            raise problem
+        kind, _, role = name.partition("_")
+        owners = (getattr(x, f"do_{name}", None) for x in (self, self._box, self._fixes))
+        method: Callable[..., None] | None = next(filter(None, owners), None)
         try:
-            if term in (*TERMS, "improper") and role in ("style", "coeff"):
-                (self._style if role == "style" else self._coefficients)(place, term, words)
-            elif name in _ONLY_SETTING:
-                _one_of(place, name, words, _ONLY_SETTING[name])
-            elif name in _REFUSED:
-                if found := _REFUSED[name] & set(map(str.casefold, words)):
-                    place.refuse(f"{name} {min(found)}")
+            if kind in ("pair", *TERMS) and role == "style":
+                self._style(place, kind, words)
+            elif name == "mass" or (kind in ("pair", *TERMS) and role == "coeff"):
+                self._coefficients(command, {})
             elif method:
                 method(place, words)
+            elif name in _BUILDING:
+                needs_lammps(place, name)
             else:
-                place.refuse(f"the command {name[:40]}", "Scripts are read, and never executed.")
+                place.fail(
+                    f"the importer does not know the command {name[:40]}, and executes nothing. "
+                    "Remove the line if it changes neither the atoms nor the forces."
+                )
         except IndexError:
             place.fail(f"{name} has too few arguments")
+        except InputError as error:
+            raise (problem if problem and UNKNOWN in str(error) else error) from None
+        if ran and name not in (*_PROTOCOL, "timestep", "neigh_modify", "change_box"):
+            self.system.notes.append(
+                "the script changes between its runs. The last one is imported."
+            )
 
-    def _data(self, place: Place) -> DataFile:
-        return self.data or place.fail("this must come after read_data")
+    def finished(self) -> LammpsSystem:
+        """Returns the system, once all commands have been obeyed."""
+        system, data = self.system, self._box.built
+        if data is None or self._units is None:
+            raise InputError(f"{system.script} has no read_data, and no create_box")
+        if not data.ids:
+            data.place.fail("there are no atoms")
+        system.data, system.units = data, self._units
+        system.timestep = (self.timestep() or 0.0) / self._inner_steps
+        self._fixes.finish()
+        if place := self._not_periodic or data.tilted:
+            fault = "is not periodic in all directions" if self._not_periodic else "is triclinic"
+            system.odd_cell = InputError(
+                f"{place}: the cell {fault}, and torchcav's boxes are periodic and rectangular. "
+                "To have the molecules packed into such a box, give a --density, and any --count."
+            )
+        return system
 
-    def _types(self, place: Place, kind: str, word: str) -> range:
-        """Parses a type number or a range of types, such as "2", "*", "2*" or "1*3"."""
-        most, (low, star, high) = self._data(place).types[kind], word.partition("*")
-        first = place.whole(low, 1, most) if low else 1
-        return range(first, (place.whole(high, 1, most) if high else most if star else first) + 1)
+    def do_units(self, place: Place, words: list[str]) -> None:
+        if (name := words[0].casefold()) not in UNITS:
+            cause = "Reduced units give no frequency. " * (name == "lj")
+            place.refuse(f"units {name[:40]}", f"{cause}Convert the input to {' or '.join(UNITS)}.")
+        self._units, self.system.timestep = UNITS[name], None
 
-    def _do_clear(self, place: Place, words: list[str]) -> None:
-        if self.units or self.system != LammpsSystem(self.system.script):
-            place.refuse("clear, after other commands,", "Import one stage at a time.")
+    def do_atom_style(self, place: Place, words: list[str]) -> None:
+        if (style := bare(words[0])) not in ATOM_STYLES:
+            advice = f"Atoms are point masses here, so use one of {', '.join(ATOM_STYLES)}."
+            place.refuse(f"atom_style {style[:40]}", advice)
+        self.system.atom_style = style
 
-    def _do_units(self, place: Place, words: list[str]) -> None:
-        self.units = UNITS[_one_of(place, "units", words, *UNITS)]
+    def do_dimension(self, place: Place, words: list[str]) -> None:
+        if words[0] != "3":
+            place.refuse(f"dimension {words[0][:40]}", "Import a liquid in three dimensions.")
 
-    def _do_atom_style(self, place: Place, words: list[str]) -> None:
-        self.system.atom_style = _one_of(place, "atom_style", [_bare(words[0])], *ATOM_STYLES)
+    def do_boundary(self, place: Place, words: list[str]) -> None:
+        self._not_periodic = None if "".join(words).casefold() == "ppp" else place
 
-    def _do_dielectric(self, place: Place, words: list[str]) -> None:
-        _one_of(place, "dielectric", [f"{place.number(words[0]):.12g}"], "1")
+    def do_dielectric(self, place: Place, words: list[str]) -> None:
+        if place.number(words[0]) != 1:
+            advice = "Divide each charge by its square root instead, which gives the same forces."
+            self.system.obstacles.append(untranslatable(place, "dielectric constant", advice))
 
-    def _do_kspace_style(self, place: Place, words: list[str]) -> None:
-        solvers = "ewald", "pppm", "pppm/tip4p", "pppm/cg", "pppm/stagger", "none"
-        self.system.ewald = _one_of(place, "kspace_style", [_bare(words[0])], *solvers) != "none"
+    def do_run_style(self, place: Place, words: list[str]) -> None:
+        self._inner_steps = 1
+        if words[0].startswith("respa"):
+            factors = words[2 : place.whole(words[1], 1, 10) + 1]
+            self._inner_steps = math.prod(place.whole(word) for word in factors)
+            self.system.notes.append(
+                "every force has the innermost time step of run_style respa. "
+                "dynamics.slow_every turns on multiple time stepping."
+            )
 
-    def _do_read_data(self, place: Place, words: list[str]) -> None:
-        if self.units is None:
-            place.fail("the script must state units real, metal or electron before read_data")
-        if self.data:
-            place.refuse("a second read_data")
-        if extra := [word for word in words[1::2] if not word.startswith("extra/")]:
-            place.refuse(f"read_data {extra[0]}")
-        path = place.file(words[0], self.system.script.parent)
-        self.data = read_data(path, self.system.atom_style)
-        for command in self.data.coefficients:
-            self.obey(command)
+    def do_kspace_style(self, place: Place, words: list[str]) -> None:
+        self.system.ewald = bare(words[0]) != "none"  # Each solver approximates the same sum.
 
-    def _do_mass(self, place: Place, words: list[str]) -> None:
-        if (mass := place.number(words[1])) <= 0:
-            place.fail("a mass must be positive")
-        for kind in self._types(place, "atom", words[0]):
-            self.system.coefficients["mass", kind] = place, [mass]
+    def do_kspace_modify(self, place: Place, words: list[str]) -> None:
+        for key, value in pairwise(words):
+            if key in ("slab", "wire") or (key == "compute" and value not in _YES):
+                advice = "Their Ewald sum is that of a bulk liquid. Remove this keyword for one."
+                self.system.obstacles.append(untranslatable(place, f"kspace_modify {key}", advice))
 
-    def _do_set(self, place: Place, words: list[str]) -> None:
-        if len(words) != 4 or [word.casefold() for word in words[::2]] != ["type", "charge"]:
-            place.refuse(f"set {' '.join(words)[:60]}", "Only 'set type N charge Q' is read.")
-        data, chosen = self._data(place), self._types(place, "atom", words[1])
-        charge, pairs = place.number(words[3]), zip(data.atom_types, data.charges, strict=True)
-        data.charges = [charge if kind in chosen else old for kind, old in pairs]
+    def do_neigh_modify(self, place: Place, words: list[str]) -> None:
+        for at, key in enumerate(words):
+            if key == "exclude" and words[at + 1] in ("molecule/intra", "molecule"):
+                self.system.exclusions.append((place, self._box.group(place, words[at + 2])))
+            elif key == "exclude" and words[at + 1] == "none":
+                self.system.exclusions.clear()
+            elif key in ("exclude", "include") and words[at + 1] != "all":
+                what = f"neigh_modify {key} {words[at + 1][:20]}"
+                advice = "All molecules interact here. Remove it if they should."
+                self.system.obstacles.append(untranslatable(place, what, advice))
 
-    def _set_style(self, place: Place, kind: str, style: str) -> None:
+    def do_shell(self, place: Place, words: list[str]) -> None:
+        if words[0] not in _HARMLESS_IN_SHELL or any(">" in word for word in words):
+            self._shell = place
+
+    def _expect_no_shell(self, place: Place) -> None:
+        if self._shell:
+            self._shell.fail(
+                f"the importer executes nothing, and this shell command may change what line "
+                f"{place.line} of {place.path.name} reads. Run it yourself, and remove the line."
+            )
+
+    def do_read_restart(self, place: Place, words: list[str]) -> None:
+        place.fail(
+            "a restart file is binary, and only LAMMPS reads it. Convert it with "
+            f"'lmp -restart2data {words[0][:80]} data.lmp', and use read_data after the styles."
+        )
+
+    def _expect_units(self, place: Place) -> None:
+        if self._units is None:
+            place.fail("the script must state units real, metal or electron before it makes a box")
+
+    def do_create_box(self, place: Place, words: list[str]) -> None:
+        self._expect_units(place)
+        self._box.do_create_box(place, words)
+
+    def do_read_data(self, place: Place, words: list[str]) -> None:
+        self._expect_units(place)
+        self._expect_no_shell(place)
+        for line, offsets in self._box.read_data(place, words):
+            try:
+                self._coefficients(line, offsets)
+            except IndexError:
+                line.place.fail("this line has too few columns")
+
+    def do_change_box(self, place: Place, words: list[str]) -> None:
+        system, changes = self.system, words[1:]
+        if "boundary" in changes:
+            self.do_boundary(place, changes[changes.index("boundary") + 1 :][:3])
+        after_barostat = self._ran and system.pressure is not None
+        if after_barostat and any(UNKNOWN in word for word in changes):
+            system.notes.append(
+                "change_box takes its size from the run at constant pressure, so the pressure "
+                "stands for both."
+            )
+        elif self._box.resize(place, changes) and after_barostat:
+            system.pressure = None
+
+    def _style(self, place: Place, kind: str, words: list[str]) -> None:
         """Sets the style of a kind of term. As in LAMMPS, a new style clears its coefficients."""
-        if self.system.styles.get(kind) != style:
-            gone = (kind, *CROSS_TERMS) if kind == "angle" else (kind,)
-            kept = {k: v for k, v in self.system.coefficients.items() if k[0] not in gone}
-            self.system.styles[kind], self.system.coefficients = style, kept
-        self.system.style_places[kind] = place
-
-    def _style(self, place: Place, term: str, words: list[str]) -> None:
-        """Handles bond_style, angle_style, dihedral_style and improper_style."""
-        style = _bare(words[0])
-        used = self.data is None or self.data.terms.get(term)
-        if term != "improper" and used:  # a data file with impropers is refused
-            self._set_style(place, term, style)
-
-    def _coefficients(self, place: Place, term: str, words: list[str]) -> None:
-        """Handles bond_coeff and its like. They are skipped if the data has no such term."""
-        if not self._data(place).terms.get(term):
+        old, new = self.system.styles.get(kind), Style(place, bare(words[0]), words[1:])
+        if old and old.name == new.name and not new.is_hybrid:
+            old.place, old.words = place, new.words
             return
-        style, kind, values = self.system.style_of(term, place), term, words[1:]
-        count = len(STYLES[term][style])
-        if (term, style) == ("angle", "class2") and values[0].casefold() in CROSS_TERMS:
-            kind, values = values[0].casefold(), values[1:]
-            count = len(CROSS_TERMS[kind])
-        if len(values) != count:
-            place.fail(f"{term}_style {style} takes {count} coefficients here, got {len(values)}")
-        for number in self._types(place, term, words[0]):
-            self.system.coefficients[kind, number] = place, list(map(place.number, values))
+        self.system.styles[kind] = new
+        if kind == "pair":
+            self.system.mix.clear()
 
-    def _do_pair_style(self, place: Place, words: list[str]) -> None:
-        system, values = self.system, words[1:]
-        style = _one_of(place, "pair_style", [_bare(words[0])], *_PAIR_STYLES)
-        system.mix = system.mix if system.styles.get("pair") == style else "geometric"
-        self._set_style(place, "pair", style)
-        system.tip4p = None
-        if "tip4p" in style:
-            system.tip4p = place, [place.whole(x) for x in values[:4]], place.number(values[4])
-            values = values[5:]
-        system.cutoff = place.number(values[0])  # The Coulomb cutoff does not change an Ewald sum.
-        if system.cutoff <= 0:
-            place.fail("the cutoff must be positive")
+    def _coefficients(self, command: Command, offsets: Mapping[str, int]) -> None:
+        """Handles mass, pair_coeff, bond_coeff and their like. `offsets` shift numbered types."""
+        place, name, words, _ = command
+        data, kind = self._box.data(place), name.removesuffix("_coeff")
+        of, count = kind if kind in TERMS else "atom", 1 + (kind == "pair")
+        if of != "atom" and not data.types[of]:
+            return
+        shifted = [
+            str(int(word) + offsets.get(of, 0)) if word.isdecimal() and len(word) < 10 else word
+            for word in (words[n] for n in range(count))
+        ]
+        types = [data.types_of(place, of, word) for word in shifted]
+        if kind == "mass":
+            if (mass := place.number(words[1])) <= 0:
+                place.fail("a mass must be positive")
+            self.system.masses |= dict.fromkeys(types[0], mass)
+        elif kind in self.system.styles:
+            self.system.styles[kind].add(types, place, words[count:])
+        elif kind == "pair" or data.terms[kind]:
+            place.fail(f"{kind}_style must come before its coefficients")
 
-    def _do_pair_coeff(self, place: Place, words: list[str]) -> None:
-        if "pair" not in self.system.styles:
-            place.fail("pair_style must come before its coefficients")
-        first, second = (self._types(place, "atom", words[n]) for n in (0, 1))
-        if len(words) not in (4, 5, 6):
-            place.fail(f"expected epsilon and sigma, got {len(words) - 2} coefficients")
-        values = list(map(place.number, words[2:]))
-        if min(values) < 0:
-            place.fail("epsilon and sigma cannot be negative")
-        if "*" not in words[0] + words[1] and first[0] > second[0]:
-            first, second = second, first
-        for i, j in product(first, second):
-            if i <= j:
-                self.system.coefficients["pair", i, j] = place, values[:3]
-
-    def _do_pair_modify(self, place: Place, words: list[str]) -> None:
+    def do_pair_modify(self, place: Place, words: list[str]) -> None:
+        target = ""
+        if words[0] == "pair":
+            target, words = bare(words[1]), words[2 + words[2].isdigit() :]
         for key, value in zip(words[::2], [*words[1::2], ""], strict=False):
             key, value = key.casefold(), value.casefold()
             if key == "mix":
-                rules = "geometric", "arithmetic", "sixthpower"
-                self.system.mix = _one_of(place, "pair_modify mix", [value], *rules)
-            elif key in ("shift", "tail") and value in ("yes", "on", "true", "1"):
+                if value not in MIXING_RULES:
+                    place.fail(f"pair_modify mix takes {' or '.join(MIXING_RULES)}")
+                self.system.mix = (self.system.mix if target else {}) | {target: value}
+            elif key in ("shift", "tail") and value in _YES:
                 self.system.notes.append(
                     f"pair_modify {key} is left out. It moves the energy, and changes no force."
                 )
-            elif key not in ("shift", "tail", "table", "tabinner", "table/disp", "tabinner/disp"):
-                place.refuse(f"pair_modify {key}")
+            elif key == "special" or (key == "compute" and value not in _YES):
+                advice = "Use special_bonds for all pair styles, and compute them all."
+                self.system.obstacles.append(untranslatable(place, f"pair_modify {key}", advice))
+                return
 
-    def _do_special_bonds(self, place: Place, words: list[str]) -> None:
-        special: dict[str, list[float]] = {"lj": [0] * 3, "coul": [0] * 3}
+    def do_special_bonds(self, place: Place, words: list[str]) -> None:
+        special = self.system.special = SpecialBonds()
         while words:
-            key, size = words[0].casefold(), 4
+            key, size = words[0].casefold(), 2
             if key in _SPECIAL:
-                (special["lj"], special["coul"]), size = _SPECIAL[key], 1
+                (special.lj, special.coul), size = _SPECIAL[key], 1
             elif key in ("lj", "coul", "lj/coul"):
-                weights = [place.number(words[n]) for n in (1, 2, 3)]
+                weights, size = [place.number(words[n]) for n in (1, 2, 3)], 4
                 if not 0 <= min(weights) <= max(weights) <= 1:
                     place.fail("the weights must lie between 0 and 1")
-                special |= dict.fromkeys(key.split("/"), weights)
-            elif key in ("angle", "dihedral") and words[1].casefold() == "no":
-                size = 2
-            else:
-                place.refuse(f"special_bonds {' '.join(words[:2])}")
+                for each in key.split("/"):
+                    setattr(special, each, weights)
+            elif key in ("angle", "dihedral"):
+                setattr(special, key, words[1].casefold() in _YES)
+            elif key not in ("extra", "one/five"):
+                place.fail(f"special_bonds has no keyword {key[:40]!r}")
             words = words[size:]
-        self.system.special_lj, self.system.special_coulomb = special["lj"], special["coul"]
 
-    def _do_fix(self, place: Place, words: list[str]) -> None:
-        style = _bare(words[2])
-        if style == "momentum":
-            self.system.notes.append("fix momentum is left out: the centre of mass moves freely.")
-        if style.startswith("ave/") or style in ("print", "balance", "momentum", "halt"):
-            return
-        if style not in ("ipi", "nve", *_THERMOSTATS):
-            place.refuse(f"fix {style[:40]}")
-        if words[1] != "all":
-            place.refuse(f"fix {style} on the group {words[1]}")
-        self.system.driven |= style == "ipi"
-        if style in _THERMOSTATS:
-            end_of_ramp = 5 if style in ("nvt", "temp/rescale") else 4
-            if style == "nvt" and "temp" in words[3:]:  # Its keywords may come in any order.
-                end_of_ramp = words.index("temp", 3) + 2
-            self.system.temperature, self.has_thermostat = place.number(words[end_of_ramp]), True
-            self.system.notes.append(
-                f"fix {style} gives the temperature. A run equilibrates with a Langevin bath, and "
-                "then records NVE trajectories; dynamics.thermostat = true keeps the bath on."
-            )
-
-    def _do_velocity(self, place: Place, words: list[str]) -> None:
-        action = _one_of(place, "velocity", words[1:2], "create", "zero", "scale")
-        if action != "zero":
-            if not self.has_thermostat:
-                self.system.temperature = place.number(words[2])
-            self._data(place).velocities = None
-
-    def _do_timestep(self, place: Place, words: list[str]) -> None:
+    def do_timestep(self, place: Place, words: list[str]) -> None:
         self.system.timestep = place.number(words[0])
 
-    def _do_run(self, place: Place, words: list[str]) -> None:
-        place.whole(words[0], 0, 10**18)  # checked, but the config has a length of its own
+    def do_run(self, place: Place, words: list[str]) -> None:
+        """Does nothing more: the config has a length of its own."""
 
-    def _do_minimize(self, place: Place, words: list[str]) -> None:
+    def do_minimize(self, place: Place, words: list[str]) -> None:
         self.system.minimized = True

@@ -13,6 +13,10 @@ from torchcav.importing.ipi_drives import Wave
 
 _SWITCHES = "add_pulse", "add_cw", "add_pulse_photon", "add_cw_photon"
 # These keys may stay unread: they matter only if a switch is on, or not at all.
+_ADVICE = {
+    "eff_mass": "Photons have the mass 1 here. Set it to 1, and check the coupling in the config.",
+    "n_modes": "Set it to 1, and then add modes under [cavity] in the config.",
+}
 _IDLE_KEYS = (
     *("E0", "freqs_cm", "nuclei_force_use_pbc", "update_charge_method"),
     *("dt", "t0", "transition_photon_charge", "transition_photon_dipole"),
@@ -87,11 +91,16 @@ class PhotonParams:
         return value
 
     def refuse_unread(self) -> None:
-        """Refuses any key that has not been read and that could change the physics."""
+        """Refuses any key that has not been read, unless it is known to have no effect."""
         for key, value in self._data.items():
             harmless = value is False or (key in ("eff_mass", "n_modes") and value == 1)
             if not (harmless or key in self._read or key in _IDLE_KEYS):
-                self.at(key).refuse(f"{key[:40]} = {json.dumps(value)[:40]}")
+                advice = _ADVICE.get(
+                    key,
+                    "The importer does not know this key. Check its spelling, "
+                    "and remove it if your run did not use it.",
+                )
+                self.at(key).refuse(f"{key[:40]} = {json.dumps(value)[:40]}", advice)
 
 
 def read_waves(params: PhotonParams, notes: list[str]) -> list[Wave]:

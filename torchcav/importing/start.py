@@ -1,5 +1,6 @@
 """Makes the start state of an import, from a LAMMPS data file or from a structure of i-PI."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,27 +8,41 @@ import torch
 
 from torchcav import units
 from torchcav.formats.ipi_files import Beads
-from torchcav.importing.atoms import Atom
 from torchcav.importing.ipi_input import IpiInput
 from torchcav.importing.lammps_system import LammpsSystem
+from torchcav.importing.typed_system import Atom
 from torchcav.structures.start import Start
 from torchcav.units import DALTON, unit_size
 
 
-def start_of(system: LammpsSystem, beads: Beads | None, run: IpiInput | None) -> Start:
-    """Returns the start state in atomic units, with the atoms in LAMMPS's order.
+def start_from(
+    positions: np.ndarray,
+    cell: Sequence[float],
+    velocities: np.ndarray | None,
+    masses: Sequence[float],
+) -> Start:
+    """Returns the start with these positions and velocities, `[atom, 3]` in atomic units.
 
-    Without `beads`, the state comes from the data file. Its `momenta` then still hold velocities,
-    because the masses are not known yet.
+    The three edges of the `cell` are in bohr, and the `masses` are in u.
     """
+    momenta = None
+    if velocities is not None and velocities.any():
+        momenta = torch.tensor(DALTON * np.array(masses)[:, None] * velocities)[None, None, None]
+    return Start([], list(map(float, cell)), torch.tensor(positions)[None, None, None], momenta)
+
+
+def start_in_data(system: LammpsSystem, atoms: Sequence[Atom]) -> Start:
+    """Returns the start that a LAMMPS script sets up, with the atoms in LAMMPS's order."""
+    data, length = system.data, unit_size(system.units.length, units.LENGTH)
+    speed = length / unit_size(system.units.time, units.TIME)
+    velocities, masses = speed * data.velocities, [atom.mass for atom in atoms]
+    return start_from(length * data.positions, (length * data.cell).tolist(), velocities, masses)
+
+
+def start_in_structure(system: LammpsSystem, beads: Beads, run: IpiInput | None) -> Start:
+    """Returns the start that a structure of i-PI holds, with the atoms in LAMMPS's order."""
     data, length = system.data, unit_size(system.units.length, units.LENGTH)
     cell, atoms = (length * data.cell).tolist(), len(data.ids)
-    if beads is None:
-        speed = length / unit_size(system.units.time, units.TIME)
-        moving = data.velocities is not None and data.velocities.any()
-        positions = torch.from_numpy(length * data.positions)[None, None, None]
-        velocities = speed * torch.tensor(data.velocities).view_as(positions) if moving else None
-        return Start([], cell, positions, velocities)
     if run is None:
         if len(beads.positions) > 1 and beads.momenta is None:
             beads.place.fail(f"there are {len(beads.positions)} frames, but a start has one")
@@ -48,14 +63,8 @@ def start_of(system: LammpsSystem, beads: Beads | None, run: IpiInput | None) ->
         masses = beads.masses[: cavity.boxes * atoms].reshape(cavity.boxes, atoms)
         alike = np.allclose(masses, masses[0], equal_nan=True)
         if not alike or not np.allclose(beads.masses[masses.size :], 1, rtol=1e-4):
-            beads.place.refuse("a mass that differs between boxes, or a photon's other than 1,")
+            beads.place.refuse(
+                "a mass that differs between boxes, or a photon's other than 1,",
+                "All boxes share one force field. Give them the same masses, and photons 1.",
+            )
     return beads.start(atoms, cavity.modes)
-
-
-def in_our_order(start: Start, order: list[int], atoms: list[Atom], velocities: bool) -> Start:
-    """Puts the atoms into torchcav's `order`. With `velocities`, it also makes momenta of them."""
-    momenta = start.momenta
-    if velocities and momenta is not None:
-        momenta = momenta * momenta.new_tensor([[DALTON * atom.mass] for atom in atoms])
-    momenta = None if momenta is None else momenta[..., order, :]
-    return replace(start, positions=start.positions[..., order, :], momenta=momenta)

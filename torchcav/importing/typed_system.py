@@ -6,17 +6,19 @@ into a config, a force-field file and a start. Atoms are counted from 0, in the 
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import networkx as nx
 
 from torchcav.structures.start import Start
+from torchcav.units import Kind, Quantity
 
 # The keys of one entry of a force-field file, with neither `types` nor `name`, as in
 # {"style": "harmonic", "r0": "1.09 angstrom", "k2": "340 kcal/mol/angstrom^2"}.
 Entry = dict[str, Any]
+TABLES = "bonds", "urey_bradley", "angles", "dihedrals", "impropers"
 
 
 class Atom(NamedTuple):
@@ -54,7 +56,7 @@ class Term(NamedTuple):
     """One bonded term. Several terms may have the same atoms, and their energies then add up.
 
     Attributes:
-        table: "bonds", "angles", "urey_bradley", "dihedrals" or "impropers".
+        table: one of `TABLES`.
         atoms: the atoms, in the order that the entry's constants assume.
         entry: the constants. Let equal terms share one dict, which is quicker. It is None for a
             bond or an angle that has no energy, such as one that is only a constraint.
@@ -65,6 +67,15 @@ class Term(NamedTuple):
     atoms: tuple[int, ...]
     entry: Entry | None
     name: str = ""
+
+    def constant(self, key: str, kind: Kind) -> float:
+        """Returns one of the entry's constants in atomic units, or 0 if it has no such key."""
+        return _parsed(self.entry[key], kind) if self.entry and key in self.entry else 0.0
+
+
+@lru_cache(4096)
+def _parsed(text: str, kind: Kind) -> float:
+    return float(Quantity.parse(text, kind))
 
 
 class Special(NamedTuple):
@@ -123,7 +134,7 @@ class TypedSystem:
             it lists the excluded pairs too.
         start: the cell, the positions and any momenta, in atomic units. It needs no labels.
         pair_style: "12-6" or "9-6".
-        switch: further keys at the top of the force-field file, which switch the term off smoothly.
+        switch: the name of a switch of the Lennard-Jones term, and the distance where it begins.
         sites: the virtual sites.
         constraints: what the other program holds rigid. It becomes flexible.
         how_to_stiffen: a sentence that says where the user can give a missing force constant.
@@ -150,7 +161,7 @@ class TypedSystem:
     special: Mapping[tuple[int, int], Special]
     start: Start
     pair_style: str = "12-6"
-    switch: Entry = field(default_factory=dict)
+    switch: tuple[str, float] | None = None
     sites: list[Site] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
     how_to_stiffen: str = "Give it one in the input, from a flexible model of the molecule."
@@ -163,7 +174,7 @@ class TypedSystem:
     minimized: bool = False
     notes: list[str] = field(default_factory=list)
 
-    @cached_property
+    @property
     def molecules(self) -> list[list[int]]:
         """The sorted atoms of each molecule, which is a connected component of the bonds."""
         graph = nx.Graph([term.atoms for term in self.terms if term.table == "bonds"])
