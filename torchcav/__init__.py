@@ -28,6 +28,7 @@ from torchcav.errors import (
     PerformanceWarning,
 )
 from torchcav.external.model import TorchModel
+from torchcav.external.server import SocketServer
 from torchcav.external.torchsim import TorchSimModel
 from torchcav.importing.api import import_inputs
 from torchcav.loading import load
@@ -69,6 +70,7 @@ __all__ = [
     "Resonator",
     "Run",
     "Simulation",
+    "SocketServer",
     "Spectrum",
     "State",
     "TorchModel",

@@ -17,6 +17,7 @@ from torchcav.cavity.polarizable import PolarizableCoupling
 from torchcav.dynamics.initialization import opening_state
 from torchcav.dynamics.stiffness import highest_frequency
 from torchcav.errors import InputError
+from torchcav.external.served import expect_no_clients
 from torchcav.learned.surface import LearnedSurface
 from torchcav.parameters import Doubles, fixed_parameters
 from torchcav.simulation import Simulation, system_of
@@ -108,6 +109,7 @@ def vibrational_bands(
         ```
     """
     expect_reverse_mode()
+    expect_no_clients(simulation.force_field)
     bare = simulation.bare()
     coupling, bare.light_matter = bare.light_matter, LightMatterCoupling()  # The run needs no χ.
     thermal = thermal and bare.thermostat.temperature > 0

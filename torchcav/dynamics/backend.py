@@ -27,6 +27,7 @@ from torchcav.dynamics.integrators.verlet import VelocityVerlet, torch_step
 from torchcav.dynamics.loop import integrate
 from torchcav.errors import InputError
 from torchcav.external.bound import BoundModel
+from torchcav.external.served import Served
 from torchcav.kernels.autograd import DifferentiableKernel
 from torchcav.kernels.interface import ForceFieldKernel, Kernels
 from torchcav.kernels.registry import kernels_for, warp_kernels
@@ -162,7 +163,7 @@ def _function(name: str, module: Any, *shape: int) -> Chosen:
             return Chosen(plain, "torch", (reason,), not built_in)
         engine = module.backend.kernels(module.element.device).NAME
         return Chosen(OnKernel(name, module, kernel, engine, *shape), engine)
-    models = [Reason(x.summary()) for x in module.modules() if isinstance(x, BoundModel)]
+    models = [Reason(x.summary()) for x in module.modules() if isinstance(x, BoundModel | Served)]
     engines, reasons = {"torch"}, models or [_in_torch(name, module)]
     for inner in module.modules():  # A force field inside the module still uses its own kernel.
         for chosen in _force_field_terms(inner) if isinstance(inner, ForceField) else ():

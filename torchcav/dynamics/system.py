@@ -34,6 +34,7 @@ from torchcav.dynamics.integrators.verlet import VelocityVerlet
 from torchcav.dynamics.kick import Kick
 from torchcav.errors import InputError, Notice, PerformanceWarning
 from torchcav.external.bound import BoundModel, bound_models
+from torchcav.external.served import Served
 from torchcav.kernels.batch import whole_batch
 from torchcav.learned.structure import Structure
 from torchcav.learned.surface import LearnedSurface
@@ -142,11 +143,13 @@ class System:
                 self.notify(Notice(f"{text}. {cost}", PerformanceWarning))
 
     def warn_of_excursions(self, state: State) -> None:
-        """Warns if the molecules have left the range in which a learned surface was trained."""
+        """Warns if the molecules have left the range of a learned surface, or have fallen apart."""
         for owner in () if is_transformed() else (self.force_field, self.dipole, self.light_matter):
             for module in owner.modules():
                 if isinstance(module, LearnedSurface):
                     module.warn_outside(state.positions, lambda text: self.notify(Notice(text)))
+                elif isinstance(module, Served):
+                    module.warn_of_broken_bonds(state.positions, self.notify)
 
     def harmonic_cavity(self, purpose: str) -> Cavity:
         """Returns the cavity, for a `purpose` whose formulas assume a built-in coupling."""

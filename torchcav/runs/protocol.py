@@ -120,6 +120,7 @@ def run(
     with torch.no_grad(), fixed_parameters(), ExitStack() as claimed:
         if served := served_in(simulation.force_field):
             claimed.callback(served.close)
+            served.pool()  # Clients can connect while the boxes are packed.
         if not resumed:  # This comes first, so that a mistake leaves the folder as it was.
             begin = _opening(setup.with_replicas(plan.replicas), simulation, plan, communicator)
         on_root(lambda: claimed.enter_context(claim(folder)))
