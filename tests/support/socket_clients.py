@@ -1,5 +1,6 @@
 """Clients of i-PI's protocol for the tests: real LAMMPS, and scripted ones that can misbehave."""
 
+import math
 import os
 import socket
 import struct
@@ -13,6 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from tests.support.lammps_peer import MASSES_U, PAIR_COEFFICIENTS, _data_file
 
@@ -79,6 +81,38 @@ def write_co2_deck(folder, positions, edges, address, accuracy=1e-8):
         run 100000000
         """
     )
+
+
+REAXFF = """units real
+atom_style charge
+read_data water.data
+mass 1 15.9994
+mass 2 1.008
+pair_style reaxff NULL
+pair_coeff * * {potentials}/ffield.reax.ZnOH O H
+fix charges all qeq/reaxff 1 0.0 10.0 1e-6 reaxff
+timestep 0.25
+"""
+
+
+def write_reaxff_water(folder, count, rest, edge=None):
+    """Writes `in.lmp` for ReaxFF water at 1 g/cm³, with the further commands `rest`.
+
+    The molecules lie on a grid, and have the charges of SPC water. Returns the positions in Å.
+    """
+    edge, side = edge or (29.915 * count) ** (1 / 3), math.ceil(count ** (1 / 3) - 1e-9)
+    random = np.random.default_rng(0)
+    grid = (np.indices((side,) * 3).reshape(3, -1).T + 0.1) * edge / side
+    shape = np.array([[0, 0, 0], [0.757, 0.586, 0], [-0.757, 0.586, 0]])
+    turns = Rotation.from_quat(random.normal(size=(count, 4))).as_matrix()
+    positions = (random.permutation(grid)[:count, None] + shape @ turns).reshape(-1, 3) % edge
+    lines = ["Water", "", f"{3 * count} atoms", "2 atom types"]
+    lines += [f"0 {edge:.6f} {axis}lo {axis}hi" for axis in "xyz"] + ["", "Atoms", ""]
+    for n, (x, y, z) in enumerate(positions):
+        lines.append(f"{n + 1} {'2 0.41' if n % 3 else '1 -0.82'} {x:.6f} {y:.6f} {z:.6f}")
+    Path(folder, "water.data").write_text("\n".join(lines) + "\n")
+    Path(folder, "in.lmp").write_text(REAXFF.format(potentials=POTENTIALS) + rest)
+    return positions
 
 
 def springs(positions, stiffness=0.4):

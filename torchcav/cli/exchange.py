@@ -38,6 +38,9 @@ def import_(
     density: Annotated[
         str | None, typer.Option(metavar="D", help="Pack a new box at this density, with its unit.")
     ] = None,
+    socket: Annotated[
+        bool, typer.Option("--socket", help="Let LAMMPS itself give the forces, over a socket.")
+    ] = False,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Convert the input files of i-PI and LAMMPS to a config.
@@ -57,6 +60,7 @@ def import_(
         overwrite=overwrite,
         count=_count(count),
         density=density,
+        socket=socket,
     )
     for note in notes:
         say(f"note: {note}")

@@ -61,7 +61,9 @@ class ForceFieldFile(Section):
         """Checks the parsed content of a force-field file. Errors name the `origin`."""
         forms: Any = tuple(BONDED_FORMS.values())
         if data.get("terms") is False:
-            data = with_packing_terms(data, origin)
+            data = with_packing_terms(
+                data, origin, _schema(forms).model_fields["species"].annotation
+            )
         return validate(_schema(forms), data, origin)
 
     def entries(self, form: type[BondedTerm]) -> dict[int, Any]:

@@ -9,7 +9,7 @@ from itertools import combinations
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, create_model
 from torch import nn
 
 from torchcav.config.schema import Section, validate
@@ -32,13 +32,16 @@ class _File(Section):
     description: str = ""
     terms: Literal[False]
     types: dict[str, SiteType]
-    species: Annotated[dict[str, Molecule], Field(min_length=1)]
 
 
-def with_packing_terms(data: dict[str, Any], origin: str) -> dict[str, Any]:
-    """Checks the content of a file with `terms = false`, and returns it with the rough terms."""
+def with_packing_terms(data: dict[str, Any], origin: str, species_type: Any) -> dict[str, Any]:
+    """Checks the content of a file with `terms = false`, and returns it with the rough terms.
+
+    `species_type` is the type of the table `species` in a file with terms.
+    """
     _expect_no_terms(data, origin)
-    file = validate(_File, data, origin)
+    listed = Annotated[species_type, Field(min_length=1)]
+    file: Any = validate(create_model("File", __base__=_File, species=listed), data, origin)
     tables: dict[str, dict[str, dict[str, str]]] = {"bonds": {}, "angles": {}}
     species = {
         name: data["species"][name] | _springs(molecule, tables)

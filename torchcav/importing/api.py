@@ -18,6 +18,7 @@ def import_inputs(
     overwrite: bool = False,
     count: int | Mapping[str, int] | None = None,
     density: str | None = None,
+    socket: bool = False,
 ) -> list[str]:
     r"""Converts the input files of LAMMPS and i-PI to a config, as `torchcav import` does.
 
@@ -35,6 +36,9 @@ def import_inputs(
         count: the number of molecules in a newly packed box, in place of the input's box. A mixture
             keeps its proportions, unless this is a dict with the number of each species.
         density: the density of a newly packed box, such as "0.87 g/cm^3".
+        socket: whether LAMMPS itself is to give the forces, as the client of a socket. A reactive
+            or learned pair style implies it. The last note then has the commands, and a script
+            without `fix ipi` is rewritten as `NAME.client.lmp`.
 
     Returns:
         Notes on where the imported run differs from the original one. The config repeats them as
@@ -70,4 +74,6 @@ def import_inputs(
     script, config = Path(lammps).expanduser(), Path(output).expanduser()
     liquid = Liquid(count, density)
     with torch.device("cpu"), torch.inference_mode(False):
-        return import_files(path(ipi), script, config, path(structure), given, overwrite, liquid)
+        return import_files(
+            path(ipi), script, config, path(structure), given, overwrite, liquid, socket
+        )

@@ -12,8 +12,11 @@ from torchcav.importing.ipi_input import IpiInput, read_ipi
 from torchcav.importing.lammps_commands import read_lammps
 from torchcav.importing.lammps_system import LammpsSystem
 from torchcav.importing.lammps_typing import typed_system
+from torchcav.importing.refusals import UntranslatableError
+from torchcav.importing.socket_route import OFFER, clients_of, needs_socket
 from torchcav.importing.start import start_in_data, start_in_structure
 from torchcav.importing.typed_system import Liquid
+from torchcav.importing.without_terms import without_terms
 from torchcav.importing.writing import expect_free, write_import
 
 
@@ -25,6 +28,7 @@ def import_files(
     variables: Mapping[str, str],
     overwrite: bool,
     liquid: Liquid,
+    socket: bool,
 ) -> list[str]:
     """Does the work of `import_inputs` for LAMMPS, and returns the notes for the user."""
     expect_free(output, overwrite)
@@ -38,10 +42,18 @@ def import_files(
     start = start_in_structure(system, beads, run) if beads else None
     system.driven |= run is not None
     atoms = atoms_of(system, beads, system.driven, _dipole_charges(system, run))
+    socket = needs_socket(system) or socket
+    clients = clients_of(system, variables, output, overwrite, liquid) if socket else None
     if system.odd_cell and liquid.density is None:
         raise system.odd_cell
     start = start or start_in_data(system, atoms)
-    typed = typed_system(system, atoms, start, repacked=liquid.density is not None)
+    try:
+        typed = typed_system(system, atoms, start, repacked=liquid.density is not None)
+    except UntranslatableError as error:
+        if not socket:
+            raise UntranslatableError(f"{error} {OFFER}") from None
+        typed = without_terms(system, atoms, start, bool(run and run.cavity.table))
+    typed.clients = clients
     typed.sources = [path for path in (ipi, lammps) if path]
     if beads:
         typed.positions_are = "given"

@@ -12,7 +12,7 @@ from torchcav.importing.refusals import untranslatable
 _OBSERVING = (
     r"ave/.*|store/.*|print|balance|halt|vector|ordern|tune/kspace|property/atom|pair|dummy"
 )
-_OBSERVING += r"|box/relax|saed/vtk|phonon|numdiff.*"
+_OBSERVING += r"|box/relax|saed/vtk|phonon|numdiff.*|reax(ff|/c)/(species|bonds)"
 _INTEGRATING = r"nve|nve/limit|nvt|npt|nph|ipi|rigid.*|pimd.*|gle|gld"
 _BATHS = r"langevin|temp/(berendsen|csvr|csld|rescale)|press/(berendsen|langevin)"
 _STEADYING = r"momentum(/chunk)?|recenter|viscous|dt/reset"
@@ -119,6 +119,16 @@ class Fixes:
                 "bath, and then records NVE trajectories; dynamics.thermostat = true keeps the "
                 "bath on."
             )
+
+
+def adds_forces(style: str) -> bool:
+    """Whether a fix of this style is a part of the potential energy."""
+    return bool(re.fullmatch(_ADDING_FORCES, style))
+
+
+def moves_atoms(style: str) -> bool:
+    """Whether a fix of this style integrates, heats, damps or constrains the atoms."""
+    return bool(re.fullmatch(f"{_INTEGRATING}|{_BATHS}|{_STEADYING}|{_HOLDING}|deform", style))
 
 
 def _temperature(fix: Command) -> float | None:

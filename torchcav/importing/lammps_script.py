@@ -41,20 +41,23 @@ def commands(
     path: Path,
     variables: Mapping[str, str],
     measure: Callable[[str], float | None] = lambda _: None,
+    seen: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Command]:
     """Yields the commands of a script that can affect the forces or the start, in LAMMPS's order.
 
     `variables` act as LAMMPS's -var does, and `measure` is that of `Variables`. Files are sought in
     the folder of the script. An `if` that cannot be decided is yielded, unless it only observes. It
-    becomes a `quit` with a `problem` if it only chooses where to go on.
+    becomes a `quit` with a `problem` if it only chooses where to go on. `seen` is given the text of
+    every line on the way, just before any command that it holds is yielded.
     """
-    return _Reader(path.parent, Variables(variables, measure)).read(path, 0)
+    return _Reader(path.parent, Variables(variables, measure), seen).read(path, 0)
 
 
 class _Reader:
     """Follows a script and the files that it includes."""
 
-    def __init__(self, folder: Path, variables: Variables) -> None:
+    def __init__(self, folder: Path, variables: Variables, seen: Callable[[str], None]) -> None:
+        self._seen = seen
         self._folder, self._variables, self._lines = folder, variables, 0
         self._skip_jump = False  # as after a `next` that has used up a variable
 
@@ -89,6 +92,8 @@ class _Reader:
         if self._lines > _MOST_LINES or depth > _DEEPEST:
             place.fail("the script includes itself, or goes on for more than a million lines")
         line = re.sub(f"({QUOTED})|#.*", lambda found: found[1] or "", line, flags=re.DOTALL)
+        if line.strip():
+            self._seen(line)
         if _name(line) in WITHOUT_EFFECT | {"", "label"}:
             return
         line, problem = self._variables.substituted(line, place)

@@ -117,6 +117,20 @@ class Liquid(NamedTuple):
     density: str | None = None
 
 
+class Clients(NamedTuple):
+    """How the other program gives the forces itself, as the client of a socket.
+
+    Attributes:
+        table: the keys of `[socket]`, apart from the order of the atoms.
+        files: the text of any script that it needs, by path.
+        commands: the shell commands that start torchcav, and then a client.
+    """
+
+    table: Entry
+    files: Mapping[Path, str]
+    commands: list[str]
+
+
 @dataclass
 class TypedSystem:
     """Everything that an import needs to know of another program's input.
@@ -148,6 +162,8 @@ class TypedSystem:
         pressure: with its unit, if a barostat finds the input's density.
         minimized: whether the input minimizes the energy before it runs.
         notes: remarks for the user on where the imported run differs from the original.
+        has_terms: False if `terms` only show the molecules, and the pair terms mean nothing.
+        clients: set if the other program is to give the forces over a socket.
     """
 
     sources: Sequence[Path]
@@ -173,6 +189,8 @@ class TypedSystem:
     pressure: str | None = None
     minimized: bool = False
     notes: list[str] = field(default_factory=list)
+    has_terms: bool = True
+    clients: Clients | None = None
 
     @property
     def molecules(self) -> list[list[int]]:

@@ -18,6 +18,7 @@ from torchcav.config.models import Models
 from torchcav.config.schema import validate
 from torchcav.config.setup import Setup
 from torchcav.config.simulation import Config
+from torchcav.config.socket_table import order_text
 from torchcav.dynamics.backend import Backend
 from torchcav.dynamics.initialization import fitted as fitted_to
 from torchcav.dynamics.start_adaptation import adopted
@@ -30,6 +31,7 @@ from torchcav.importing.ipi_drives import check_fields
 from torchcav.importing.ipi_input import IpiInput
 from torchcav.importing.toml_text import toml_text
 from torchcav.importing.typed_system import Liquid, TypedSystem
+from torchcav.importing.without_terms import only_molecules
 from torchcav.loading import MOST_ATOMS, build
 from torchcav.runs.plan import Plan
 from torchcav.simulation import Simulation, system_of
@@ -38,6 +40,7 @@ from torchcav.structures.start import Start
 
 _LARGEST_FORCE = 0.5  # hartree/bohr; a hot liquid stays below 0.2
 _OWN_BOX = Liquid()
+_HOW_TO_SERVE = "start the run and, once it says that it waits, one client or several:"
 _CAVITY_TO_FILL_IN = """
 # For a cavity, fill in this section and remove its # signs. `torchcav check` prints the bands of
 # the liquid, and then the polaritons that a coupling gives.
@@ -87,12 +90,18 @@ def write_import(
                 f"there are {atoms} atoms; the limit for a box is {MOST_ATOMS}. Import a smaller "
                 "box: a cavity holds many of them."
             )
-        system = replace(system, terms=flexible_terms(system))
+        if system.has_terms:
+            system = replace(system, terms=flexible_terms(system))
         converted = convert(system)
         config, comments = config_of(system, run, converted, liquid, output.stem)
     if run and run.cavity.waves:
         check_fields(run.cavity.waves, atoms, bool(converted.ions))
-    force_field = toml_text(converted.content)
+    if clients := system.clients:
+        order = converted.order
+        reordered = {"atom_order": order_text(order)} if order != sorted(order) else {}
+        config["socket"] = clients.table | reordered
+    content = converted.content
+    force_field = toml_text(content if system.has_terms else only_molecules(content))
     with errors_at(f"the system of {source} cannot be run"):
         simulation = _built(config, force_field, system)
         if check:
@@ -120,8 +129,13 @@ def write_import(
     lines += [f"Note: {note}" for note in notes if note not in comments.values()]
     head = "".join(f"# {part}\n" for line in lines for part in textwrap.wrap(line, 98))
     body = head + toml_text(config, comments) + _CAVITY_TO_FILL_IN * ("cavity" not in config)
+    if clients:
+        notes.append("\n  ".join((_HOW_TO_SERVE, *clients.commands)))
+        body += "\n" + textwrap.indent(notes[-1], "# ") + "\n"
     assert tomllib.loads(body) == config
     output.parent.mkdir(parents=True, exist_ok=True)
+    for path, text in clients.files.items() if clients else ():
+        write_whole(path, text.encode())
     for path, text in zip(_paths(output)[::-1], (start_text, force_field, body), strict=True):
         if text:
             write_whole(path, text.encode())
@@ -148,7 +162,8 @@ def _fitted(
     start = replace(start, positions=start.positions[..., order, :], momenta=momenta)
     try:
         fitted = fitted_to(system_of(simulation), replace(start, labels=simulation.elements))
-        if not math.isfinite(force := _largest_force(simulation, fitted)):
+        force = 0.0 if system.clients else _largest_force(simulation, fitted)
+        if not math.isfinite(force):
             raise InputError("two atoms of the start are in the same place.")
     except InputError as error:
         if system.positions_are == "given":
