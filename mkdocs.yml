@@ -83,6 +83,7 @@ nav:
       - how-to/many-machines.md
       - how-to/report.md
       - how-to/optics.md
+      - how-to/polarizability.md
       - how-to/resonators.md
       - how-to/drives.md
       - how-to/transport.md

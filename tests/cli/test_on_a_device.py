@@ -117,9 +117,10 @@ def test_the_device_is_as_strict_as_a_gpu():
     [
         ("water", {"dynamics.beads": 2, "cavity.lifetime": "1 ps", "dynamics.precision": "mixed"}),
         ("water", {"molecules.dipole": "water-dipole", "molecules.cell": "12 bohr"}),
+        ("water", {"molecules.polarizability": "water-polarizability"}),
         ("cavity5", PLANE | {"molecules.dipole": "co2-dipole", "molecules.energy": "co2-energy"}),
     ],
-    ids=["ring polymer", "environment", "molecular"],
+    ids=["ring polymer", "environment", "polarizable", "molecular"],
 )
 @on_the_device
 def test_a_rollout_and_its_gradients_are_those_of_the_cpu(preset, changes):

@@ -25,6 +25,15 @@ SIMULATIONS = {
     "fused": LOSSY | DRIVEN,
     "resonator": {},
     "own coupling": {"cavity.coupling": 1e-3},
+    "constant polarizability": LOSSY
+    | DRIVEN
+    | {"molecules.polarizability": {"refractive_index": 1.3}},
+    "learned polarizability": {
+        "molecules.model": "water",
+        "molecules.count": 2,
+        "molecules.density": "0.5 g/cm^3",
+        "molecules.polarizability": "water-polarizability",
+    },
     "sines": {
         "cavity.x.boxes": 260,
         "cavity.x.modes": 260,
@@ -69,6 +78,7 @@ class Screened(tc.LightMatterCoupling):
 
 
 def simulate(changes, sharded):
+    warnings.filterwarnings("ignore", ".* is outside its training range")
     if changes:
         sim = tc.load("cavity1", merged(FIVE, changes), sharded=sharded)
     else:

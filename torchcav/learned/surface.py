@@ -96,6 +96,7 @@ class LearnedSurface(nn.Module):
     """
 
     element: Tensor
+    basis: Tensor
 
     def __init__(
         self,
@@ -112,6 +113,8 @@ class LearnedSurface(nn.Module):
         self.network, self.structure = trained.network(), structure
         self.precision, self.backend = precision, backend
         self.register_buffer("element", structure.elements(self.network.shape.elements), False)
+        if output == "polarizability":
+            self.register_buffer("basis", tensor_of(torch.eye(6).double()).flatten(1), False)
         energies = trained.description.atom_energies
         self._constant = sum(energies[n] for n in self.element.tolist()) * (output == "energy")
         self._warned: set[str] = set()
@@ -138,7 +141,7 @@ class LearnedSurface(nn.Module):
         else:
             values = self._by_network(boxes) + self._constant
         if self.output == "polarizability":
-            return tensor_of(values).reshape(*positions.shape[:-2], 3, 3)
+            return (values @ self.basis).reshape(*positions.shape[:-2], 3, 3)
         return values.reshape(positions.shape[:-2] + (3,) * (self.output == "dipole"))
 
     def born_charges(self, positions: Tensor) -> Tensor:
