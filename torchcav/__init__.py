@@ -30,7 +30,7 @@ from torchcav.errors import (
 from torchcav.external.model import TorchModel
 from torchcav.external.server import SocketServer
 from torchcav.external.torchsim import TorchSimModel
-from torchcav.importing.api import import_inputs
+from torchcav.importing.api import import_inputs, import_topology
 from torchcav.loading import load
 from torchcav.optics.materials import load_material
 from torchcav.optics.transfer import transfer_matrix
@@ -81,6 +81,7 @@ __all__ = [
     "evaluate",
     "export",
     "import_inputs",
+    "import_topology",
     "linear_response",
     "load",
     "load_material",

@@ -1,4 +1,4 @@
-"""The public function `import_inputs`. It loads the importer, and ASE, on its first call."""
+"""The public functions that import. Each loads its importer, and ASE, on its first call."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -77,3 +77,63 @@ def import_inputs(
         return import_files(
             path(ipi), script, config, path(structure), given, overwrite, liquid, socket
         )
+
+
+def import_topology(
+    program: str,
+    topology: Source,
+    structure: Source,
+    output: Source,
+    *,
+    cutoff: str | None = None,
+    variables: Mapping[str, object] | None = None,
+    overwrite: bool = False,
+    count: int | Mapping[str, int] | None = None,
+    density: str | None = None,
+) -> list[str]:
+    r"""Converts a system of AMBER, GROMACS or OpenMM to a config, as `torchcav import` does.
+
+    It writes the same three files as `import_inputs`. AMBER and OpenMM need the extra
+    `torchcav[openmm]`, and the forces of such an import are compared with OpenMM's.
+
+    Args:
+        program: "amber", "gromacs" or "openmm".
+        topology: the path of a prmtop file, of a .top file, or of a System or a ForceField in XML.
+        structure: the path of an AMBER restart, a GRO file, a PDB file or a State of OpenMM.
+        output: the path of the config to write, which must end in `.toml`.
+        cutoff: the cutoff of the Lennard-Jones term, such as "1.2 nm". Only a System has its own.
+        variables: the names to define in a GROMACS topology, with their values.
+        overwrite: whether existing files may be replaced.
+        count: the number of molecules in a newly packed box, as in `import_inputs`.
+        density: the density of a newly packed box, such as "0.79 g/cm^3".
+
+    Returns:
+        Notes on where the imported run differs from the original one. The config repeats them as
+            comments.
+
+    Raises:
+        InputError: if an input is malformed, or holds something that torchcav does not support.
+
+    Example:
+        ```python
+        from pathlib import Path
+
+        Path("argon.top").write_text(
+            "[ defaults ]\n1 2\n[ atomtypes ]\nAr 18 39.948 0 A 0.3405 0.996\n"
+            "[ moleculetype ]\nargon 0\n[ atoms ]\n1 Ar 1 AR Ar\n[ molecules ]\nargon 1\n"
+        )
+        Path("argon.gro").write_text(
+            "One atom\n1\n    1AR      Ar    1   0.000   0.000   0.000\n0 0 0\n"
+        )
+        files = "argon.top", "argon.gro", "liquid_argon.toml"
+        print(tc.import_topology("gromacs", *files, count=64, density="1.4 g/cm^3"))
+        ```
+    """
+    from torchcav.importing.topologies.importer import import_files
+    from torchcav.importing.typed_system import Liquid
+
+    given = {name: str(value) for name, value in (variables or {}).items()}
+    source, start, config = (Path(name).expanduser() for name in (topology, structure, output))
+    liquid = Liquid(count, density)
+    with torch.device("cpu"), torch.inference_mode(False):
+        return import_files(program, source, start, config, cutoff, given, overwrite, liquid)

@@ -26,7 +26,7 @@ from torchcav.errors import InputError, errors_at
 from torchcav.formats.files import expect_absent, write_whole
 from torchcav.importing.config import FORCE_FIELD_SUFFIX, START_SUFFIX, config_of, with_pressure
 from torchcav.importing.constraints import flexible_terms
-from torchcav.importing.force_field import convert
+from torchcav.importing.force_field import Converted, convert
 from torchcav.importing.ipi_drives import check_fields
 from torchcav.importing.ipi_input import IpiInput
 from torchcav.importing.toml_text import toml_text
@@ -69,7 +69,7 @@ def write_import(
     output: Path,
     liquid: Liquid = _OWN_BOX,
     run: IpiInput | None = None,
-    check: Callable[[Simulation, list[int]], None] | None = None,
+    check: Callable[[str, Converted], None] | None = None,
 ) -> list[str]:
     """Writes the config `output` and the two files beside it, and returns the notes for the user.
 
@@ -80,8 +80,7 @@ def write_import(
         output: the path of the config.
         liquid: the count and the density, if the user wants another box than that of the input.
         run: the i-PI input, which gives the cavity and the protocol.
-        check: may refuse the import. It receives a simulation of the input's own box, and for each
-            of its atoms the index in `system.atoms`.
+        check: may refuse the import. It receives the force-field file as text, and as converted.
     """
     notes, source = system.notes, system.sources[-1]
     with errors_at(str(source)):
@@ -104,13 +103,12 @@ def write_import(
     force_field = toml_text(content if system.has_terms else only_molecules(content))
     with errors_at(f"the system of {source} cannot be run"):
         simulation = _built(config, force_field, system)
-        if check:
-            own = replace(system, has_cell=True, notes=[])
-            in_own_box = config_of(own, run, converted, _OWN_BOX, output.stem)[0]
-            check(_built(in_own_box, force_field, system), converted.order)
         start, force = None, 0.0
         if liquid == _OWN_BOX and system.positions_are != "shapes":
             start, force = _fitted(simulation, system, converted.order)
+    if check:
+        with errors_at(str(source)):
+            check(force_field, converted)
     count = config["molecules"]["count"]
     file = ForceFieldFile.parse(force_field, _paths(output)[1].name)
     notes += file.adjustments(file.counts(count))
