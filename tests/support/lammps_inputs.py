@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import tomllib
 from itertools import combinations
 
 import ase.io
@@ -81,6 +82,7 @@ XML = """<simulation verbosity='low'>
   </system>
 </simulation>
 """
+_NOT_SETUP = r"(un)?(fix|dump|compute)\w*|run|minimize|thermo\w*|print|write_data|quit|.*\$\{lscale"
 _UNITS = {"real": (Bohr, Hartree / (kcal / mol)), "metal": (Bohr, Hartree), "electron": (1, 1)}
 
 
@@ -150,20 +152,32 @@ def write_inputs(folder, *changes, **files):
     return folder
 
 
+def imported(folder, script="in.lmp", **options):
+    """Imports a script to c.toml beside it, and returns that path and the notes as one text."""
+    notes = tc.import_inputs(None, folder / script, folder / "c.toml", overwrite=True, **options)
+    return folder / "c.toml", " ".join(notes)
+
+
 def live(script, positions=None):
-    """The potential and kinetic energy and the forces by id, in atomic units, with tight sums."""
-    text = re.sub(r"(?m)^\s*(fix|run|thermo\w*)\s.*", "", script.read_text("utf-8"))
+    """The potential and kinetic energy and the forces by id, in atomic units, with tight sums.
+
+    LAMMPS sets the system up, but runs no dynamics. Its energy has no tail and no shift.
+    """
+    text = re.sub(r"&\s*\n", " ", script.read_text("utf-8"))
+    text = re.sub(rf"(?m)^[ \t]*({_NOT_SETUP})\b.*", "", text)
     solver = "pppm/tip4p 1e-9\nkspace_modify order 7" if "tip4p" in text else "ewald 1e-10"
-    text = re.sub(r"(?m)^kspace_style\s.*", f"kspace_style {solver}", text)
-    length, energy = _UNITS[re.search(r"units\s+(\w+)", text)[1]]
     with contextlib.closing(lammps_peer.start()) as lammps, contextlib.chdir(script.parent):
+        lammps.commands_string(text)
+        length, energy = _UNITS[lammps.extract_global("units")]
+        if lammps.extract_global("kspace_style") not in (None, "none"):
+            lammps.commands_string(f"kspace_style {solver}")
         # Its fine table is made with the exact erfc. With none, it takes one that errs by 1e-7.
-        lammps.commands_string(text + "\npair_modify table 20 tabinner 0.5\n")
-        if positions is not None:
-            for number, (x, y, z) in enumerate(positions * length, 1):
-                lammps.command(f"set atom {number} x {x:.14f} y {y:.14f} z {z:.14f}")
-        lammps.command("run 0")
+        lammps.command("pair_modify table 20 tabinner 0.5 tail no shift no")
         count = lammps.get_natoms()
+        if positions is not None:
+            order = lammps.numpy.extract_atom("id")[:count].argsort()
+            lammps.numpy.extract_atom("x")[order] = positions * length + lammps.extract_box()[0]
+        lammps.command("run 0")
         order = lammps.numpy.extract_atom("id")[:count].argsort()
         forces = lammps.numpy.extract_atom("f")[:count][order] * length / energy
         return lammps.get_thermo("pe") / energy, lammps.get_thermo("ke") / energy, forces
@@ -171,11 +185,14 @@ def live(script, positions=None):
 
 def against_lammps(config, script, backend, own_positions=False, shake=0.0):
     """The relative errors of the energy and of the forces, for the first box of the start."""
+    start = ase.io.read(config.with_suffix(".start.xyz"), 0)
     tight = {"dynamics.precision": "double", "molecules.ewald_error": 1e-10}
+    if "pressure" in tomllib.loads(config.read_text("utf-8"))["molecules"]:
+        tight["molecules.cell"] = [f"{edge} angstrom" for edge in start.cell.lengths()]
     sim = tc.load(config, tight | {"dynamics.backend": backend, "dynamics.device": "cpu"})
     positions = sim.initial_state().positions[0, 0, 0]
     positions += positions.new_tensor(np.random.default_rng(0).normal(0, shake, positions.shape))
-    by_id = ase.io.read(config.with_suffix(".start.xyz"), 0).arrays["lammps_id"].argsort()
+    by_id = start.arrays["lammps_id"].argsort()
     folded = (positions % sim.cell).numpy()[by_id]
     expected, _, on_atoms = live(script, folded if own_positions or shake else None)
     energy, forces = energy_and_forces(sim.force_field, positions)

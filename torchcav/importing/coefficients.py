@@ -1,6 +1,7 @@
 """Converts LAMMPS's bonded coefficients to the entries of a force-field file, in the same units."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from torchcav.formats.text import Place
@@ -91,6 +92,9 @@ class Bonded(NamedTuple):
     rest: float | None = None
     urey_bradley: Entry | None = None
     weight: float = 0.0
+
+
+Types = Mapping[tuple[str, int], Bonded]  # by the kind of term, and the number of its type
 
 
 def bonded(system: LammpsSystem, term: str, kind: int, user: Place) -> Bonded:

@@ -36,7 +36,7 @@ def flexible_terms(system: TypedSystem) -> list[Term]:
     some tools add only to exclude a pair, is dropped if other bonds hold the molecule together.
     """
     verdicts = {id(term.entry): term.entry for term in system.terms}
-    acting = {key for key, entry in verdicts.items() if _has_energy(entry)}
+    acting = {key for key, entry in verdicts.items() if has_energy(entry)}
     terms = [term for term in system.terms if id(term.entry) in acting]
     _check_constraints(system)
     joined = nx.utils.UnionFind()
@@ -83,12 +83,12 @@ def timestep_for(system: TypedSystem, step: float) -> float:
     return step
 
 
-def _has_energy(value: Any, key: str = "") -> bool:
+def has_energy(value: Any, key: str = "") -> bool:
     """Returns whether any factor in an entry, or in one of its values, differs from zero."""
     if isinstance(value, dict):
-        return any(_has_energy(each, name) for name, each in value.items())
+        return any(has_energy(each, name) for name, each in value.items())
     if isinstance(value, list):
-        return any(_has_energy(each, key) for each in value)
+        return any(has_energy(each, key) for each in value)
     return key in _FACTORS and float(value.split()[0]) != 0
 
 

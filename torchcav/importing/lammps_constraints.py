@@ -1,11 +1,13 @@
 """Finds the bonds and angles that LAMMPS's SHAKE, RATTLE and rigid bodies hold."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from itertools import combinations
 
 import networkx as nx
 
+from torchcav.importing.coefficients import Types
+from torchcav.importing.constraints import has_energy
 from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_script import Command
 from torchcav.importing.lammps_system import LammpsSystem
@@ -15,14 +17,14 @@ _SAME_MASS = 0.1  # in u, as LAMMPS compares those that fix shake lists
 _LEAST_MASS = 0.2  # in u. A lighter atom of a rigid model stands for a massless site.
 
 
-def constraints_of(system: LammpsSystem, straight: Collection[int]) -> list[Constraint]:
-    """Returns what the fixes hold. `straight` has the angle types whose rest is 180°."""
+def constraints_of(system: LammpsSystem, types: Types) -> list[Constraint]:
+    """Returns what the fixes hold. `types` has the coefficients of the terms that are used."""
     found, data = [], system.data
     for fix, atoms in system.holders:
         if fix.name in ("shake", "rattle"):
             held = list(_shaken(system, fix, atoms))
         else:
-            held = list(_rigid(data, fix, atoms, straight))
+            held = list(_rigid(data, fix, atoms, types))
         for kind in {data.atom_types[atom] for term in held for atom in term}:
             if system.mass(kind) < _LEAST_MASS:
                 fix.place.fail(
@@ -64,7 +66,7 @@ def _shaken(system: LammpsSystem, fix: Command, atoms: set[int]) -> Iterator[tup
 
 
 def _rigid(
-    data: DataFile, fix: Command, atoms: set[int], straight: Collection[int]
+    data: DataFile, fix: Command, atoms: set[int], types: Types
 ) -> Iterator[tuple[int, ...]]:
     """Yields every bond and angle in the bodies of fix rigid, which must be single molecules."""
     if (style := "".join(fix.words[:1])) not in ("molecule", "single"):
@@ -75,8 +77,15 @@ def _rigid(
     bodies, graph = defaultdict(list), data.graph
     for atom in sorted(atoms):
         bodies[data.molecule_ids[atom] if style == "molecule" else 0].append(atom)
-    twisted = {n for name in ("dihedral", "improper") for x in data.terms[name] for n in x.atoms}
-    lines = {term.atoms[1] for term in data.terms["angle"] if term.type in straight}
+    acting = {key for key, found in types.items() if has_energy(found.entry)}
+    twisted = {
+        frozenset(pair)
+        for name in ("dihedral", "improper")
+        for term in data.terms[name]
+        if (name, term.type) in acting
+        for pair in (combinations(term.atoms, 2) if name == "improper" else [term.atoms[1:3]])
+    }
+    lines = {x.atoms[1] for x in data.terms["angle"] if (types["angle", x.type].rest or 0) >= 180}
     for members in bodies.values():
         body = nx.Graph(graph.subgraph(members))
         if loose := set(members) - nx.node_connected_component(body, members[0]):
@@ -87,7 +96,7 @@ def _rigid(
             )
         for i, j in body.edges:
             inner = min(body.degree[i], body.degree[j]) > 1 and not set(body[i]) & set(body[j])
-            if inner and not {i, j} & lines and not {i, j} <= twisted:
+            if inner and not {i, j} & lines and frozenset((i, j)) not in twisted:
                 fix.place.fail(
                     f"a rigid body cannot couple to light, so it must become flexible, but no "
                     f"dihedral holds it about the bond of atoms {data.ids[i]} and {data.ids[j]}. "

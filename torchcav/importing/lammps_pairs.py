@@ -158,10 +158,10 @@ class Pairs:
         return found if lines else None
 
     def _lines(self, i: int, j: int) -> list[tuple[str, int]]:
-        """Returns the parts that act between two types. With no line, those of both are mixed."""
+        """Returns the parts that act between two types. With no line, a shared one is mixed."""
         if (given := self._given(i, j)) is not None:
             return list(given)
-        if i != j and set(own := self._lines(i, i)) == set(self._lines(j, j)):
+        if i != j and (own := self._lines(i, i)) == self._lines(j, j) and len(own) < 2:
             return own
         self._style.place.fail(f"no pair_coeff is given for type {i} {j}")
 

@@ -2,10 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from itertools import combinations
 
-from torchcav.importing.coefficients import Bonded, bonded
+from torchcav.importing.coefficients import Bonded, Types, bonded
 from torchcav.importing.lammps_constraints import constraints_of
 from torchcav.importing.lammps_data import DataFile
 from torchcav.importing.lammps_pairs import Pairs
@@ -21,8 +20,6 @@ _HOW_TO_STIFFEN = (
     "Take one from a flexible model of the molecule, and give it in the script with bond_coeff or "
     "angle_coeff, under a style such as harmonic."
 )
-
-Types = Mapping[tuple[str, int], Bonded]
 
 
 def typed_system(
@@ -62,7 +59,6 @@ def typed_system(
             for x in atoms
         ]
     atoms, sites = _tip4p(system, pairs, atoms)
-    straight = [kind for (name, kind), x in types.items() if name == "angle" and x.rest == 180]
     step = (system.timestep or 0.0) * unit_size(units.time, TIME) / FEMTOSECOND
     own_run = not system.driven  # i-PI ignores the script's time step, barostat and constraints.
     typed = TypedSystem(
@@ -79,7 +75,7 @@ def typed_system(
         pair_style=pairs.form.style,
         switch=pairs.form.switch,
         sites=sites,
-        constraints=constraints_of(system, straight),
+        constraints=constraints_of(system, types),
         how_to_stiffen=_HOW_TO_STIFFEN,
         ids=("lammps_id", data.ids),
         positions_are="doubtful" if system.placed else "shapes",
