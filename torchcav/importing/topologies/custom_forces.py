@@ -45,7 +45,7 @@ class Probe:
             getattr(copy, f"addPer{noun}Parameter")(name)
         if noun == "Particle":
             for n in range(force.getNumTabulatedFunctions()):
-                table = force.getTabulatedFunction(n).Copy()
+                table = openmm.XmlSerializer.clone(force.getTabulatedFunction(n))
                 copy.addTabulatedFunction(force.getTabulatedFunctionName(n), table)
             for n in range(force.getNumComputedValues()):
                 copy.addComputedValue(*force.getComputedValueParameters(n))

@@ -42,6 +42,12 @@ def typed_system(
     terms, constraints, bonds = _bonded(particles)
     masses = true_masses({n: particles.masses[n] for n in atoms}, labels, bonds, notes)
     _note_three_springs(terms, bonds, masses, notes)
+    elements = {n: element(masses[n], labels[n]) for n in atoms}
+    if unknown := [n for n in atoms if elements[n] == "X"]:
+        notes.append(
+            f"no element has the mass {masses[unknown[0]]:g} u of {numbered((unknown[0],))}, so it "
+            "is X. If that is not a united atom or an isotope, correct the mass."
+        )
     positions, edges = _whole_molecules(particles, frame, bonds, liquid)
     cutoff = _cutoff(particles, cutoff, edges if liquid == Liquid() else None)
     example = {kind: n for n, kind in reversed(list(enumerate(particles.kinds)))}
@@ -63,8 +69,7 @@ def typed_system(
         length=entries.length,
         energy=entries.energy,
         atoms=[
-            Atom(particles.kinds[n], element(masses[n], labels[n]), masses[n], particles.charges[n])
-            for n in atoms
+            Atom(particles.kinds[n], elements[n], masses[n], particles.charges[n]) for n in atoms
         ],
         terms=[term._replace(atoms=local(term.atoms)) for term in terms],
         lennard_jones=lennard_jones,
@@ -132,10 +137,12 @@ def _bonded(particles: Particles) -> tuple[list[Term], list[Constraint], nx.Grap
         for j in nx.common_neighbors(links, i, k):
             in_ring = (i, *pair_of(j, k)) in angles or (k, *pair_of(i, j)) in angles
             hydrogens = max(particles.masses[i], particles.masses[k]) < HEAVIEST_HYDROGEN
-            if hydrogens or ((j, *pair_of(i, k)) in angles and not in_ring):
+            if not in_ring and (hydrogens or (j, *pair_of(i, k)) in angles):
                 across[pair_of(i, k)] = j
     links.remove_edges_from(across)
     for n, term in enumerate(terms):
+        # AMBER lists a term backward if it ends in the first atom, which must not split a species.
+        terms[n] = term = term._replace(atoms=min(term.atoms, term.atoms[::-1]))
         entry = term.entry or {}
         form = term.table, entry.get("style")
         if form == ("bonds", "harmonic") and pair_of(*term.atoms) in across:

@@ -9,8 +9,8 @@ from torchcav.importing.atoms import element_with
 
 HEAVIEST_HYDROGEN = 5.5  # in u; lithium has 6
 _PROTIUM = 1.008
-_ISOTOPES = 1.008, 2.014, 3.016
-_SAME_ISOTOPE = 0.004  # Three times the mass of H is 0.008 u above that of tritium.
+_ISOTOPES = 2.0141, 3.016
+_SAME_ISOTOPE = 0.001  # Twice the mass of H is 0.002 u above that of deuterium.
 
 
 def true_masses(
@@ -23,7 +23,8 @@ def true_masses(
     """
     result, moved, odd = dict(masses), set(), set()
     for centre in bonds:
-        light = [n for n in bonds[centre] if _PROTIUM + 0.05 < masses[n] < HEAVIEST_HYDROGEN]
+        ends = (n for n in bonds[centre] if bonds.degree[n] == 1)
+        light = [n for n in ends if _PROTIUM + 0.05 < masses[n] < HEAVIEST_HYDROGEN]
         if not light:
             continue
         whole = masses[centre] + sum(masses[n] - _PROTIUM for n in light)
@@ -33,7 +34,7 @@ def true_masses(
         if said in (before, after) and before != after:
             lacks = said == after
         else:
-            lacks = after != "X" and (before == "X" or not isotopes)
+            lacks = after != "X" and not isotopes
         if lacks and after not in ("H", "He"):
             moved |= {masses[n] for n in light}
             result |= dict.fromkeys(light, _PROTIUM) | {centre: round(whole, 6)}
