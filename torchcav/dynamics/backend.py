@@ -109,7 +109,7 @@ class Backend:
     def bonded_kernel(self, term: BondedTerm, pairs: PeriodicPairs) -> DifferentiableKernel | None:
         """Returns a kernel for one bonded form alone. It runs inside any hooks on the term."""
         kernels = self.kernels(pairs.cell.device)
-        if isinstance(kernels, Reason) or term.NAME not in kernels.BONDED_FORMS:
+        if isinstance(kernels, Reason) or not _computes(kernels, term):
             return None
         return kernel_for(pairs, {term.NAME: term}, kernels) if _is_ours(term) else None
 
@@ -128,6 +128,11 @@ class Backend:
             with_table = network.shape.size == "molecular" and hasattr(kernels, "triatomic")
             return surface.compiled(kernels, with_table), None
         return None, Reason(f"the network of {surface.name} runs in torch, because {why}")
+
+
+def _computes(kernels: Kernels, term: BondedTerm) -> bool:
+    """Whether these kernels have all the general forms that add up to this one."""
+    return bool(term.KERNEL_FORMS) and {*term.KERNEL_FORMS} <= {*kernels.BONDED_FORMS}
 
 
 def _is_ours(module: nn.Module) -> bool:
@@ -194,7 +199,7 @@ def _force_field_terms(field: ForceField) -> list[Chosen]:
     found, done = [], set[str]()
     general = (kernels,) if isinstance(kernels, Reason) else ()
     if not general:
-        known = {n: term for n, term in bonded.items() if n in kernels.BONDED_FORMS} | pairs
+        known = {n: term for n, term in bonded.items() if _computes(kernels, term)} | pairs
         if kernel := kernel_for(field.pairs, known, kernels):
             found.append(Chosen(KernelTerm(kernel), kernels.NAME))
             done |= known.keys()

@@ -23,7 +23,7 @@ class ForceFieldTables(NamedTuple):
     """
 
     atoms: int
-    bonded: Mapping[str, tuple[Tensor, Tensor]]  # by form: atoms and parameters, each [term, n]
+    bonded: Mapping[str, tuple[Tensor, Tensor]]  # atoms and constants; see `bonded_tables`
     site_terms: Tensor  # [term, 2]: a site, and an atom that helps to place it
     site_weights: Tensor  # [term]: the weight of that atom
     molecule: Tensor  # [site]: the molecule that each site belongs to
@@ -185,7 +185,7 @@ class Kernels(Protocol):
 
     Attributes:
         NAME: what `torchcav check` calls these kernels.
-        BONDED_FORMS: the bonded forms that the force-field kernel can compute.
+        BONDED_FORMS: the forms of `bonded_tables` that the force-field kernel can compute.
     """
 
     NAME: str

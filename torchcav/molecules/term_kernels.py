@@ -1,13 +1,15 @@
 """Builds one kernel for any choice of the force field's built-in terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchcav.kernels.autograd import DifferentiableKernel
+from torchcav.kernels.bonded_tables import merged
 from torchcav.kernels.interface import ForceFieldTables, Kernels
+from torchcav.molecules.bonded_term import BondedTerm
 from torchcav.molecules.pairs import PeriodicPairs
 from torchcav.parameters import Slots
 
@@ -56,6 +58,15 @@ def plain_energy(
     return sum(parts[1:], parts[0]) if parts else (0 * positions[..., 0, 0]).square()
 
 
+def _bonded_tables(terms: Iterable[BondedTerm]) -> dict[str, tuple[Tensor, Tensor]]:
+    """Collects the atoms and the constants of all terms by the kernels' general forms."""
+    found: dict[str, list[tuple[Tensor, Tensor]]] = {}
+    for term in (term for term in terms if len(term.atoms)):
+        for form, constants in zip(term.KERNEL_FORMS, term.kernel_constants(), strict=True):
+            found.setdefault(form, []).append((term.atoms, constants))
+    return {form: merged(tables) for form, tables in found.items()}
+
+
 def _pair_tables(pairs: PeriodicPairs, lennard_jones: Any, coulomb: Any) -> tuple[Tensor, ...]:
     """Returns the charges, repulsion, dispersion, site weights and constant of the pair terms.
 
@@ -83,7 +94,7 @@ def _tables(pairs: PeriodicPairs, terms: dict[str, Any]) -> ForceFieldTables:
     signs = 2 ** waves.count_nonzero(1)  # how many wave vectors each wave stands for
     return ForceFieldTables(
         atoms=pairs.atoms,
-        bonded={name: (term.atoms, term.constants()) for name, term in terms.items()},
+        bonded=_bonded_tables(terms.values()),
         site_terms=placed.terms[:, :2] if placed else atoms,
         site_weights=weights,
         molecule=pairs.molecule[: len(types)],

@@ -9,11 +9,13 @@ from unittest import mock
 import pytest
 import torch
 
+from tests.support.bonded_styles import STYLES, content, displaced, loaded
 from tests.support.helpers import SMALL, load
 from tests.support.warp_kernels import launches_run, resources, to_ptx
 from torchcav import loading
 from torchcav.dynamics.backend import kernel_of
 from torchcav.kernels import gpu
+from torchcav.kernels.gpu.terms.bonded_forms import FORMS
 from torchcav.learned.surface import LearnedSurface
 from torchcav.molecules import pairs
 from torchcav.runs.recorder import Recorder
@@ -87,6 +89,21 @@ def test_no_kernel_spills_registers_in_mixed_precision_or_adds_floats_atomically
         found = compiled(kernel, tmp_path)
         print(sorted(f.__name__ for f in tasks), [x.registers for x in found])  # for `pytest -rP`
         assert not any(x.spilled_bytes for x in found), (tasks, found)
+
+
+def test_the_stage_with_every_bonded_form_spills_no_registers(tmp_path):
+    with launches_run(execute=False) as seen, mock.patch.object(loading, "verify_kernels"):
+        mixed_precision = {"dynamics.precision": "mixed"}
+        sim = loaded(content(*STYLES.values()), tmp_path, 2, mixed_precision, backend="warp")
+        kernel, positions = kernel_of(sim.force_field), displaced(2)
+        kernel.forces(positions)
+        kernel.hessian_vector_product(positions, positions)
+    stages = {x.kernel for x in seen if len(x.pieces) > len(FORMS)}
+    assert len(stages) == 2
+    for stage in stages:
+        found = compiled(stage, tmp_path)
+        print([x.registers for x in found])
+        assert not any(x.spilled_bytes for x in found), found
 
 
 def test_every_kernel_compiles_in_double_precision(mixed, tmp_path):

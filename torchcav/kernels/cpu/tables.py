@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchcav.kernels.bonded_tables import merged
 from torchcav.kernels.cpu.polynomials import SCREENING_TERMS, far_table
 from torchcav.kernels.interface import ForceFieldTables
 from torchcav.kernels.screening import screening_polynomials
@@ -15,7 +16,17 @@ from torchcav.parameters import Doubles
 Integers = NDArray[np.int64]
 Reals = NDArray[np.floating]  # in the precision of the pair terms
 
-BONDED_FORMS = "bonds", "angles", "dihedrals"
+# The forms of `torchcav.kernels.bonded_tables` that have two, three and four atoms.
+_BY_ATOMS = {
+    2: ("bonds",),
+    3: ("angles", "cosine_angles"),
+    4: ("dihedrals", "harmonic_impropers", "dihedral_couplings", "class2_impropers"),
+}
+BONDED_FORMS = tuple(form for forms in _BY_ATOMS.values() for form in forms)
+COSINE_ANGLE, FOURIER_SERIES, HARMONIC_IMPROPER, CLASS2_IMPROPER = (
+    BONDED_FORMS.index(form)
+    for form in ("cosine_angles", "dihedrals", "harmonic_impropers", "class2_impropers")
+)
 
 
 class Wanted(NamedTuple):
@@ -27,14 +38,18 @@ class Wanted(NamedTuple):
 
 
 class BondedTable(NamedTuple):
-    """The atoms and the constants of every bond, angle and dihedral."""
+    """The atoms and the constants of every term of two, three and four atoms.
+
+    A row of constants ends with the place of its form in `BONDED_FORMS`. Forms share a table, so
+    that one compiled kernel serves every force field, and a form that is absent costs nothing.
+    """
 
     bond_atoms: Integers  # [bond, 2]
-    bond_constants: Doubles  # [bond, parameter], in the order of `Bonds.PARAMETERS`
+    bond_constants: Doubles  # [bond, constant]
     angle_atoms: Integers  # [angle, 3], the vertex in the middle
-    angle_constants: Doubles  # [angle, parameter], in the order of `Angles.PARAMETERS`
-    dihedral_atoms: Integers  # [dihedral, 4]
-    dihedral_constants: Doubles  # [dihedral, n]: the coefficient of cos(nφ)
+    angle_constants: Doubles  # [angle, constant]
+    dihedral_atoms: Integers  # [dihedral, 4], among which are the impropers
+    dihedral_constants: Doubles  # [dihedral, constant]
 
 
 class SiteTable(NamedTuple):
@@ -96,16 +111,27 @@ class Tables(NamedTuple):
     constant: float  # the energy that does not depend on positions
 
 
+def _bonded_arrays(tables: ForceFieldTables, atoms: int) -> tuple[Integers, Doubles]:
+    """Returns the two arrays of `BondedTable` for the terms with this number of atoms."""
+    own = {form: tables.bonded[form] for form in _BY_ATOMS[atoms] if form in tables.bonded}
+    if not own:
+        return np.empty((0, atoms), np.int64), np.empty((0, 1))
+    width, marked = max(x.shape[1] for _, x in own.values()), []
+    for form, (members, constants) in own.items():
+        rows = torch.nn.functional.pad(constants, (0, width + 1 - constants.shape[1]))
+        rows[:, -1] = BONDED_FORMS.index(form)
+        marked.append((members, rows))
+    members, rows = merged(marked)
+    return members.numpy(), rows.numpy()
+
+
 def arrays_of(tables: ForceFieldTables) -> Tables:
     """Turns the tensors of a force field into the arrays that the CPU kernels read."""
 
     def reals(values: Tensor) -> Reals:
         return values.to(tables.precision).contiguous().numpy()
 
-    bonded = []
-    for atoms, form in enumerate(BONDED_FORMS, 2):
-        absent = tables.types.new_empty(0, atoms), tables.cell.new_empty(0, 1)
-        bonded += [x.numpy() for x in tables.bonded.get(form, absent)]
+    bonded = [array for atoms in _BY_ATOMS for array in _bonded_arrays(tables, atoms)]
     charges, exact = reals(tables.charges[tables.types]), tables.precision == torch.float64
     factors = torch.outer(tables.charges, tables.charges), tables.repulsion, tables.dispersion
     shape = tables.power, tables.alpha, float(tables.cell.min()) / 2, tables.cutoff

@@ -1,12 +1,13 @@
 """Sums the bonded terms, places the sites, and passes the sites' gradient on to the atoms."""
 
-from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, like, load, routine
+from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline_early, like, load, routine
 from torchcav.kernels.cpu.simd.vec3 import accumulate, add_to_atom, clear, load_atom, times
 from torchcav.kernels.cpu.tables import BondedTable, SiteTable
-from torchcav.kernels.cpu.terms.bonded import angles, bonds, dihedrals
+from torchcav.kernels.cpu.terms.bonded import angles, bonds
+from torchcav.kernels.cpu.terms.dihedrals import dihedrals
 
 
-@inline
+@inline_early
 def bonded_terms(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
     """Returns the energy of all bonded terms, and adds its gradient to `gradient`."""
     energy = bonds(table, positions, gradient) + angles(table, positions, gradient)

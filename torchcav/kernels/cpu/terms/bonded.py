@@ -1,4 +1,4 @@
-"""The bonded terms of `torchcav.molecules.bonded` on SIMD vectors, always in float64.
+"""The bonds and angles of `torchcav.kernels.bonded_tables` on SIMD vectors, always in float64.
 
 Each function returns its energy, and adds the gradient of that energy to `gradient`.
 """
@@ -7,8 +7,8 @@ import math
 
 from torchcav.kernels.cpu.simd.functions import angle_of, exponential, inverse_sqrt, maximum, sqrt
 from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, like, routine
-from torchcav.kernels.cpu.simd.vec3 import add_to_atom, cross, dot, load_atom, minus, plus, times
-from torchcav.kernels.cpu.tables import BondedTable
+from torchcav.kernels.cpu.simd.vec3 import add_to_atom, dot, load_atom, minus, plus, times
+from torchcav.kernels.cpu.tables import COSINE_ANGLE, BondedTable
 
 
 @routine
@@ -40,7 +40,7 @@ def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
     """Computes the angles: a quartic polynomial in θ − θ0, plus cross terms with the bond lengths.
 
     It works with the bend π − θ and with the sum of the two unit vectors along the bonds, since
-    both are well defined at 180°.
+    both are well defined at 180°. The other form is the square of cos θ − cos θ0.
     """
     energy = like(0.0, positions)
     tiny = like(1e-100, positions)
@@ -52,21 +52,29 @@ def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
         over_u, over_v = inverse_sqrt(dot(u, u)), inverse_sqrt(dot(v, v))
         u, v = times(u, over_u), times(v, over_v)
         total, difference = plus(u, v), minus(u, v)
-        sin_half = maximum(0.5 * sqrt(dot(total, total)), tiny)
-        cos_half = 0.5 * sqrt(dot(difference, difference))
-        excess = (math.pi - constants[0]) - 2.0 * angle_of(sin_half, cos_half)  # θ − θ0
-        k, k3, k4 = constants[1], constants[2], constants[3]
-        energy += excess * excess * (k + excess * (k3 + excess * k4))
-        by_angle = excess * (2 * k + excess * (3 * k3 + excess * (4 * k4)))
         by_u = by_v = like(0.0, positions)
-        m, n1, n2 = constants[4], constants[7], constants[8]
-        if m != 0 or n1 != 0 or n2 != 0:
-            a, b = 1.0 / over_u, 1.0 / over_v
-            arms = n1 * (a - constants[9]) + n2 * (b - constants[10])
-            energy += m * (a - constants[5]) * (b - constants[6]) + excess * arms
-            by_angle += arms
-            by_u, by_v = m * (b - constants[6]) + n1 * excess, m * (a - constants[5]) + n2 * excess
-        derivative = by_angle * -0.5 / (sin_half * cos_half)
+        if constants[len(constants) - 1] == COSINE_ANGLE:
+            excess = dot(u, v) - constants[0]
+            energy += constants[1] * excess * excess
+            derivative = 2 * constants[1] * excess  # by cos θ
+        else:
+            sin_half = maximum(0.5 * sqrt(dot(total, total)), tiny)
+            cos_half = 0.5 * sqrt(dot(difference, difference))
+            excess = (math.pi - constants[0]) - 2.0 * angle_of(sin_half, cos_half)  # θ − θ0
+            k, k3, k4 = constants[1], constants[2], constants[3]
+            energy += excess * excess * (k + excess * (k3 + excess * k4))
+            by_angle = excess * (2 * k + excess * (3 * k3 + excess * (4 * k4)))
+            m, n1, n2 = constants[4], constants[7], constants[8]
+            if m != 0 or n1 != 0 or n2 != 0:
+                a, b = 1.0 / over_u, 1.0 / over_v
+                arms = n1 * (a - constants[9]) + n2 * (b - constants[10])
+                energy += m * (a - constants[5]) * (b - constants[6]) + excess * arms
+                by_angle += arms
+                by_u, by_v = (
+                    m * (b - constants[6]) + n1 * excess,
+                    m * (a - constants[5]) + n2 * excess,
+                )
+            derivative = by_angle * -0.5 / (sin_half * cos_half)
         across_u = times(minus(total, times(u, dot(u, total))), derivative * over_u)
         on_first = plus(across_u, times(u, by_u))
         across_v = times(minus(total, times(v, dot(v, total))), derivative * over_v)
@@ -74,38 +82,4 @@ def angles(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
         add_to_atom(gradient, atoms[0], on_first)
         add_to_atom(gradient, atoms[2], on_last)
         add_to_atom(gradient, atoms[1], times(plus(on_first, on_last), -1.0))
-    return energy
-
-
-@routine
-def dihedrals(table: BondedTable, positions: Rows, gradient: Rows) -> Lanes:
-    """Computes the dihedrals, Σ c_n cos(nφ), as a Chebyshev series in cos φ.
-
-    φ is the angle between the normals u and v of the two planes.
-    """
-    energy = like(0.0, positions)
-    for dihedral in range(len(table.dihedral_atoms)):
-        atoms = table.dihedral_atoms[dihedral]
-        first = minus(load_atom(positions, atoms[1]), load_atom(positions, atoms[0]))
-        axis = minus(load_atom(positions, atoms[2]), load_atom(positions, atoms[1]))
-        last = minus(load_atom(positions, atoms[3]), load_atom(positions, atoms[2]))
-        u, v = cross(first, axis), cross(axis, last)
-        uu, vv = dot(u, u), dot(v, v)
-        scale = inverse_sqrt(uu * vv + 1e-100)
-        cosine = dot(u, v) * scale
-        before, now = cosine, cosine * 0.0 + 1.0
-        d_before, d_now, derivative = now, cosine * 0.0, cosine * 0.0
-        for coefficient in table.dihedral_constants[dihedral]:
-            energy += coefficient * now
-            derivative += coefficient * d_now
-            d_before, d_now = d_now, 2.0 * (now + cosine * d_now) - d_before
-            before, now = now, 2.0 * cosine * now - before
-        by_u = times(minus(v, times(u, cosine * scale * vv)), derivative * scale)
-        by_v = times(minus(u, times(v, cosine * scale * uu)), derivative * scale)
-        by_first, by_last = cross(axis, by_u), cross(by_v, axis)
-        by_axis = plus(cross(by_u, first), cross(last, by_v))
-        add_to_atom(gradient, atoms[0], times(by_first, -1.0))
-        add_to_atom(gradient, atoms[1], minus(by_first, by_axis))
-        add_to_atom(gradient, atoms[2], minus(by_axis, by_last))
-        add_to_atom(gradient, atoms[3], by_last)
     return energy

@@ -7,19 +7,23 @@ import warp as wp
 
 from torchcav.kernels.gpu.launch import Stage, Task, task
 from torchcav.kernels.gpu.terms.batch import Batch
-from torchcav.kernels.gpu.terms.bonded_forms import FORMS
+from torchcav.kernels.gpu.terms.bonded_forms import FORMS, Form
+
+# These forms have a task even if they have no terms, so that most force fields share one kernel.
+_ALWAYS = "bonds", "angles", "dihedrals"
 
 
 @cache
-def _bonded_task(name: str, tangent: bool) -> Task:
-    form, count, Constants = FORMS[name]
+def _bonded_task(part: Form, tangent: bool) -> Task:
+    form, count, Constants, expansion = part
+    Table = wp.array2d[wp.float64] if expansion else wp.array[Constants]
 
     @wp.struct
     class Bonded:
         positions: wp.array2d[wp.vec3d]
         vector: wp.array2d[wp.vec3d]
         atoms: wp.array2d[int]  # [atom of the term, term]
-        constants: wp.array[Constants]
+        constants: Table
         gradients: wp.array3d[wp.vec3d]  # [box, atom of the term, term]
         energies: wp.array2d[wp.float64]  # [box, term], or empty
 
@@ -40,7 +44,11 @@ def _bonded_task(name: str, tangent: bool) -> Task:
     @task
     def bonded(data: Bonded, index: int) -> None:
         box, term = index // data.atoms.shape[1], index % data.atoms.shape[1]
-        x, k = arms(data.positions, data.atoms, box, term), data.constants[term]
+        x = arms(data.positions, data.atoms, box, term)
+        if wp.static(expansion is not None):
+            k = expansion(x[0], x[1], x[2], data.constants, term)
+        else:
+            k = data.constants[term]
         if wp.static(tangent):
             moves = arms(data.vector, data.atoms, box, term)
             by_a, by_b, by_c, _by_moves, _by_k = wp.grad(along)(x[0], x[1], x[2], moves, k)
@@ -69,25 +77,26 @@ class Slots:
     def __init__(self, batch: Batch) -> None:
         self._batch, tables = batch, batch.tables
         absent = {
-            name: (tables.types.new_empty(0, form.atoms), tables.cell.new_empty(0))
-            for name, form in FORMS.items()
+            name: (tables.types.new_empty(0, FORMS[name][0].atoms), tables.cell.new_empty(0, 0))
+            for name in _ALWAYS
         }
-        self._terms = {name: tables.bonded.get(name, absent[name]) for name in FORMS}
-        self.atoms = torch.cat([atoms.T.flatten() for atoms, _ in self._terms.values()])
+        given = {**absent, **tables.bonded}
+        self._terms = [(x, *given[name]) for name in FORMS if name in given for x in FORMS[name]]
+        self.atoms = torch.cat([atoms.T.flatten() for _, atoms, _ in self._terms])
         self.gradients = batch.positions.new_zeros(batch.boxes, len(self.atoms), 3)
         self.energies = batch.positions.new_zeros(batch.boxes, len(self.atoms))
 
     def stage(self, with_energy: bool) -> Stage:
-        """Returns the work of all forms. An absent one has no threads, so one kernel serves all."""
+        """Returns the work of all forms. An absent one has no threads."""
         batch, first, found = self._batch, 0, Stage()
-        for name, (atoms, constants) in self._terms.items():
+        for form, atoms, constants in self._terms:
             terms, own = len(atoms), slice(first, first + atoms.numel())
-            work = _bonded_task(name, batch.variant.tangent).work(
+            work = _bonded_task(form, batch.variant.tangent).work(
                 batch.boxes * terms,
                 positions=batch.positions if terms else None,
                 vector=batch.vector,
                 atoms=batch.table(atoms.T),
-                constants=batch.table(constants, exact=True),
+                constants=batch.table(constants.T if form.expansion else constants, True),
                 gradients=self.gradients[:, own].unflatten(1, atoms.T.shape),
                 energies=self.energies[:, first : first + terms] if with_energy else None,
             )

@@ -1,4 +1,4 @@
-"""The bonded forms of `torchcav.molecules.bonded`, always in float64.
+"""The bonded forms of `torchcav.kernels.bonded_tables`, always in float64.
 
 A form takes the arms a, b and c, from each atom of a term to the next, and its constants. It
 returns the energy and its gradient by each arm. Warp differentiates that gradient for the Hessian.
@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import warp as wp
 
+from torchcav.kernels.gpu.terms import dihedrals as four
+
 _THIRD, _LAST = 1 / 3, 5 / 56  # Inside a function, Warp would divide these in float32.
 f64, vec3 = wp.float64, wp.vec3d
-BondConstants, AngleConstants, DihedralConstants = (wp.types.vector(n, f64) for n in (6, 11, 7))
+BondConstants, AngleConstants = (wp.types.vector(n, f64) for n in (6, 11))
 
 
 @wp.func
@@ -55,32 +57,41 @@ def _angle(a: vec3, b: vec3, c: vec3, k: AngleConstants) -> tuple[f64, vec3, vec
 
 
 @wp.func
-def _dihedral(a: vec3, b: vec3, c: vec3, k: DihedralConstants) -> tuple[f64, vec3, vec3, vec3]:
-    """Sums the Chebyshev series in x = cos φ, and its derivative, by Clenshaw's recurrence."""
-    u, v = wp.cross(a, b), wp.cross(b, c)
-    scale = f64(1.0) / wp.sqrt(wp.length_sq(u) * wp.length_sq(v) + f64(1e-100))
-    x = wp.dot(u, v) * scale
-    value, later = wp.vec2d(), wp.vec2d()  # each with its derivative by x
-    for n in range(6, 0, -1):
-        new = f64(2.0) * x * value - later + wp.vec2d(k[n], f64(2.0) * value[0])
-        later = value
-        value = new
-    series = x * value - later + wp.vec2d(k[0], value[0])
-    by_u = (v - u * (x * scale * wp.length_sq(v))) * (series[1] * scale)
-    by_v = (u - v * (x * scale * wp.length_sq(u))) * (series[1] * scale)
-    return series[0], wp.cross(b, by_u), wp.cross(by_u, a) + wp.cross(c, by_v), wp.cross(by_v, b)
+def _cosine_angle(a: vec3, b: vec3, c: vec3, k: wp.vec2d) -> tuple[f64, vec3, vec3, vec3]:
+    over_a, over_b = f64(1.0) / wp.length(a), f64(1.0) / wp.length(b)
+    u, v = a * over_a, b * over_b
+    product = wp.dot(u, v)  # −cos θ
+    excess = product + k[0]
+    slope = f64(2.0) * k[1] * excess
+    by_a, by_b = (v - u * product) * (slope * over_a), (u - v * product) * (slope * over_b)
+    return k[1] * excess * excess, by_a, by_b, vec3()
 
 
 class Form(NamedTuple):
-    """A bonded form: its function, the number of atoms in a term, and the type of its constants."""
+    """A bonded form: its function, the number of atoms in a term, and the type of its constants.
+
+    If it has an `expansion`, that makes the constants from the arms and a table [constant, term].
+    It is not differentiated.
+    """
 
     function: Any
     atoms: int
     constants: Any
+    expansion: Any = None
 
 
+# For each form of `bonded_tables`, the parts that add up to it.
 FORMS = {
-    "bonds": Form(_bond, 2, BondConstants),
-    "angles": Form(_angle, 3, AngleConstants),
-    "dihedrals": Form(_dihedral, 4, DihedralConstants),
+    "bonds": [Form(_bond, 2, BondConstants)],
+    "angles": [Form(_angle, 3, AngleConstants)],
+    "dihedrals": [Form(four.torsion, 4, four.Expansion, four.fourier_series)],
+    "cosine_angles": [Form(_cosine_angle, 3, wp.vec2d)],
+    "harmonic_impropers": [Form(four.torsion, 4, four.Expansion, four.harmonic_improper)],
+    "dihedral_couplings": [
+        Form(part, 4, four.CouplingConstants)
+        for part in (four.bond_couplings, four.angle_couplings)
+    ],
+    "class2_impropers": [
+        Form(part, 4, four.ImproperConstants) for part in (four.out_of_plane, four.angle_angle)
+    ],
 }
