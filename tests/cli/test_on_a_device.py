@@ -21,8 +21,15 @@ import tomli_w
 import torch
 
 import torchcav as tc
+from tests.support import bonded_styles
 from tests.support.device import NAME, on_the_device, synchronizations, training_on_the_device
-from tests.support.helpers import assert_same_run, assert_same_state, merged, stop_after
+from tests.support.helpers import (
+    assert_same_run,
+    assert_same_state,
+    energy_and_forces,
+    merged,
+    stop_after,
+)
 from tests.support.surfaces import BORN, DIPOLE, ENERGY, FORCES, TINY, waters, written
 from torchcav.benchmark import systems, timing
 from torchcav.cli.main import main
@@ -310,3 +317,18 @@ def test_training_waits_only_between_epochs(tmp_path):
         assert len(steps) >= 10 and not any(steps), steps
         torch.testing.assert_close(read_surface(NAME).weights, read_surface("cpu").weights)
         assert "dipole_rmse" in command(f"evaluate {NAME} boxes.xyz {keys} --json")
+
+
+@on_the_device
+def test_every_bonded_style_runs_there_and_never_waits(tmp_path):
+    file, positions = (
+        bonded_styles.content(*bonded_styles.STYLES.values()),
+        bonded_styles.displaced(2),
+    )
+    field = bonded_styles.loaded(file, tmp_path, 2, backend="torch").force_field
+    expected = energy_and_forces(field, positions)
+    field, positions = field.to(NAME), positions.to(NAME)
+    with without_pairs, synchronizations() as waits:
+        found = energy_and_forces(field, positions)
+    assert not waits
+    torch.testing.assert_close([x.cpu() for x in found], expected, rtol=0, atol=1e-12)

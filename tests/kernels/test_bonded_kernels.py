@@ -87,3 +87,13 @@ def test_a_trajectory_and_its_gradients_equal_those_of_torch(kernels, tmp_path):
         found.append((end, torch.autograd.grad(last.momenta.square().sum(), free)))
     assert_same_state(found[0][0], found[1][0], 1e-10)
     torch.testing.assert_close(found[0][1], found[1][1], rtol=1e-8, atol=1e-9)
+
+
+def test_a_hook_on_any_form_keeps_its_energy(tmp_path):
+    field, positions = loaded(EVERYTHING, tmp_path, 3).force_field, displaced(3)
+    expected = energy_and_forces(field, positions)
+    for term in field.terms().values():
+        if hasattr(term, "ATOMS"):
+            term.register_forward_hook(lambda _, __, energy: 2 * energy)
+    found = energy_and_forces(field, positions)
+    torch.testing.assert_close(found, [2 * x for x in expected], rtol=0, atol=1e-11)

@@ -144,3 +144,18 @@ def test_a_torsion_across_a_straight_angle_gets_a_warning_unless_it_is_zero(tmp_
         loaded(content(straight, torsion), tmp_path, 1, backend="torch")
     zero = torsion._replace(keys=torsion.keys | keys("E", k=0))
     loaded(content(straight, zero), tmp_path, 1, backend="torch")
+
+
+def test_a_molecular_potential_replaces_every_bonded_style(tmp_path):
+    class Spring(torch.nn.Module):
+        def forward(self, positions, numbers, cell):
+            return 0.01 * (positions[:, 0] - positions[:, 3]).square().sum(-1)
+
+    loaded(content(*STYLES.values()), tmp_path, 2, backend="torch")
+    box = {"molecules.model": tmp_path / "bonded.toml", "molecules.count": 2}
+    units = {"length_unit": "bohr", "energy_unit": "hartree"}
+    model = tc.TorchModel(Spring(), periodic=False, per_molecule=True, **units)
+    sim = tc.load("cavity0", box | {"dynamics.backend": "torch"}, potential=model)
+    positions = displaced(2)
+    expected = Spring()(positions.view(2, 4, 3), None, None).sum()
+    torch.testing.assert_close(sim.force_field(positions), expected, rtol=1e-6, atol=0)
