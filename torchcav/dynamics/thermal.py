@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcav.cavity.light_matter import LightMatterCoupling
+from torchcav.cavity.light_matter import LightMatterCoupling, is_standard
 from torchcav.cavity.polarizable import is_harmonic
 from torchcav.dynamics.forces.functions import linearize
 from torchcav.dynamics.system import System
@@ -51,7 +51,8 @@ def parabolas(system: System, positions: Tensor) -> tuple[Tensor, Tensor]:
     zero = positions.new_zeros(*positions.shape[:2], system.modes, 2)
     if not system.modes:
         return zero[:, :1], zero[:, :1]
-    if is_harmonic(system.light_matter):  # A polarizability mixes the modes, but keeps the minimum.
+    if is_harmonic(system.light_matter) and not is_standard(system.light_matter):
+        # A polarizability mixes the modes, which two gradients cannot tell, but keeps the minimum.
         system = replace(system, light_matter=LightMatterCoupling())
     with torch.no_grad(), system.scope():
         evaluator = system.evaluator()
