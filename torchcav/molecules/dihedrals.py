@@ -156,7 +156,7 @@ class RyckaertBellemans(PolynomialDihedrals):
 
 def with_cross_terms(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Flattens an entry or a style, so that the key `m` of `bond_bond` becomes `bond_bond_m`."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in keys.items():
         nested = isinstance(value, Mapping | BaseModel)
         flat |= {f"{name}_{key}": x for key, x in dict(value).items()} if nested else {name: value}
