@@ -4,7 +4,10 @@ import pytest
 import torch
 
 import torchcav as tc
-from tests.support.socket_clients import Client
+from tests.support.socket_clients import (
+    Client,
+    impatient,  # noqa: F401 (a fixture)
+)
 
 CO2 = """format = 1
 terms = false

@@ -7,7 +7,15 @@ import pytest
 import torch
 
 import torchcav as tc
-from tests.support.socket_clients import lammps_clients, unique_name, until, write_co2_deck
+from tests.support.socket_clients import (
+    impatient,  # noqa: F401 (a fixture)
+    lammps_clients,
+    unique_name,
+    until,
+    write_co2_deck,
+    write_reaxff_water,
+)
+from torchcav.units import ANGSTROM
 
 DOUBLE = {"dynamics.precision": "double", "dynamics.device": "cpu"}
 
@@ -73,3 +81,20 @@ def test_lammps_with_fewer_atoms_is_noticed_although_it_answers(liquid, tmp_path
         launch("in.lmp")
         with pytest.raises(tc.InputError, match="seems to have only 33"):
             tc.load("cavity0", keys, calculator=server).forces(state)
+
+
+def test_reaxff_forgets_the_box_that_it_had_before(tmp_path):
+    """Its charge equilibration starts from earlier charges. The boxes are turned copies."""
+    name, keys = unique_name(), {"molecules.count": 40, "molecules.cell": "10.6 angstrom"}
+    box = write_reaxff_water(tmp_path, 40, f"fix 1 all ipi {name} 1 unix\nrun 999\n", edge=10.6)
+    turned = torch.stack([torch.from_numpy(box * ANGSTROM).roll(n, -1) for n in range(3)])
+    with tc.SocketServer(name) as server, lammps_clients(tmp_path) as launch:
+        launch("in.lmp")
+        sim = tc.load("water", keys | DOUBLE | {"dynamics.backend": "torch"}, calculator=server)
+        for _ in range(2):
+            (gradient,) = torch.autograd.grad(
+                sim.force_field(turned.requires_grad_()).sum(), turned
+            )
+            expected = torch.stack([gradient[0].roll(n, -1) for n in range(3)])
+            torch.testing.assert_close(gradient, expected, rtol=0, atol=1e-6)
+    assert gradient.abs().max() > 0.01

@@ -18,7 +18,14 @@ from ase.calculators.socketio import IPIProtocol, SocketClient
 
 import torchcav as tc
 from tests.support.helpers import SHORT, SMALL, assert_same_run, assert_same_state, merged
-from tests.support.socket_clients import PATIENCE, Client, springs, unique_name, until
+from tests.support.socket_clients import (
+    PATIENCE,
+    Client,
+    impatient,  # noqa: F401 (a fixture)
+    springs,
+    unique_name,
+    until,
+)
 from torchcav.config.socket_table import expect_one_rank, order_text
 from torchcav.config.sources import read_config
 from torchcav.external.ipi_protocol import dialogue
@@ -261,9 +268,12 @@ def whole_run(start, tmp_path_factory):
 
 
 def test_a_run_with_no_client_left_waits_and_can_be_stopped(
-    whole_run, start, tmp_path, on_news, monkeypatch
+    whole_run, start, tmp_path, on_news, monkeypatch, request
 ):
     monkeypatch.setattr("torchcav.runs.runner._LONGEST_BLOCK", 0)  # one frame, or 4 steps
+    # A job in the background ignores Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, before))
     with tc.SocketServer(unique_name()) as server:
         Client(server.name, failing_from(325, lambda _: None))
         stop = partial(signal.raise_signal, signal.SIGINT)

@@ -14,9 +14,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from tests.support.lammps_peer import MASSES_U, PAIR_COEFFICIENTS, _data_file
+from torchcav.external.server import Pool
 
 PATIENCE = 120  # seconds; only a test that fails ever waits this long
 LAMMPS_FOLDER = Path(find_spec("lammps").origin).parent
@@ -33,6 +35,18 @@ def until(condition):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.01)
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    """A server waits for ever. This makes a test whose client never comes fail instead."""
+    wait, deadline = Pool._wait, time.monotonic() + 5 * PATIENCE
+
+    def limited(pool):
+        assert time.monotonic() < deadline, "no client came"
+        wait(pool)
+
+    monkeypatch.setattr(Pool, "_wait", limited)
 
 
 @contextmanager

@@ -93,11 +93,11 @@ def _listed_terms(system: LammpsSystem, atoms: list[Atom]) -> list[Term]:
                     rest = bonded(system, name, kind, place).rest
                 except UntranslatableError:
                     rest = None
-                entries[name, kind] = {key: quantity(rest, unit)} if rest else None
+                entries[name, kind] = {"style": "", key: quantity(rest, unit)} if rest else None
                 if not rest and name == "bond":
                     numbers = [atomic_numbers[atoms[n].element] or 6 for n in own]
                     length = float(covalent_radii[numbers].sum())
-                    entries[name, kind] = {key: quantity(0.95 * length, "angstrom")}
+                    entries[name, kind] = {"style": "", key: quantity(0.95 * length, "angstrom")}
             if entries[name, kind]:
                 terms.append(Term(f"{name}s", own, entries[name, kind]))
     return terms

@@ -110,7 +110,8 @@ def check(
         problems = [notice.text for notice in notices]  # with every change to the start
         expect_resolved(settings, simulation, state)
         cost = estimate(settings, plan, simulation, state)
-        bands, response = Bands(*[simulation.masses.new_zeros(0)] * 3), None
+        nothing = simulation.masses.new_zeros(0)
+        bands, response = Bands(nothing, nothing, nothing), None
         if not settings.socket:
             bands = vibrational_bands(simulation, thermal=thermal)
             response = linear_response(simulation, bands) if settings.cavity else None
