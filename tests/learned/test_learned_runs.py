@@ -159,7 +159,11 @@ def test_gradients_through_a_trajectory_match_differences(preset, changes, name,
         ({"molecules.model": "co2-dipole"}, "molecules.model: co2-dipole has learned the dipole"),
         ({"molecules.dipole": "co2_dipole"}, "Did you mean 'co2-dipole'"),
         ({"molecules.dipole": "point_charge"}, "Did you mean 'point-charge'"),
-        ({"molecules.energy": "co2"}, "molecules.energy: .* co2-energy, water-dipole, force-field"),
+        (
+            {"molecules.energy": "co2"},
+            "molecules.energy: .* co2-energy, water-dipole, water-dipole-2, water-polarizability, "
+            "force-field",
+        ),
         ({"molecules.energy": "co2-energy", "molecules.model": "co2-energy"}, "both name"),
     ],
 )

@@ -31,6 +31,7 @@ CASES = {
     "co2-dipole": (CO2, "co2-dipole", "dipole"),
     "co2-energy": (CO2, "co2-energy", "energy"),
     "water-dipole": (WATER, "water-dipole", "dipole"),
+    "water-dipole-2": (WATER, "water-dipole-2", "dipole"),
     "molecular dipole": (MIXTURE, {"size": "molecular", "degree": 3, "blocks": 2}, "dipole"),
     "molecular energy": (MIXTURE, {"size": "molecular", "degree": 1}, "energy"),
     "two tables": (("H2O", "CO2", "H2O"), {"size": "molecular"}, "dipole"),
@@ -88,7 +89,7 @@ def module(case):
 
 def test_the_suite_covers_every_shipped_surface():
     shipped = {path.stem for path in (ROOT / "models").glob("*.safetensors")}
-    assert shipped == {"co2-dipole", "co2-energy", "water-dipole"} <= set(CASES)
+    assert shipped == {"co2-dipole", "co2-energy", "water-dipole", "water-dipole-2"} <= set(CASES)
     assert all((ROOT / "models" / f"{name}.md").exists() for name in shipped)
 
 

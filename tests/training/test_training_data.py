@@ -134,6 +134,14 @@ def test_a_zero_lattice_is_not_periodic(name, count):
     assert any("atoms of other molecules" in phrase for phrase in found["outside_training_range"])
 
 
+def test_water_dipole_2_has_the_born_charges_of_an_independent_calculation():
+    keys = {"born_key": "born", "born_unit": "e", "born_order": "position-first"}
+    layout = {"columns": "species:S:1:pos:R:3:born:R:9", "cell": "15.6627 angstrom"}
+    found = tc.evaluate("water-dipole-2", shared("data/water-born/test.xyz"), **keys, **layout)
+    assert found["frames_seen_in_training"] == 0 and not found["outside_training_range"]
+    assert found["born_rmse"] < 0.0324  # that of the model which the data's author fitted to them
+
+
 def test_water_dipole_on_frames_that_it_never_saw(tmp_path, command):
     frames = ase.io.read(shared("data/water-bulk/frames.xyz"), ":")
     unseen = [frames[n] for n in np.random.default_rng(1).permutation(800)[:100]]

@@ -110,8 +110,8 @@ class Molecules(Section):
         False,
     )
     dipole: str = key(
-        'fixed charges, or a [learned dipole](surfaces.md): `"co2-dipole"`, `"water-dipole"`, or '
-        "a path",
+        'fixed charges, or a [learned dipole](surfaces.md): `"co2-dipole"`, `"water-dipole"`, '
+        '`"water-dipole-2"`, or a path',
         "point-charge",
     )
     energy: str = key(
