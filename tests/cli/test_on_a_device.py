@@ -141,7 +141,7 @@ def test_a_rollout_and_its_gradients_are_those_of_the_cpu(preset, changes):
             end, seen = sim.rollout(state, 1, sim.energies, thermostat=True)
             sum(seen.values()).sum().backward()
         in_steps = {place for place in count if not place.startswith(ONCE_IN_A_ROLLOUT)}
-        if changes.get("molecules.dipole") != "water-dipole":  # which needs a neighbour list
+        if not {"water-dipole", "water-polarizability"} & {*changes.values()}:  # neighbour lists
             assert not in_steps, in_steps
         return [x.cpu() for x in (*end.tensors(), *(p.grad for p in sim.parameters()))]
 

@@ -48,7 +48,7 @@ def test_both_kinds_of_label_give_the_polarizability(tmp_path, keys):
 def test_a_trained_polarizability_predicts_new_molecules(tmp_path, command):
     written(tmp_path / "a.xyz", [labelled(seed=seed)[0] for seed in range(60)])
     flags = "--polarizability-key polarizability --polarizability-unit angstrom^3"
-    sets = " ".join(f"--set {k}={v}" for k, v in (TINY | {"training.epochs": 25}).items())
+    sets = " ".join(f"--set {k}={v}" for k, v in (TINY | {"training.epochs": 40}).items())
     code, _, said = command(f"train a.xyz -o fit {flags} {sets}")
     assert code == 0 and "molecules.polarizability=fit" in said
     assert "| anisotropic | bohr^3 | test |" in (tmp_path / "fit" / "card.md").read_text("utf-8")

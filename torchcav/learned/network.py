@@ -183,7 +183,8 @@ class Network(nn.Module):
             isotropic = scales[0] * self.heads["isotropic"](features[0])[:, 0]
             isotropic = isotropic + self.polarizabilities.to(precision) @ element
             anisotropic = scales[1] * self.heads["anisotropic"](features[2])[:, 0]
-            per_atom["polarizability"] = torch.cat((isotropic, anisotropic)).T
+            unused = 0 * features[1].sum((0, 1))  # so that autograd finds every weight
+            per_atom["polarizability"] = torch.cat((isotropic + unused, anisotropic)).T
         return {name: sum_by(x, graph.frame, graph.frames) for name, x in per_atom.items()}
 
     def _density(self, graph: Graph) -> Tensor:
