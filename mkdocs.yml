@@ -76,6 +76,7 @@ nav:
       - how-to/python.md
       - how-to/linear-response.md
       - how-to/importing.md
+      - how-to/lammps.md
       - how-to/starts.md
       - how-to/pressure.md
       - how-to/long-runs.md

@@ -1,5 +1,6 @@
 """The styles and the ways of building a system that LAMMPS offers, against live LAMMPS."""
 
+import gzip
 import tomllib
 
 import numpy as np
@@ -207,6 +208,16 @@ def test_each_style_and_way_of_building_matches_lammps(variant, tmp_path):
     assert max(against_lammps(config, tmp_path / "in.lmp", "torch")) < 1e-6
 
 
+def test_charmms_force_switch_matches_lammps_within_its_coulomb_constant(tmp_path):
+    changes = [
+        ("lj/charmm/", "lj/charmmfsw/"),
+        ("dihedral_style charmm", "dihedral_style charmmfsw"),
+    ]
+    config, notes = imported(write_inputs(tmp_path, *VARIANTS["CHARMM"], *changes))
+    assert max(against_lammps(config, tmp_path / "in.lmp", "torch")) < 1e-5
+    assert "Coulomb constant" in notes
+
+
 @pytest.mark.parametrize("how", ["box", "random 12 7 NULL", "region part"])
 def test_molecules_from_a_template_match_lammps(how, tmp_path):
     script = (
@@ -313,6 +324,29 @@ def test_a_force_field_that_only_lammps_has_is_read_but_not_translated(changes, 
     atoms = atoms_of(system, None, False, None)
     with pytest.raises(UntranslatableError, match=message):
         typed_system(system, atoms, start_in_data(system, atoms))
+
+
+def test_a_data_file_may_be_compressed(tmp_path):
+    start = imported(write_inputs(tmp_path))[0].with_suffix(".start.xyz")
+    plain, packed = start.read_text("utf-8"), gzip.compress(data_text().encode())
+    (write_inputs(tmp_path, ("box.data", "box.gz")) / "box.gz").write_bytes(packed)
+    imported(tmp_path)
+    assert start.read_text("utf-8") == plain
+    (tmp_path / "box.gz").write_bytes(packed[:-20])
+    with pytest.raises(tc.InputError, match="damaged gzip file"):
+        imported(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("fix h all heat 1 0.5", "drives a flow of heat"),
+        ('run 9 every 3 "print x" "set type 1 charge 0"', "what set within a run makes"),
+    ],
+)
+def test_what_acts_during_a_run_is_refused(lines, message, tmp_path):
+    with pytest.raises(tc.InputError, match=message):
+        imported(write_inputs(tmp_path, *before_the_run(lines)))
 
 
 def test_one_molecule_in_a_vacuum_becomes_a_liquid(command, tmp_path):

@@ -32,6 +32,7 @@ def test_public_inputs_import_unedited_and_match_lammps(name, tmp_path):
     tc.import_inputs(None, script, config)
     assert tomllib.loads(config.read_text("utf-8"))["molecules"].items() >= PUBLIC[name].items()
     errors = against_lammps(config, script, "torch", shake=0.05)
+    print("relative errors of the energy and the forces: {:.0e}, {:.0e}".format(*errors))
     assert max(errors) < 1e-5
 
 
@@ -40,6 +41,7 @@ def test_inputs_from_moltemplate_match_lammps(name, tmp_path):
     script, config = MOLTEMPLATE / name / "in.lmp", tmp_path / "c.toml"
     tc.import_inputs(None, script, config)
     errors = against_lammps(config, script, "torch", shake=0.1)
+    print("relative errors of the energy and the forces: {:.0e}, {:.0e}".format(*errors))
     assert max(errors) < 1e-5
 
 
@@ -47,4 +49,5 @@ def test_inputs_from_moltemplate_match_lammps(name, tmp_path):
 def test_inputs_from_msi2lmp_match_lammps(library, tmp_path):
     config, _ = imported(msi2lmp(tmp_path, library, *MSI2LMP[library]))
     errors = against_lammps(config, tmp_path / "in.lmp", "torch", shake=0.1)
+    print("relative errors of the energy and the forces: {:.0e}, {:.0e}".format(*errors))
     assert max(errors) < 1e-5

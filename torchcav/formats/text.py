@@ -1,16 +1,20 @@
 """Reads the lines and numbers of input files, so that each error names its file and line."""
 
+import gzip
+import io
 import math
 import re
+import zlib
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from torchcav.errors import InputError
-from torchcav.formats.files import read_text
+from torchcav.formats.files import decode, read_bytes
 from torchcav.units import NUMBER, e_exponents
 
 _NUMBER = re.compile(NUMBER, re.ASCII)
 _LARGEST_FILE = 2**31
+_GZIP = b"\x1f\x8b"  # the first bytes of such a file
 
 
 class Place(NamedTuple):
@@ -57,9 +61,23 @@ class Place(NamedTuple):
         self.fail(f"there is no file {name[:200]!r} in {folder}")
 
 
+def _unzipped(raw: bytes, path: Path) -> bytes:
+    text = bytearray()
+    try:
+        with gzip.open(io.BytesIO(raw)) as file:
+            while len(text) <= _LARGEST_FILE and (part := file.read(2**24)):
+                text += part
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file: {error}") from None
+    if len(text) > _LARGEST_FILE:
+        raise InputError(f"{path} unpacks to more than the limit of 2 GiB")
+    return bytes(text)
+
+
 def numbered_lines(path: Path) -> list[tuple[Place, str]]:
-    """Returns each line of a text file together with its place."""
+    """Returns each line of a text file together with its place. It may be compressed by gzip."""
     if path.is_file() and path.stat().st_size > _LARGEST_FILE:
         raise InputError(f"{path} is larger than the limit of 2 GiB")
-    lines = read_text(path).split("\n")
+    raw = read_bytes(path)
+    lines = decode(_unzipped(raw, path) if raw.startswith(_GZIP) else raw, path).split("\n")
     return [(Place(path, number), line) for number, line in enumerate(lines, 1)]

@@ -10,7 +10,7 @@ from torchcav.formats.text import Place
 from torchcav.importing.lammps_box import BoxBuilder, needs_lammps
 from torchcav.importing.lammps_data import ATOM_STYLES, TERMS
 from torchcav.importing.lammps_fixes import Fixes
-from torchcav.importing.lammps_script import Command, commands
+from torchcav.importing.lammps_script import WITHOUT_EFFECT, Command, commands
 from torchcav.importing.lammps_system import UNITS, LammpsSystem, SpecialBonds, Style, Units, bare
 from torchcav.importing.lammps_variables import UNKNOWN
 from torchcav.importing.nonbonded import MIXING_RULES
@@ -322,7 +322,10 @@ class _Interpreter:
         self.system.timestep = place.number(words[0])
 
     def do_run(self, place: Place, words: list[str]) -> None:
-        """Does nothing more: the config has a length of its own."""
+        """Checks any commands within the run. The config has a length of its own."""
+        within = words[words.index("every") + 2 :] if "every" in words else []
+        if names := {x for line in within for x in line.split()[:1]} - WITHOUT_EFFECT - {"NULL"}:
+            needs_lammps(place, f"{min(names)[:40]} within a run")
 
     def do_minimize(self, place: Place, words: list[str]) -> None:
         self.system.minimized = True

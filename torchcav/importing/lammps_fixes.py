@@ -12,7 +12,7 @@ from torchcav.importing.refusals import untranslatable
 _OBSERVING = (
     r"ave/.*|store/.*|print|balance|halt|vector|ordern|tune/kspace|property/atom|pair|dummy"
 )
-_OBSERVING += r"|box/relax|saed/vtk|phonon|numdiff.*|reax(ff|/c)/(species|bonds)"
+_OBSERVING += r"|box/relax|saed/vtk|phonon|numdiff.*|reax(ff|/c)/(species|bonds)|widom|gpu"
 _INTEGRATING = r"nve|nve/limit|nvt|npt|nph|ipi|rigid.*|pimd.*|gle|gld"
 _BATHS = r"langevin|temp/(berendsen|csvr|csld|rescale)|press/(berendsen|langevin)"
 _STEADYING = r"momentum(/chunk)?|recenter|viscous|dt/reset"
@@ -21,6 +21,8 @@ _ADDING_FORCES = r"qeq.*|acks2.*|qtpie.*|cmap|drude.*|.*/drude|efield.*|addforce
 _ADDING_FORCES += (
     r"|spring.*|wall/.*|restrain|plumed|colvars|indent|external|amoeba/.*|electrode/.*"
 )
+_ADDING_FORCES += r"|setforce|aveforce|lineforce|planeforce"
+_DRIVING = r"heat|ehex|viscosity|thermal/conductivity|accelerate/cos|nvt/sllod|flow/gauss|move"
 _CHANGING_ATOMS = r"gcmc|deposit|evaporate|pour|atom/swap|mol/swap|bond/(create|break|react|swap).*"
 _CHANGING_ATOMS += r"|adapt.*|append/atoms"
 _END_OF_RAMP = {"temp/rescale": 2, "langevin": 1, "temp/berendsen": 1, "temp/csvr": 1}
@@ -100,6 +102,11 @@ class Fixes:
                 advice = "It changes the forces. Remove it if the liquid does not need it."
                 system.obstacles.append(
                     untranslatable(place, f"counterpart of fix {style}", advice)
+                )
+            elif re.fullmatch(_DRIVING, style):
+                place.fail(
+                    f"fix {style} drives a flow of heat or of atoms, and a liquid here is at rest. "
+                    "Remove it, and use a plain integrator, to import the liquid itself."
                 )
             elif not re.fullmatch(f"{_OBSERVING}|{_INTEGRATING}|{_BATHS}|deform", style):
                 place.fail(

@@ -227,10 +227,13 @@ class Pairs:
                     place,
                     f"Coulomb term that ends at a cutoff, as {names[0]} does",
                     "They use an Ewald sum. If you accept that, change the style to its coul/long "
-                    "form, and add a kspace_style.",
+                    "form, and add a kspace_style."
+                    + " Or make a liquid of this molecule, with --count and --density."
+                    * (len(system.data.molecules) == 1),
                 )
         if self.form.switch and self.form.switch[0] == "charmm_force":
             system.notes.append(
                 "under lj/charmmfsw in real units, LAMMPS takes CHARMM's Coulomb constant, which "
-                "is 0.0024 % larger than the true one that is used here."
+                "is 0.0024 % larger than the true one that is used here. Within the switch, its "
+                "force is not quite the gradient of its energy, which it is here."
             )
