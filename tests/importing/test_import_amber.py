@@ -70,11 +70,19 @@ def test_a_salt_in_four_site_water(tmp_path):
         if system.isVirtualSite(i) or system.isVirtualSite(j):
             bonds.setBondParameters(n, i, j, length, 0)
     assert max(errors_against(system, config)) < 1e-5
+    assert said(notes, "tie a virtual site", "left out")
     molecules = content(config)["molecules"]
     assert molecules["ions_couple"] and molecules["count"] == {"C2H3O2": 2, "Na": 2, "H2O": 20}
-    assert said(notes, "SETTLE", "now flexible", "O–H")
+    assert said(notes, "SETTLE", "now flexible", "O–H") and said(notes, "shorter time step")
     # From the Hessian of three springs of 553 kcal/mol/Å², by finite differences.
     assert said(notes, "ITS BANDS ARE WRONG", ", ".join(f"{x:.0f}" for x in spring_water_bands()))
+
+
+def test_a_flexible_water_is_not_taken_for_a_rigid_one(tmp_path):
+    config, notes = imported(tmp_path, "spcfw", count=8, density="1 g/cm^3")
+    assert not said(notes, "rigid")
+    file = content(config, ".force_field.toml")
+    assert "urey_bradley" not in file and file["angles"][0]["k"] == "37.95 kcal/mol/rad^2"
 
 
 def spring_water_bands():

@@ -88,6 +88,18 @@ def build(name, edge, residues):
     run("tleap -f leap.in")
 
 
+def flexible_water():
+    """Writes one molecule of SPC/Fw, as the manual says to build it."""
+    script = ["source leaprc.water.tip3p", "loadamberparams frcmod.spcfw", "WAT = SPF"]
+    script += [
+        "set default FlexibleWater on",
+        "saveamberparm WAT spcfw.prmtop spcfw.inpcrd",
+        "quit",
+    ]
+    Path("leap.in").write_text("\n".join(script) + "\n", "utf-8")
+    run("tleap -f leap.in")
+
+
 def edit(name, commands):
     run(f"parmed -n -O -p {name}.prmtop -c {name}.inpcrd", input="\n".join([*commands, "quit\n"]))
 
@@ -101,6 +113,7 @@ if __name__ == "__main__":
     write_pdb("Na+.pdb", "Na+", ase.Atoms("Na"), NAMES["Na+"])
     for name, system in SYSTEMS.items():
         build(name, *system)
+    flexible_water()
     # Heavy hydrogens, and a pair of types that does not follow the mixing rule (NBFIX).
     changes = ["HMassRepartition", "changeLJPair @%n1 @%oh 3.3 0.25"]
     edit("acetonitrile_methanol", [*changes, "outparm acetonitrile_methanol_edited.prmtop"])

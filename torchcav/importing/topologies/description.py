@@ -28,6 +28,7 @@ from torchcav.importing.typed_system import (
 
 _SAME = 2e-6  # AMBER's tables have nine digits, and constants that are derived from them fewer.
 _SHORTEST_CUTOFF = 0.5  # in nm; it must reach the atoms that are three bonds apart
+_TIES = "terms that tie a virtual site to its own atoms are left out, since these atoms place it."
 _ROOM = 3.0  # in nm, around molecules that have no cell
 
 
@@ -48,6 +49,8 @@ def typed_system(
             f"no element has the mass {masses[unknown[0]]:g} u of {numbered((unknown[0],))}, so it "
             "is X. If that is not a united atom or an isotope, correct the mass."
         )
+    if constraints:
+        notes.append("flexible bonds need a shorter time step than the 2 fs that rigid ones allow.")
     positions, edges = _whole_molecules(particles, frame, bonds, liquid)
     cutoff = _cutoff(particles, cutoff, edges if liquid == Liquid() else None)
     example = {kind: n for n, kind in reversed(list(enumerate(particles.kinds)))}
@@ -161,7 +164,10 @@ def _bonded(particles: Particles) -> tuple[list[Term], list[Constraint], nx.Grap
 def _drops_out(particles: Particles, term: Term) -> bool:
     """Whether a term only ties a virtual site to its own atoms. Others on sites are refused."""
     for site in set(term.atoms) & particles.sites.keys():
-        if term.entry is None or set(term.atoms) <= {site, *particles.sites[site][0]}:
+        if term.entry is None:
+            return True
+        if set(term.atoms) <= {site, *particles.sites[site][0]}:
+            particles.notes += [_TIES] * (_TIES not in particles.notes)
             return True
         raise UntranslatableError(
             f"the term in {term.table} of {numbered(term.atoms)} acts on a virtual site, which "
@@ -173,29 +179,32 @@ def _drops_out(particles: Particles, term: Term) -> bool:
 def _note_three_springs(
     terms: list[Term], bonds: nx.Graph, masses: Mapping[int, float], notes: list[str]
 ) -> None:
-    """Warns of a rigid water whose angle is held only by a spring between its hydrogens."""
-    bent = {term.atoms[1] for term in terms if term.table == "angles"}
+    """Warns of AMBER's rigid waters, which have a third stiff bond between the hydrogens."""
     for term in (term for term in terms if term.table == "urey_bradley"):
-        group = nx.node_connected_component(bonds, term.atoms[0])
-        if len(group) == 3 and max(masses[n] for n in term.atoms) < HEAVIEST_HYDROGEN:
-            (centre,) = group - set(term.atoms)
+        if max(masses[n] for n in term.atoms) > HEAVIEST_HYDROGEN:
+            continue
+        if len(group := nx.node_connected_component(bonds, term.atoms[0])) == 3:
             springs = [x for x in terms if len(x.atoms) == 2 and set(x.atoms) <= group]
-            if centre not in bent and len(springs) == 3:
+            if len(springs) == 3 and _stiffness(term) > max(map(_stiffness, springs)) / 2:
                 bands = ", ".join(f"{x:.0f}" for x in _vibrations(springs, masses))
                 notes.append(
-                    "the water is a rigid model, whose angle is held only by a spring between its "
-                    f"hydrogens. It now vibrates at {bands} cm^-1, where a real molecule has 1595, "
-                    "3657 and 3756, so ITS BANDS ARE WRONG and may hide others. In the force-field "
-                    "file, replace its urey_bradley term with the angle of a flexible model."
+                    "the water is a rigid model, with a stiff bond between its hydrogens. Its "
+                    f"three bonds vibrate at {bands} cm^-1, where a real molecule has 1595, 3657 "
+                    "and 3756, so ITS BANDS ARE WRONG and may hide others. Build the system with a "
+                    "flexible water such as SPC/Fw, or replace the urey_bradley term with an angle."
                 )
             return
+
+
+def _stiffness(spring: Term) -> float:
+    """Returns the second derivative of a harmonic spring's energy, in atomic units."""
+    return 2 * sum(spring.constant(key, units.energy_per("bohr^2")) for key in ("k", "k2"))
 
 
 def _vibrations(springs: list[Term], masses: Mapping[int, float]) -> np.ndarray:
     """Returns the wavenumbers in cm⁻¹ of a triangle of springs, by Wilson's GF method."""
     lengths = np.array([x.constant("r0", units.LENGTH) for x in springs])
-    per_area = units.energy_per("bohr^2")
-    stiffness = [2 * (x.constant("k", per_area) + x.constant("k2", per_area)) for x in springs]
+    stiffness = [_stiffness(spring) for spring in springs]
     g = np.diag([sum(1 / masses[n] for n in x.atoms) for x in springs])
     for a, b, c in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
         (shared,) = set(springs[a].atoms) & set(springs[b].atoms)
@@ -240,7 +249,7 @@ def _cutoff(particles: Particles, wanted: float | None, edges: np.ndarray | None
     cutoff, entries = particles.usual_cutoff, particles.entries
     if edges is not None:
         cutoff = min(cutoff, max(math.floor(49.9 * edges.min()) / 100, _SHORTEST_CUTOFF))
-    fitted = ", or just under half of this small box" * (cutoff < particles.usual_cutoff)
+    fitted = ", which is what fits into this small box" * (cutoff < particles.usual_cutoff)
     particles.notes.append(
         f"the file has no cutoff, so the Lennard-Jones term ends at {entries.of_length(cutoff):g} "
         f"{entries.length}{fitted}. Give that of your force field with --cutoff."

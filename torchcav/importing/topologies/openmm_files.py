@@ -20,6 +20,7 @@ from torchcav.importing.topologies.entries import Entries
 from torchcav.importing.topologies.openmm_system import cell_of, read_system, refuse_force
 from torchcav.importing.topologies.particles import PairEnergy, Particles, pair_of
 from torchcav.importing.topologies.structures import Coordinates
+from torchcav.units import energy_per
 
 _OWN_FORCE_FIELDS = Path(app.__file__).resolve().parent / "data"
 _CODE = "PythonForce", "TorchForce"  # Reading one of these would run what it holds.
@@ -74,7 +75,7 @@ def read_amber(path: Path) -> tuple[Particles, Any]:
             system = file.createSystem(constraints=None, rigidWater=False)
         particles = _particles(path, "AMBER", system, file.topology)
     waters = (x for x in file.topology.residues() if x.name == "HOH")
-    bonds = {pair_of(*term.atoms) for term in particles.terms if term.table == "bonds"}
+    bonds = {pair_of(*x.atoms) for x in particles.terms if x.constant("k2", energy_per("bohr^2"))}
     for atoms in ([atom.index for atom in water.atoms()][:3] for water in waters):
         if len(atoms) == 3 and (atoms[1], atoms[2]) in bonds:  # AMBER's sign of a rigid water
             particles.constraints |= {(atoms[0], n): "SETTLE" for n in atoms[1:]}
