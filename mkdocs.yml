@@ -77,6 +77,7 @@ nav:
       - how-to/linear-response.md
       - how-to/importing.md
       - how-to/lammps.md
+      - how-to/topologies.md
       - how-to/starts.md
       - how-to/pressure.md
       - how-to/long-runs.md
