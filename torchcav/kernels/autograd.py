@@ -28,9 +28,9 @@ class DifferentiableKernel(NamedTuple):
             no flagged parameter.
         parameters: the force field's parameters from which the kernel was built.
         bonded: for each parameter, whether a bonded term holds it.
-        tables: the charges, repulsion, dispersion, site weights and constant of the kernel's
-            `ForceFieldTables`, as differentiable functions of the parameters. It is empty if no
-            parameter of a pair term needed a gradient when the kernel was built.
+        tables: the charges, repulsion, dispersion, site weights, own coefficients and constant of
+            the kernel's `ForceFieldTables`, as differentiable functions of the parameters. It is
+            empty if no parameter of a pair term needed a gradient when the kernel was built.
     """
 
     kernel: ForceFieldKernel

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcav.kernels.surface_interface import SurfaceKernel, SurfaceTables
+from torchcav.kernels.switching import Switch
 from torchcav.noise import Purpose
 from torchcav.sharding import Shard
 from torchcav.state import State
@@ -37,6 +38,9 @@ class ForceFieldTables(NamedTuple):
     repulsion: Tensor  # [type, type]: the coefficient of 1/r^power
     dispersion: Tensor  # [type, type]: the coefficient of −1/r⁶
     power: int  # 12 or 9
+    switch: Switch | None  # takes the Lennard-Jones energy to zero at the cutoff
+    own_pairs: Tensor  # [own, 3]: a row of `pair_shares`, and the two sites of that pair
+    own_coefficients: Tensor  # [own, 2]: its repulsion and dispersion, which include its share
     charges: Tensor  # [type]
     alpha: float  # the splitting parameter of the Ewald sum
     waves: Tensor  # [wave, 3]: wave numbers, none of them negative
@@ -44,9 +48,20 @@ class ForceFieldTables(NamedTuple):
     mesh: tuple[int, Tensor] | None  # the order of the splines, and the influence function
     constant: float  # the energy that does not depend on the positions
 
+    def within_molecules(self) -> Tensor:
+        """Returns four numbers for each pair within a molecule, [pair, 4].
+
+        They are the share of its types' Lennard-Jones term, the share of Coulomb, and its own
+        repulsion and dispersion. A pair has either the first or the last two.
+        """
+        rows = torch.nn.functional.pad(self.pair_shares, (0, 2))
+        rows[self.own_pairs[:, 0], 0] = 0.0
+        rows[self.own_pairs[:, 0], 2:] = self.own_coefficients
+        return rows
+
 
 class TableGradients(NamedTuple):
-    """The gradient of one number by the positions, and by four fields of `ForceFieldTables`.
+    """The gradient of one number by the positions, and by five fields of `ForceFieldTables`.
 
     The gradients by the tables are summed over all boxes, and leave out `constant`. How a pair of
     types is shared between [a, b] and [b, a] is open, since those tables are symmetric. The entries
@@ -58,6 +73,7 @@ class TableGradients(NamedTuple):
     repulsion: Tensor  # [type, type]
     dispersion: Tensor  # [type, type]
     site_weights: Tensor  # [term]
+    own_coefficients: Tensor  # [own, 2]
 
 
 class ForceFieldKernel(Protocol):

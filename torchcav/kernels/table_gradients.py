@@ -8,6 +8,9 @@ each box has T + 3 T² of them, in this order:
 - for each pair of types, the real-space energy that it would have with a charge product of 1, with
   a repulsion of 1, and with a dispersion of 1. A pair of sites counts once, as [a, b] or as [b, a].
 
+A pair with Lennard-Jones coefficients of its own is not in the last two sums. There are few such
+pairs, so plain torch finds the derivatives by their coefficients.
+
 The derivatives of vector · forces need the derivatives of these sums along the vector.
 """
 
@@ -18,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torchcav.kernels.interface import ForceFieldKernel, ForceFieldTables, TableGradients
+from torchcav.kernels.switching import lennard_jones_energy
 
 
 class SumsKernel(ForceFieldKernel, Protocol):
@@ -94,7 +98,28 @@ class TableDerivatives:
                 forces = self._kernel.forces(sites, pair_weight)
                 by_weights += (vector[:, self._atom] * forces[:, self._site]).sum((0, 2))
             on_sites = self._weighted(on_sites, self._site, self._atom, boxes.shape[1])
-        return TableGradients(on_sites.view(positions.shape), *self._by_types(sums), by_weights)
+        by_own = self._by_own_coefficients(sites, vector, direction) * pair_weight
+        by_types = self._by_types(sums)
+        return TableGradients(on_sites.view(positions.shape), *by_types, by_weights, by_own)
+
+    def _by_own_coefficients(
+        self, sites: Tensor, vector: Tensor, direction: Tensor | None
+    ) -> Tensor:
+        """Differentiates Σ vector · energy or, if there is a `direction`, Σ direction · forces."""
+        tables, (_, first, second) = self._tables, self._tables.own_pairs.unbind(1)
+        if not len(first):
+            return torch.zeros_like(tables.own_coefficients)
+        arms = sites[:, first] - sites[:, second]
+        with torch.enable_grad():
+            # The last axis holds a pair with a repulsion of 1, and one with a dispersion of 1.
+            squared = arms.square().sum(-1, keepdim=True).repeat(1, 1, 2).requires_grad_()
+            units = torch.eye(2, dtype=arms.dtype, device=arms.device)
+            terms = lennard_jones_energy(squared, units[0], units[1], tables.power, tables.switch)
+            if direction is not None:
+                moves = direction[:, first] - direction[:, second]
+                (terms,) = torch.autograd.grad(terms.sum(), squared)
+                vector = -2 * (arms * moves).sum(-1, keepdim=True)
+        return (vector * terms.detach() * (squared < tables.cutoff**2)).sum(0)
 
     def _by_types(self, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Turns the sums into the gradients by the charges, the repulsion and the dispersion."""

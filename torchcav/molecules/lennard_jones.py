@@ -108,6 +108,8 @@ class LennardJones(nn.Module):
 
     def own_coefficients(self) -> Tensor:
         """Returns the two coefficients of each of `own_pairs`, times its share, `[own, 2]`."""
+        if not len(self.own_pairs):
+            return self.pairs.weights[:0]
         return (self._by_kind()[:, self.own_kinds] * self.pairs.weights[self.own_pairs, 0]).T
 
     @derived

@@ -20,8 +20,6 @@ def kernel_for(
     pairs: PeriodicPairs, terms: Mapping[str, Any], kernels: Kernels
 ) -> DifferentiableKernel | None:
     """Returns the kernel for these terms, or None if the device has no method for this box."""
-    if (term := terms.get("lennard_jones")) and (term.switch or len(term.own_pairs)):
-        return None
     with torch.no_grad():
         kernel = kernels.force_field(_tables(pairs, dict(terms)))
     slots = Slots(nn.ModuleDict(terms), buffers=False)
@@ -68,7 +66,7 @@ def _bonded_tables(terms: Iterable[BondedTerm]) -> dict[str, tuple[Tensor, Tenso
 
 
 def _pair_tables(pairs: PeriodicPairs, lennard_jones: Any, coulomb: Any) -> tuple[Tensor, ...]:
-    """Returns the charges, repulsion, dispersion, site weights and constant of the pair terms.
+    """Returns the charges, repulsion, dispersion, site weights, own coefficients and constant.
 
     An absent term gets coefficients of zero. If both are absent, there are no sites.
     """
@@ -79,17 +77,20 @@ def _pair_tables(pairs: PeriodicPairs, lennard_jones: Any, coulomb: Any) -> tupl
         coulomb.charges if coulomb else zeros(kinds),
         *(lennard_jones.coefficients() if lennard_jones else zeros(2, kinds, kinds)),
         placed.shares() if placed else 1 + zeros(sites),
+        lennard_jones.own_coefficients() if lennard_jones else zeros(0, 2),
         sum((term.constant() for term in (coulomb, lennard_jones) if term), zeros(())),
     )
 
 
 def _tables(pairs: PeriodicPairs, terms: dict[str, Any]) -> ForceFieldTables:
     lennard_jones, coulomb = (terms.pop(name, None) for name in PAIR_TERMS)
-    charges, repulsion, dispersion, weights, constant = _pair_tables(pairs, lennard_jones, coulomb)
+    of_pairs = _pair_tables(pairs, lennard_jones, coulomb)
+    charges, repulsion, dispersion, weights, own_coefficients, constant = of_pairs
     zeros, either = pairs.cell.new_zeros, coulomb or lennard_jones
     types = either.types if either else pairs.molecule[:0]
     placed = pairs.sites if either else None
     atoms = torch.arange(len(types), device=types.device)[:, None].repeat(1, 2)
+    own = lennard_jones.own_pairs if lennard_jones else types[:0]
     waves = coulomb.waves if coulomb else types.new_zeros(0, 3)
     signs = 2 ** waves.count_nonzero(1)  # how many wave vectors each wave stands for
     return ForceFieldTables(
@@ -108,6 +109,9 @@ def _tables(pairs: PeriodicPairs, terms: dict[str, Any]) -> ForceFieldTables:
         repulsion=repulsion,
         dispersion=dispersion,
         power=lennard_jones.power if lennard_jones else 12,
+        switch=lennard_jones.switch if lennard_jones else None,
+        own_pairs=torch.stack((own, pairs.first[own], pairs.second[own]), 1),
+        own_coefficients=own_coefficients,
         charges=charges.clone(),
         alpha=coulomb.alpha if coulomb else 2 / pairs.cutoff,
         waves=waves,

@@ -11,6 +11,7 @@ from torchcav.kernels.bonded_tables import merged
 from torchcav.kernels.cpu.polynomials import SCREENING_TERMS, far_table
 from torchcav.kernels.interface import ForceFieldTables
 from torchcav.kernels.screening import screening_polynomials
+from torchcav.kernels.switching import for_kernels
 from torchcav.parameters import Doubles
 
 Integers = NDArray[np.int64]
@@ -69,7 +70,7 @@ class PairTable(NamedTuple):
         far: [type × type, FAR_COLUMNS], or no rows. A row starts with the charge product, power ×
             repulsion and 6 × dispersion. Then come (dE/dr)/r and E of the whole pair, as
             polynomials in cutoff² − r². These hold from half the shortest edge of the cell to the
-            cutoff, and so for every periodic image but the nearest.
+            cutoff, and so for every periodic image but the nearest. A switch has no such fit.
     """
 
     cell: Reals  # [3]: the edge lengths
@@ -81,7 +82,9 @@ class PairTable(NamedTuple):
     repulsion: Reals  # [type, type]: the coefficient of 1/r^power
     dispersion: Reals  # [type, type]: the coefficient of −1/r⁶
     power: int  # 12 or 9
-    weights: Reals  # [pair within a molecule, 2]: its share of Lennard-Jones and of Coulomb
+    switch: int  # `Switch.number`, or 0 for none
+    switch_constants: Reals  # `Switch.constants`
+    weights: Reals  # [pair within a molecule, 4]: `ForceFieldTables.within_molecules`
     screening: Reals  # erf(αr)/r as a polynomial in 2r²/cutoff² − 1, lowest power first
     screening_derivative: Reals  # its (d/dr)/r, with an even number of terms that is two fewer
     far: Reals
@@ -136,6 +139,7 @@ def arrays_of(tables: ForceFieldTables) -> Tables:
     factors = torch.outer(tables.charges, tables.charges), tables.repulsion, tables.dispersion
     shape = tables.power, tables.alpha, float(tables.cell.min()) / 2, tables.cutoff
     far = far_table(torch.stack(factors, -1).flatten(0, 1).numpy(), *shape, exact)
+    switch, switch_constants = for_kernels(tables.switch)
     screening, screening_derivative = screening_polynomials(
         tables.alpha, tables.cutoff, exact, SCREENING_TERMS
     )
@@ -156,10 +160,12 @@ def arrays_of(tables: ForceFieldTables) -> Tables:
             reals(tables.repulsion),
             reals(tables.dispersion),
             tables.power,
-            reals(tables.pair_shares),
+            switch,
+            np.array(switch_constants, charges.dtype),
+            reals(tables.within_molecules()),
             screening.astype(charges.dtype),
             screening_derivative.astype(charges.dtype),
-            far.astype(charges.dtype),
+            far[: 0 if switch else None].astype(charges.dtype),
         ),
         WaveTable(
             tables.cell.numpy(),

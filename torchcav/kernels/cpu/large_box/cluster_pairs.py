@@ -31,7 +31,7 @@ from torchcav.parameters import Doubles
 QUEUE = 64, 5  # Each entry has a cluster's offset, its number, and a bitmask of the sites near it.
 PAIR_ROWS = 3 * WIDTH
 
-_COULOMB, _LONGER, _LENNARD_JONES = (USUAL[0], 0), (USUAL[0] + 2, 0), (0, USUAL[1])
+_COULOMB, _LONGER, _LENNARD_JONES = (USUAL[0], 0, 0), (USUAL[0] + 2, 0, 0), (0, USUAL[1], 0)
 
 
 @inline

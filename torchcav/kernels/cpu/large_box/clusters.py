@@ -30,7 +30,7 @@ class ClusterTable(NamedTuple):
     """
 
     cell: Doubles  # [3]
-    sets: Integers  # [set, 4]: its numbers of sites and of rows per cluster, and its `Form`
+    sets: Integers  # [set, 5]: its numbers of sites and of rows per cluster, and its `Form`
     members: Integers  # [set, member]: the sites
     first_term: Integers  # [site + 1]: where each site starts in `term_atoms` and `term_weights`
     term_atoms: Integers  # [term]

@@ -50,6 +50,8 @@ def _pairs(table: PairTable, first: Integers, stop: Integers) -> PairTable:
         table.repulsion,
         table.dispersion,
         table.power,
+        table.switch,
+        table.switch_constants,
         table.weights[first[5] : stop[5]],
         table.screening,
         table.screening_derivative,

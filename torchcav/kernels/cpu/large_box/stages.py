@@ -111,7 +111,8 @@ def _pair_terms(
     charges = _clusters(table, work, slot, 0)
     queue, sums = work.queue[task], work.sums[slot]
     for n in range(2):
-        clusters, form = _clusters(table, work, slot, n), (table.sets[n, 2], table.sets[n, 3])
+        clusters = _clusters(table, work, slot, n)
+        form = table.sets[n, 2], table.sets[n, 3], table.sets[n, 4]
         for part in range(first, stop):
             gradient = work.gradients[slot, n, part, : 3 * packs(clusters.sites)]
             clear(gradient)

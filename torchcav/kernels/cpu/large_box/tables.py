@@ -63,9 +63,9 @@ def _sets(tables: Tables, waves: WaveTable) -> ClusterTable:
     both = np.stack((pairs.repulsion, pairs.dispersion), -1)
     charged, repelled = pairs.charges != 0, np.abs(both).sum((1, 2))[pairs.types] != 0
     coulomb, power = len(pairs.screening_derivative), pairs.power
-    chosen, forms = [charged, repelled], [(coulomb, 0), (0, power)]
+    chosen, forms = [charged, repelled], [(coulomb, 0, 0), (0, power, pairs.switch)]
     if 2 * (charged & repelled).sum() > (charged | repelled).sum():  # one pass serves both terms
-        chosen, forms[0] = [charged | repelled, np.zeros_like(charged)], (coulomb, power)
+        chosen, forms[0] = [charged | repelled, np.zeros_like(charged)], (coulomb, *forms[1][1:])
     types = np.unique(pairs.types[chosen[0 if forms[0][1] else 1]])
     members, sets = np.zeros((2, max(1, *(int(mask.sum()) for mask in chosen))), np.int64), []
     for row, mask, form in zip(members, chosen, forms, strict=True):

@@ -3,9 +3,9 @@
 The `Constants` of a pair are its charge product and its coefficients of repulsion and dispersion.
 Each is a scalar or lanes.
 
-A `Form` is the length of `PairTable.screening_derivative` and the exponent of the repulsion. A zero
-leaves that term out. Callers pass the `USUAL` form as a constant, so that the compiler can unroll
-the loop over the polynomial.
+A `Form` is the length of `PairTable.screening_derivative`, the exponent of the repulsion and the
+number of the switch. A zero leaves that part out. Callers pass the `USUAL` form as a constant, so
+that the compiler can unroll the loop over the polynomial.
 """
 
 from typing import TypeAlias
@@ -14,17 +14,18 @@ from torchcav.kernels.cpu.polynomials import FAR_TERMS, SCREENING_TERMS
 from torchcav.kernels.cpu.simd.functions import inverse_sqrt, where
 from torchcav.kernels.cpu.simd.lanes import Lanes, fixed, inline, item, like
 from torchcav.kernels.cpu.tables import PairTable, Reals
+from torchcav.kernels.cpu.terms.switches import energy_scales, force_scales
 
 Constants: TypeAlias = tuple[Lanes, Lanes, Lanes]
-Form: TypeAlias = tuple[int, int]
+Form: TypeAlias = tuple[int, int, int]
 
-USUAL = SCREENING_TERMS, 12
+USUAL = SCREENING_TERMS, 12, 0
 
 
 @inline
 def form_of(table: PairTable) -> Form:
     """Returns the form that computes both terms of this table."""
-    return len(table.screening_derivative), table.power
+    return len(table.screening_derivative), table.power, table.switch
 
 
 @inline
@@ -52,7 +53,12 @@ def pair_energy(table: PairTable, form: Form, pair: Constants, square: Lanes) ->
     if form[1]:
         over_r3 = over_r * over_r * over_r
         over_r6 = over_r3 * over_r3
-        energy += over_r6 * (pair[1] * (over_r6 if form[1] == 12 else over_r3) - pair[2])
+        steep = over_r6 if form[1] == 12 else over_r3
+        if form[2]:
+            scales = energy_scales(table, form[2], square, over_r)
+            energy += over_r6 * (pair[1] * steep * scales[0] - pair[2] * scales[1])
+        else:
+            energy += over_r6 * (pair[1] * steep - pair[2])
     return where(square >= table.cutoff_squared, 0.0, energy)  # in this order, a NaN gets through
 
 
@@ -73,7 +79,11 @@ def scaled_factor(table: PairTable, form: Form, pair: Constants, square: Lanes) 
     if form[1]:
         over_r6 = over_r3 * over_r3
         steep = over_r6 if form[1] == 12 else over_r3
-        factor = over_r6 * over_r2 * (pair[2] - pair[1] * steep)
+        if form[2]:
+            scales = force_scales(table, form[2], square, over_r)
+            factor = over_r6 * over_r2 * (pair[2] * scales[1] - pair[1] * steep * scales[0])
+        else:
+            factor = over_r6 * over_r2 * (pair[2] - pair[1] * steep)
     if form[0]:
         screening = _polynomial(table, table.screening_derivative, form[0], square)
         factor -= pair[0] * (over_r3 + screening)
@@ -88,6 +98,9 @@ def unit_energies(table: PairTable, square: Lanes) -> Constants:
     over_r6 = over_r3 * over_r3
     coulomb = over_r - _polynomial(table, table.screening, len(table.screening), square)
     steep = over_r6 * (over_r6 if table.power == 12 else over_r3)
+    if table.switch:
+        scales = energy_scales(table, table.switch, square, over_r)
+        steep, over_r6 = steep * scales[0], over_r6 * scales[1]
     return _inside(table, square, (coulomb, steep, over_r6 * -1.0))
 
 
@@ -101,6 +114,9 @@ def unit_factors(table: PairTable, square: Lanes) -> Constants:
     over_r8 = over_r6 * over_r2
     coulomb = over_r3 * -1.0 - _polynomial(table, polynomial, len(polynomial), square)
     steep = over_r8 * (over_r6 if table.power == 12 else over_r3) * -table.power
+    if table.switch:
+        scales = force_scales(table, table.switch, square, over_r)
+        steep, over_r8 = steep * scales[0], over_r8 * scales[1]
     return _inside(table, square, (coulomb, steep, over_r8 * 6.0))
 
 

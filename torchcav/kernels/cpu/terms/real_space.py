@@ -219,9 +219,10 @@ def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> La
             exact = minus(load_atom(positions, i), load_atom(positions, j))
             arm = like(exact[0], gradient), like(exact[1], gradient), like(exact[2], gradient)
             square, share = dot(arm, arm), item(table.weights, number)
-            counted = pair[0], share * pair[1], share * pair[2]
+            own = item(table.weights, number + 2), item(table.weights, number + 3)
+            counted = pair[0], share * pair[1] + own[0], share * pair[2] + own[1]
             bare = pair[0] * (1 - item(table.weights, number + 1)) * inverse_sqrt(square)
-            energy, number = pair_energy(table, form, counted, square) - bare, number + 2
+            energy, number = pair_energy(table, form, counted, square) - bare, number + 4
             grad = times(arm, pair_factor(table, form, counted, square) + bare / square)
             if any_lane(square >= safe * safe):
                 more = images_except(table, pair, nearest_image(arm, frame), 0, arm)
@@ -236,7 +237,7 @@ def _within(table: PairTable, form: Form, positions: Rows, gradient: Rows) -> La
 def within_molecules(table: PairTable, positions: Rows, gradient: Rows) -> Lanes:
     """Returns the energy of the pairs within each molecule, and adds its gradient.
 
-    Such a pair counts by its share in `table.weights`, but its periodic images count in full.
+    Such a pair counts as `table.weights` says, but its periodic images count in full.
     `positions` are float64, and are not wrapped into the cell.
     """
     if form_of(table) == USUAL:

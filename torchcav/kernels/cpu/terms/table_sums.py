@@ -108,7 +108,7 @@ def internal_sums(
             arm = like(exact[0], real), like(exact[1], real), like(exact[2], real)
             square, share = dot(arm, arm), item(table.weights, number)
             bare = chosen(of_energy, inverse_sqrt(square)) * (1 - item(table.weights, number + 1))
-            full, number = unit_terms(table, of_energy, square), number + 2
+            full, number = unit_terms(table, of_energy, square), number + 4
             terms = full[0] - bare, full[1] * share, full[2] * share
             more = _images_except(table, of_energy, nearest_image(arm, frame), 0, arm)
             _add(table, i, j, times(plus(terms, more), counts), sums)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcav.kernels.gpu.launch import Stage, filled
 from torchcav.kernels.gpu.terms.variant import Variant, sites_struct
 from torchcav.kernels.interface import ForceFieldTables
+from torchcav.kernels.switching import for_kernels
 
 
 class Batch:
@@ -28,7 +29,8 @@ class Batch:
         self, tables: ForceFieldTables, positions: Tensor, vector: Tensor | None, by_type: bool
     ) -> None:
         self.tables, self.positions, self.vector = tables, positions, vector
-        self.variant = Variant(tables.precision, vector is not None, by_type)
+        switch = for_kernels(tables.switch)[0]
+        self.variant = Variant(tables.precision, vector is not None, by_type, switch)
         self.boxes, self.per_box = len(positions), len(tables.types)
         self.count = self.boxes * self.per_box
         moves = self.reals(self.count, 3) if self.variant.tangent else None

@@ -13,8 +13,10 @@ import warp as wp
 
 from torchcav.kernels.gpu.launch import filled
 from torchcav.kernels.gpu.terms.batch import Batch
+from torchcav.kernels.gpu.terms.switches import switch_function
 from torchcav.kernels.gpu.terms.variant import Variant, parts_struct
 from torchcav.kernels.screening import screening_polynomials
+from torchcav.kernels.switching import for_kernels
 
 # This many coefficients of the screening polynomials are arguments of the kernel, which cost no
 # loads. Only a tight accuracy needs more, and those come from memory.
@@ -36,12 +38,14 @@ def pair_functions(variant: Variant) -> PairFunctions:
     (real, vec2, vec3, vec4), tangent = variant.types(), variant.tangent
     by_type, Parts = variant.by_type, parts_struct(variant)[0]
     Result = wp.types.vector(7, real) if by_type else vec4
+    switched, (SwitchConstants, scales) = variant.switch != 0, switch_function(variant)
 
     @wp.struct
     class PairTerms:
         types: wp.array[int]  # [site]
         lennard_jones: wp.array2d[vec2]  # [type, type]: the repulsion and the dispersion
         power: real
+        switch_constants: SwitchConstants
         cell: vec3
         inverse_cell: vec3
         cutoff_squared: real
@@ -87,20 +91,27 @@ def pair_functions(variant: Variant) -> PairFunctions:
         over_r2 = over_r * over_r
         over_r3 = over_r2 * over_r
         over_r6 = over_r3 * over_r3
-        coulomb, dispersion = k[0] * over_r, k[3] * over_r6
-        repulsion = k[2] * over_r6 * wp.where(terms.power > real(10.0), over_r6, over_r3)
+        coulomb = k[0] * over_r
+        # Each of these two comes three times: for the energy, and for its two derivatives.
+        dispersion = vec3(k[3] * over_r6)
+        repulsion = vec3(k[2] * over_r6 * wp.where(terms.power > real(10.0), over_r6, over_r3))
+        if wp.static(switched):
+            c = terms.switch_constants
+            dispersion = wp.cw_mul(dispersion, scales(c, square, over_r, real(6.0)))
+            repulsion = wp.cw_mul(repulsion, scales(c, square, over_r, terms.power))
         steep = terms.power * repulsion
-        factor = over_r2 * (real(6.0) * dispersion - steep - coulomb) - k[1] * screening[1]
+        factor = over_r2 * (real(6.0) * dispersion[1] - steep[1] - coulomb) - k[1] * screening[1]
         if wp.static(tangent):
-            bare = real(3.0) * coulomb + (terms.power + real(2.0)) * steep - real(48.0) * dispersion
+            bare = real(3.0) * coulomb + (terms.power + real(2.0)) * steep[2]
+            bare -= real(48.0) * dispersion[2]
             second = bare * over_r2 * over_r2 - real(2.0) * terms.stretch * k[1] * curvature
             change = factor * move + (second * wp.dot(arm, move)) * arm
             screened = over_r2 * coulomb + k[1] * screening[1]
-            factors = vec3(-screened, -over_r2 * steep, real(6.0) * over_r2 * dispersion)
+            factors = vec3(-screened, -over_r2 * steep[1], real(6.0) * over_r2 * dispersion[1])
             return result(change, real(0.0), factors * wp.dot(arm, move))
         else:
-            each = vec3(coulomb - k[1] * screening[0], repulsion, -dispersion)
-            return result(factor * arm, each[0] + repulsion - dispersion, each)
+            each = vec3(coulomb - k[1] * screening[0], repulsion[0], -dispersion[0])
+            return result(factor * arm, each[0] + repulsion[0] - dispersion[0], each)
 
     @wp.func(inline=True)
     def all_images(terms: PairTerms, k: vec4, arm: vec3, move: vec3, without_own: bool) -> Result:
@@ -154,6 +165,7 @@ def pair_terms(batch: Batch) -> Any:
         types=batch.table(tables.types),
         lennard_jones=batch.table(torch.stack((tables.repulsion, tables.dispersion), -1)),
         power=tables.power,
+        switch_constants=for_kernels(tables.switch)[1],
         cell=tables.cell.tolist(),
         inverse_cell=(1 / tables.cell).tolist(),
         cutoff_squared=tables.cutoff**2,

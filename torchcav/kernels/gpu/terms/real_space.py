@@ -19,7 +19,7 @@ _LEAST_PARTNERS, _MOST_PARTS = 7, 64
 
 @cache
 def _tasks(variant: Variant) -> tuple[Task, Task]:
-    (real, vec2, vec3, vec4), tangent = variant.types(), variant.tangent
+    (real, _, vec3, vec4), tangent, by_type = variant.types(), variant.tangent, variant.by_type
     terms_struct, constants, one_image, all_images, added = pair_functions(variant)
     Parts, store = parts_struct(variant)
 
@@ -30,7 +30,7 @@ def _tasks(variant: Variant) -> tuple[Task, Task]:
         molecules: wp.array[wp.vec3i]  # [site]: see `_molecules`
         partners: int  # of one part
         offsets: wp.array[vec3]
-        shares: wp.array[vec2]  # [pair within a molecule]: of Lennard-Jones and of Coulomb
+        shares: wp.array[vec4]  # `ForceFieldTables.within_molecules`
         parts: Parts
 
     @wp.func(inline=True)
@@ -71,11 +71,17 @@ def _tasks(variant: Variant) -> tuple[Task, Task]:
                 product = data.sites.placed[own][3] * data.sites.placed[other][3]
                 k = constants(data.terms, product, kind, data.terms.types[partner])
                 pair = all_images(data.terms, k, arm, move, True)
-                factors = vec4(share[1], real(1.0), share[0], share[0])
+                counted = wp.cw_mul(k, vec4(share[1], real(1.0), share[0], share[0]))
+                counted += vec4(real(0.0), real(0.0), share[2], share[3])
                 if wp.length_sq(arm) >= data.terms.cutoff_squared:
                     # Only the share that reciprocal space has counted too much remains.
-                    factors = vec4(share[1] - real(1.0), real(0.0), real(0.0), real(0.0))
-                pair += one_image(data.terms, wp.cw_mul(k, factors), arm, move)
+                    excess = product * (share[1] - real(1.0))
+                    counted = vec4(excess, real(0.0), real(0.0), real(0.0))
+                direct = one_image(data.terms, counted, arm, move)
+                if wp.static(by_type):  # A pair's own coefficients do not belong to its types.
+                    direct[5] = wp.where(share[0] == real(0.0), real(0.0), direct[5])
+                    direct[6] = wp.where(share[0] == real(0.0), real(0.0), direct[6])
+                pair += direct
                 total = added(total, pair, data.parts, own, data.terms.types[partner])
         store(data.parts, own, total)
 
@@ -111,7 +117,7 @@ class WithinMolecules:
             sites=batch.sites,
             molecules=_molecules(batch),
             offsets=self.offsets,
-            shares=batch.table(batch.tables.pair_shares),
+            shares=batch.table(batch.tables.within_molecules()),
             parts=parts,
         )
         return [[], [work]]

@@ -13,6 +13,7 @@ class Variant(NamedTuple):
     precision: torch.dtype  # the type of the pair terms
     tangent: bool  # whether they give Hessian-vector products in place of gradients
     by_type: bool = False  # whether they also add up each site's pair terms by its partners' types
+    switch: int = 0  # `Switch.number` of the Lennard-Jones term, or 0 for none
 
     def types(self) -> tuple[Any, Any, Any, Any]:
         """Returns Warp's type for a number of the pair terms, and for 2, 3 and 4 of them."""
