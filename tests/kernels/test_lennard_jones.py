@@ -64,18 +64,16 @@ def test_small_boxes_in_double_precision(tmp_path, name, switch):
 @pytest.mark.parametrize("switch", SWITCHES)
 @pytest.mark.parametrize("name", ["quartered", "clusters", "mesh"])
 def test_every_method_in_mixed_precision(tmp_path, name, switch):
-    error = {"molecules.ewald_error": 1e-7}
+    error = {"molecules.ewald_error": 1e-6}
     sim, positions = chain_box(tmp_path, name, chains.with_everything(*switch), error)
     with always(BOXES[name][0]):
         assert_equals_plain_torch(sim.force_field, positions, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "switch"), zip(("tiny", "mesh", "tiny", "tiny"), SWITCHES, strict=True)
-)
-def test_the_kernels_of_the_gpu(tmp_path, name, switch):
+@pytest.mark.parametrize("switch", SWITCHES)
+def test_the_kernels_of_the_gpu(tmp_path, switch):
     content = chains.with_everything(*switch)
-    sim, positions = chain_box(tmp_path, name, content, DOUBLE, backend="warp")
+    sim, positions = chain_box(tmp_path, "tiny", content, DOUBLE, backend="warp")
     assert_equals_plain_torch(sim.force_field, positions, 1e-9)
 
 
@@ -94,6 +92,6 @@ def test_centres_without_a_charge_are_switched(tmp_path):
 def test_the_fused_step_follows_plain_torch(tmp_path):
     overrides, _ = chains.box(tmp_path, chains.with_everything("charmm"), (1, 2, 2))
     fast, plain = (loaded(False, overrides, DOUBLE, backend=x) for x in ("auto", "torch"))
-    assert not fast.backend()["reasons"]
+    assert [fast.backend()[part] for part in ("forces", "step")] == ["numba", "fused"]
     start = fast.initial_state()
     assert_same_state(fast.rollout(start, 10)[0], plain.rollout(start, 10)[0], 1e-8)

@@ -135,6 +135,55 @@ def test_one_four_constants_are_mixed_and_exceptions_give_the_weights_of_dihedra
     assert_equals_lammps(tmp_path, content, commands + weights)
 
 
+def in_openmm(positions, cell, exceptions):
+    """The energy and the forces of chains with the switch of OpenMM, in atomic units.
+
+    Lennard-Jones is the same in any units. The charges are scaled to undo Coulomb's constant.
+    """
+    openmm = pytest.importorskip("openmm")
+    system, force, unit = openmm.System(), openmm.NonbondedForce(), openmm.unit
+    system.setDefaultPeriodicBoxVectors(*np.diag(cell))
+    charge = {name: q / math.sqrt(138.935457644) for name, q in chains.CHARGES.items()}
+    firsts = range(0, len(positions), SIZE)
+    for name in ATOMS * len(firsts):
+        system.addParticle(12)
+        force.addParticle(charge[name], *CONSTANTS[name][::-1])
+    bonds = [(first + n, first + n + 1) for first in firsts for n in range(SIZE - 1)]
+    force.createExceptionsFromBonds(bonds, 0.8, 0.5)
+    for first, ((i, j), (coulomb, epsilon, sigma)) in itertools.product(firsts, exceptions.items()):
+        product = coulomb * charge[ATOMS[i - 1]] * charge[ATOMS[j - 1]]
+        force.addException(first + i - 1, first + j - 1, product, sigma, epsilon, True)
+    force.setNonbondedMethod(force.Ewald)
+    force.setEwaldErrorTolerance(1e-9)
+    force.setCutoffDistance(CUTOFF)
+    force.setUseSwitchingFunction(True)
+    force.setSwitchingDistance(SWITCH_FROM)
+    force.setUseDispersionCorrection(False)
+    system.addForce(force)
+    platform = openmm.Platform.getPlatformByName("Reference")
+    context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
+    context.setPositions(positions)
+    state = context.getState(getEnergy=True, getForces=True)
+    found = state.getPotentialEnergy(), state.getForces(asNumpy=True)
+    return [x.value_in_unit_system(unit.md_unit_system) for x in found]
+
+
+def test_the_quintic_switch_and_exceptions_with_constants_equal_those_of_openmm(tmp_path):
+    exceptions = [
+        {"atoms": [1, 4], "lennard_jones": 1.5, "coulomb": 1.2} | well(2e-4, 5.5),
+        {"atoms": [6, 2], "lennard_jones": 1, "coulomb": 0} | well(4e-4, 6.0),
+    ]
+    content = chains.force_field(exceptions=exceptions, **switched("quintic"))
+    field, positions = loaded(tmp_path, content)
+    same = {(1, 4): (1.2, 3e-4, 5.5), (2, 6): (0, 4e-4, 6.0)}
+    expected = in_openmm(positions, field.pairs.cell.numpy(), same)
+    energy, forces = energy_and_forces(
+        lambda x: field.lennard_jones(x) + field.coulomb(x), positions
+    )
+    assert float(energy) == pytest.approx(expected[0], rel=1e-5)
+    assert rms(forces.numpy() - expected[1]) < 1e-5 * rms(expected[1])
+
+
 @pytest.mark.parametrize(("style", "name"), [("12-6", "cut"), ("9-6", "class2")])
 def test_the_tail_equals_that_of_lammps(tmp_path, style, name):
     field, positions = loaded(tmp_path, chains.force_field(mixing="sixthpower", style=style))

@@ -9,7 +9,9 @@ from unittest import mock
 import pytest
 import torch
 
+from tests.support import chains
 from tests.support.bonded_styles import STYLES, content, displaced, loaded
+from tests.support.boxes import loaded as loaded_box
 from tests.support.helpers import SMALL, load
 from tests.support.warp_kernels import launches_run, resources, to_ptx
 from torchcav import loading
@@ -22,6 +24,7 @@ from torchcav.runs.recorder import Recorder
 
 pytestmark = pytest.mark.slow
 ARCHITECTURES = 80, 89, 90
+PAIR_TASKS = "within_molecules", "between_molecules", "neighbours"
 WATER = {"molecules.count": 50, "molecules.density": "1 g/cm^3"}
 LEARNED = WATER | {
     "molecules.dipole": "water-dipole",
@@ -84,6 +87,12 @@ def compiled(kernel, folder):
     return [resources(ptx, arch) for arch in ARCHITECTURES]
 
 
+def assert_no_spills(kernel, folder):
+    found = compiled(kernel, folder)
+    print([x.registers for x in found])
+    assert not any(x.spilled_bytes for x in found), found
+
+
 def test_no_kernel_spills_registers_in_mixed_precision_or_adds_floats_atomically(mixed, tmp_path):
     for kernel, tasks in mixed.items():
         found = compiled(kernel, tmp_path)
@@ -101,9 +110,25 @@ def test_the_stage_with_every_bonded_form_spills_no_registers(tmp_path):
     stages = {x.kernel for x in seen if len(x.pieces) > len(FORMS)}
     assert len(stages) == 2
     for stage in stages:
-        found = compiled(stage, tmp_path)
-        print([x.registers for x in found])
-        assert not any(x.spilled_bytes for x in found), found
+        assert_no_spills(stage, tmp_path)
+
+
+@pytest.mark.parametrize(("switch", "large"), [("quintic", False), ("charmm_force", True)])
+def test_a_switch_spills_no_registers(switch, large, tmp_path):
+    """The gradients by the tables need the most registers."""
+    overrides, positions = chains.box(tmp_path, chains.with_everything(switch))
+    with launches_run(execute=False) as seen, mock.patch.object(loading, "verify_kernels"):
+        kernel = kernel_of(loaded_box(large, overrides, backend="warp").force_field)
+        kernel.forces(positions := torch.tensor(positions))
+        kernel.table_gradients(positions, positions, 1.0, of_forces=True)
+    switched = {
+        x.kernel
+        for x in seen
+        if any(work.task.function.func.__name__ in PAIR_TASKS for work in x.pieces)
+    }
+    assert switched
+    for each in switched:
+        assert_no_spills(each, tmp_path)
 
 
 def test_every_kernel_compiles_in_double_precision(mixed, tmp_path):

@@ -1,4 +1,4 @@
-"""Times LAMMPS on a box of water for `large_box.py`, which starts this file on each MPI rank."""
+"""Times LAMMPS on one box for `large_box.py`, which starts this file on each MPI rank."""
 
 import json
 import math
@@ -8,7 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
+import lammps_benzene
 import lammps_peer
+
+# For each liquid: what builds its box, and what gives its converged energy and forces.
+LIQUIDS = {
+    "water": (lammps_peer.water_box, lammps_peer.converged_water),
+    "benzene": (lammps_benzene.benzene_box, lammps_benzene.converged_benzene),
+}
+
+
+def clock_for(cores):
+    """One core is timed by its CPU time, which other programs do not add to."""
+    return time.process_time if cores == 1 else time.perf_counter
 
 
 def rms(difference):
@@ -18,15 +30,15 @@ def rms(difference):
 def time_jobs(folder):
     """Times each of the jobs in the folder."""
     positions, exact = np.load(folder / "box.npy")
-    cell, cores, steps, choices = json.loads((folder / "jobs.json").read_text())
-    results = []
+    liquid, cell, cores, steps, choices = json.loads((folder / "jobs.json").read_text())
+    results, clock = [], clock_for(cores)
     for choice in choices:
         settings = """
             pair_modify table {table}
-            kspace_style pppm/tip4p {accuracy}
+            kspace_style {kspace} {accuracy}
             kspace_modify order {order} diff {diff}
             neighbor {skin} bin
-            neigh_modify every 2 delay 0
+            neigh_modify every {every} delay 0
             timestep 0.5
             velocity all create 300 1
             fix 1 all nve
@@ -34,12 +46,12 @@ def time_jobs(folder):
         threads = {"threads": cores, "mpi/omp": 1}.get(choice["parallel"], 0)
         style = "/opt" * (choice["parallel"] == "mpi/opt")
         options = settings, threads, style, choice["cutoff"]
-        with lammps_peer.water_box(positions, cell, *options) as lammps:
+        with LIQUIDS[liquid][0](positions, cell, *options) as lammps:
             error = rms(lammps_peer.forces_of(lammps) - exact)
             lammps.command("run 2")
-            start = time.perf_counter()
+            start = clock()
             lammps.command(f"run {steps} pre no post no")
-            results.append(((time.perf_counter() - start) / steps, error))
+            results.append(((clock() - start) / steps, error))
             rank = lammps.extract_setting("world_rank")
     if rank == 0:
         (folder / "results.json").write_text(json.dumps(results))
