@@ -117,7 +117,9 @@ def _scale(force_field: dict[str, Any], factors: dict[tuple[str, int | None], fl
     force_field["description"] = f"{description}\nChanged by a design.".strip()
     for (key, entry), factor in factors.items():
         table, _, name = "types.charge".partition(".") if key == "charges" else key.partition(".")
-        rows = list(force_field[table].values()) if key == "charges" else force_field[table]
+        rows = force_field[table]
+        if table == "types":
+            rows = [row for row in rows.values() if name in row]
         for row in rows if entry is None else [rows[entry - 1]]:
             if name in row:  # a harmonic bond has no k3, for example
                 row[name] = Quantity.scaled_text(row[name], factor)

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from torchcav.kernels.cpu.polynomials import FAR_TERMS, SCREENING_TERMS
 from torchcav.kernels.cpu.simd.functions import inverse_sqrt, where
-from torchcav.kernels.cpu.simd.lanes import Lanes, fixed, inline, item, like
+from torchcav.kernels.cpu.simd.lanes import Lanes, fixed, inline, inline_early, item, like
 from torchcav.kernels.cpu.tables import PairTable, Reals
 from torchcav.kernels.cpu.terms.switches import energy_scales, force_scales
 
@@ -28,19 +28,33 @@ def form_of(table: PairTable) -> Form:
     return len(table.screening_derivative), table.power, table.switch
 
 
-@inline
-def _polynomial(table: PairTable, coefficients: Reals, terms: int, square: Lanes) -> Lanes:
-    """Evaluates a screening polynomial by Horner's rule.
+@inline_early
+def _horner(coefficients: Reals, terms: int, t: Lanes) -> Lanes:
+    """Evaluates a polynomial with an even number of terms by Horner's rule.
 
     The even and the odd powers are summed separately, so that the processor can overlap the two.
     """
-    t = square * (2.0 / table.cutoff_squared) - 1.0
     even = like(fixed(coefficients, terms - 2), coefficients)
     odd = like(fixed(coefficients, terms - 1), coefficients)
     for power in range(terms - 4, -1, -2):
         even = even * (t * t) + fixed(coefficients, power)
         odd = odd * (t * t) + fixed(coefficients, power + 1)
     return even + odd * t
+
+
+@inline
+def _polynomial(table: PairTable, coefficients: Reals, terms: int, square: Lanes) -> Lanes:
+    """Evaluates a screening polynomial.
+
+    LLVM optimizes this function before it is inlined, and never unrolls a loop a second time. So
+    the usual lengths need loops of their own here, which saves a few percent of a step.
+    """
+    t = square * (2.0 / table.cutoff_squared) - 1.0
+    if terms == SCREENING_TERMS:
+        return _horner(coefficients, SCREENING_TERMS, t)
+    if terms == SCREENING_TERMS + 2:
+        return _horner(coefficients, SCREENING_TERMS + 2, t)
+    return _horner(coefficients, terms, t)
 
 
 @inline
