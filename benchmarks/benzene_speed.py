@@ -13,8 +13,8 @@ STEPS, TARGET = 2000, 2.0
 # The first value of each is the start of the search. Only the Coulomb term's cutoff is varied.
 CHOICES = large_box.CHOICES | {
     "kspace": ("pppm", "ewald"),
-    "cutoff": (lammps_benzene.CUTOFF, 9.0, 11.0, 13.0, 16.0, 19.0),
-    "accuracy": (1e-4, 5e-5, 2e-4, 4e-4),
+    "cutoff": (16.0, 9.0, 11.0, 13.0, 19.0, lammps_benzene.CUTOFF),
+    "accuracy": (5e-5, 7e-5, 1e-4, 2e-4),
     "skin": (2.0, 1.0, 3.0, 4.0),
     "every": (2, 5, 10),
 }

@@ -66,13 +66,13 @@ def lammps_steps(folder, box, cores, steps, choices):
 
 
 def tuned(folder, box, cores, steps):
-    """The fastest settings within `LAMMPS_ERROR`. Each is timed twice, and the better counts."""
-    best = {key: values[0] for key, values in box.choices.items()}
-    for key, values in box.choices.items():
-        if len(values) == 1:
-            continue
-        trials = [best | {key: value} for value in values]
-        batches = [[trial] for trial in trials] if key == "parallel" else [trials]
+    """The fastest settings within `LAMMPS_ERROR`. Each is timed twice, and the better counts.
+
+    Each reciprocal-space method is tuned on its own, since they suit very different cutoffs.
+    """
+
+    def fastest(trials, apart=False):
+        batches = [[trial] for trial in trials] if apart else [trials]
         found = [
             (error > LAMMPS_ERROR, seconds, trials.index(trial))
             for batch in batches
@@ -80,8 +80,16 @@ def tuned(folder, box, cores, steps):
                 2 * batch, lammps_steps(folder, box, cores, steps, 2 * batch), strict=True
             )
         ]
-        best = trials[min(found)[2]]
-    return best
+        return trials[min(found)[2]]
+
+    winners = []
+    for method in box.choices["kspace"]:
+        best = {key: values[0] for key, values in box.choices.items()} | {"kspace": method}
+        for key, values in box.choices.items():
+            if key != "kspace" and len(values) > 1:
+                best = fastest([best | {key: value} for value in values], key == "parallel")
+        winners.append(best)
+    return fastest(winners, apart=True) if len(winners) > 1 else winners[0]
 
 
 def torchcav_step(changes, steps, clock):

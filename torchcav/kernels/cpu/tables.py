@@ -1,6 +1,6 @@
 """The force field as the CPU kernels read it: tuples of NumPy arrays, in atomic units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -134,7 +134,7 @@ def arrays_of(tables: ForceFieldTables) -> Tables:
     def reals(values: Tensor) -> Reals:
         return values.to(tables.precision).contiguous().numpy()
 
-    bonded = [array for atoms in _BY_ATOMS for array in _bonded_arrays(tables, atoms)]
+    bonded: list[Any] = [array for atoms in _BY_ATOMS for array in _bonded_arrays(tables, atoms)]
     charges, exact = reals(tables.charges[tables.types]), tables.precision == torch.float64
     factors = torch.outer(tables.charges, tables.charges), tables.repulsion, tables.dispersion
     shape = tables.power, tables.alpha, float(tables.cell.min()) / 2, tables.cutoff
