@@ -96,6 +96,7 @@ nav:
       - how-to/torch-models.md
       - how-to/torchsim.md
       - how-to/ase.md
+      - how-to/socket.md
   - Reference:
       - reference/command-line.md
       - reference/config.md
