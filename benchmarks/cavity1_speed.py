@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import children
 import lammps_peer
 import torchcav as tc
 
@@ -120,6 +121,7 @@ def main():
     liquid, _ = simulation.rollout(simulation.initial_state(), 2000, thermostat=True)
     boxes = liquid.positions[0, 0].numpy()
     peer, ours = [], {name: [] for name in cases}
+    children.exit_on_sigterm()
     with multiprocessing.get_context("spawn").Pool(cores) as pool:
         choices = list(itertools.product(("omp", "opt"), (16.0, 18.0), (9, 12)))
         trials = [(lammps_step(pool, cores, boxes, c, 2000), c) for c in choices * 4]

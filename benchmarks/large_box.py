@@ -7,7 +7,6 @@ LAMMPS's settings are tuned one at a time for speed. Its force error may be seve
 import argparse
 import json
 import statistics
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+import children
 import lammps_timer
 import torchcav as tc
 from cavity1_speed import core_count, processor
@@ -61,7 +61,7 @@ def lammps_steps(folder, box, cores, steps, choices):
     (folder / "jobs.json").write_text(json.dumps([box.liquid, box.cell, cores, steps, choices]))
     ranks = 1 if choices[0]["parallel"] == "threads" else cores
     launcher = [Path(sys.prefix, "bin", "mpiexec"), "-n", str(ranks)]
-    subprocess.run([*launcher, sys.executable, lammps_timer.__file__, folder], check=True)
+    children.launch([*launcher, sys.executable, lammps_timer.__file__, folder])
     return json.loads((folder / "results.json").read_text())
 
 

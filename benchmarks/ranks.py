@@ -8,7 +8,6 @@ compared in double precision.
 import argparse
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import children
 import torchcav as tc
 from torchcav.communicator import join
 
@@ -72,7 +72,7 @@ def main():
         tc.run("cavity1", Path(name, "liquid"), ONE | lengths)
         launcher = "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"
         command = sys.executable, *launcher, __file__, *sys.argv[1:], "--work", name
-        subprocess.run(command, check=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
+        children.launch(command, env={**os.environ, "OMP_NUM_THREADS": "1"})
         one, two, control = np.array(json.loads(Path(name, "seconds.json").read_text())).T
         ends = [tc.open(Path(name, ranks)).final_state().tensors() for ranks in "12"]
     difference = max(float((a - b).abs().max()) for a, b in zip(*ends, strict=True))

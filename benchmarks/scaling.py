@@ -14,6 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import children
 import torchcav as tc
 
 FACTORS, MOST_GROWTH = (64, 640), 1.3
@@ -46,6 +47,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=3)
     turns = parser.parse_args().turns
+    children.exit_on_sigterm()
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as name, context.Pool(1, maxtasksperchild=1) as pool:
         lengths = {"dynamics.equilibrate": "2 ps", "dynamics.duration": "2 fs"}
