@@ -2,6 +2,7 @@
 
 import ast
 import ctypes
+import importlib
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import torchcav as tc
-from torchcav.kernels.cpu import noise, threads
+from torchcav.kernels.cpu import cache, noise, threads
 from torchcav.kernels.cpu.cache import source_digest
 from torchcav.noise import Purpose
 
@@ -41,6 +42,13 @@ def test_a_worker_is_compiled_by_the_first_process_only(tmp_path):
     assert first.stdout.split() == second.stdout.split() == ["0", "1", "4", "9"]
     assert "is compiling" in first.stderr
     assert "is compiling" not in second.stderr
+
+
+def test_the_notice_of_each_kernel_names_its_purpose():
+    importlib.import_module("torchcav.kernels.cpu.kernels")
+    notices = cache._notices.items()
+    purposes = {text for entry, (text, _) in notices if entry.__module__.startswith("torchcav")}
+    assert "a learned surface" in purposes and "the simulation" not in purposes
 
 
 def test_an_error_code_of_torch_is_raised(monkeypatch):

@@ -17,7 +17,8 @@ _TIME_STEP = "the time step and the thermostats"
 _PURPOSES = {  # by module or package
     "small_box": "the force field",
     "large_box": "the force field of a large box",
-    "triatomic": "a learned energy or dipole",
+    "surface": "a learned surface",
+    "triatomic": "a learned surface",
     "step": _TIME_STEP,
     "noise": _TIME_STEP,
 }
