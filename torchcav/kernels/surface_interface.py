@@ -45,7 +45,8 @@ class NetworkProgram(NamedTuple):
     An instruction sets one block to a bias, plus linear terms, plus product terms. A linear term is
     a block times a matrix. A product term is a number times two blocks, row by row. A block is
     named by its first row. Instructions and linear terms also name the kind whose density they
-    touch, or else the number of kinds, so that a kernel may skip a kind with no neighbours.
+    touch, or else the number of kinds, so that a kernel may skip a kind with no neighbours. An
+    instruction that the gradient does not need names the number of kinds plus one.
 
     Attributes:
         instructions: [instruction, 7]. The columns are the target; a second target or −1; the kind;
@@ -69,6 +70,24 @@ class NetworkProgram(NamedTuple):
     backward: list[range]
     places: Places
     rows: int
+
+
+class MixedFirst(NamedTuple):
+    """A molecular network whose first layer acts on each neighbour, and not on their density.
+
+    The layer is linear, so the result is the same, and a few neighbours take less work this way.
+
+    Attributes:
+        program: its density has one kind, and holds the channels in place of the radial functions.
+            It is laid out for a kernel that runs one instruction after another.
+        mixing: [element of the atom, element of the neighbour, degree, radial function, channel].
+            The last two axes are padded to multiples of BLOCK.
+        norms: the factor on each harmonic.
+    """
+
+    program: NetworkProgram
+    mixing: np.ndarray
+    norms: np.ndarray
 
 
 class Molecules(NamedTuple):
@@ -125,6 +144,7 @@ class SurfaceTables(NamedTuple):
     degree: int  # the highest degree of the harmonics
     radial: int  # the number of radial functions, rounded up to a multiple of BLOCK
     precision: torch.dtype  # the type of everything but the distances and the sums over a box
+    mixed_first: MixedFirst | None  # another form of a molecular network, which a kernel may use
 
     @property
     def kinds(self) -> int:

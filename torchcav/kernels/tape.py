@@ -81,8 +81,12 @@ class Tape:
             each.slope = self._block()
         return [self._record(sums[column]) for column in range(len(sums))]
 
-    def program(self, values: Vector) -> NetworkProgram:
-        """Returns the program for these values, which fill one block. This ends the recording."""
+    def program(self, values: Vector, serial: bool = False) -> NetworkProgram:
+        """Returns the program for these values, which fill one block. This ends the recording.
+
+        Its ranges of independent instructions are as few as possible, which suits a GPU. A `serial`
+        program uses each result as soon as it can, so that its memory stays in a CPU's first cache.
+        """
         shares, forward = defaultdict[int, _Sum](_Sum), {}
         shares[values[0]].products.append((1.0, _WEIGHTS, _ONES))
         recorded, self._sums = self._sums, {}
@@ -96,8 +100,18 @@ class Tape:
             *((x, x) for x in range(_DENSITY, self._fixed)),
         ):
             places[self._record(shares[block])] = place
-        passes = _levels(dict(reversed(forward.items()))), _levels(self._sums)
-        return self._laid_out(forward | self._sums, *passes, places)
+        sums, readers = dict(reversed(forward.items())) | self._sums, defaultdict(list)
+        for block, own in self._sums.items():
+            for source in own.sources():
+                readers[source].append(block)
+        # A gradient replaces its block of the density only after the last use of that block.
+        needs = {
+            block: own.sources() + [x for x in readers[places.get(block, -1)] if x != block]
+            for block, own in sums.items()
+        }
+        order = _one_by_one if serial else _levels
+        passes = (order({x: needs[x] for x in sums if x in each}) for each in (forward, self._sums))
+        return self._laid_out(sums, next(passes), next(passes), places)
 
     def _block(self) -> int:
         self._blocks += 1
@@ -150,6 +164,10 @@ class Tape:
         """Gives each block a place in the memory, which is used again once the block is dead."""
         levels, size = forward + backward, self._fixed
         last = {x: n for n, level in enumerate(levels) for y in level for x in sums[y].sources()}
+        needed = {block for level in backward for block in level}  # by the gradient
+        for block in (x for level in reversed(levels) for x in level):
+            if block in needed or sums[block].slope in needed:
+                needed |= {block, *sums[block].sources()}
         dying, free = defaultdict[int, list[int]](list), list[int]()
         instructions, ranges = list[tuple[int, ...]](), []
         terms, coefficients = list[tuple[int, int, int]](), list[float]()
@@ -163,7 +181,8 @@ class Tape:
                 terms += [(BLOCK * places[x], BLOCK * places[y], 0) for _, x, y in own.products]
                 coefficients += [0.0] * len(own.linear) + [x for x, _, _ in own.products]
                 slope = -1 if own.slope is None else BLOCK * places[own.slope]
-                head = BLOCK * places[block], slope, self._kind(places[block]), own.bias
+                kind = self._kind(places[block]) if block in needed else self._kinds + 1
+                head = BLOCK * places[block], slope, kind, own.bias
                 instructions.append((*head, first, first + len(own.linear), len(terms)))
             ranges.append(range(len(instructions) - len(level), len(instructions)))
             free += dying[number]
@@ -179,10 +198,26 @@ class Tape:
         )
 
 
-def _levels(sums: dict[int, _Sum]) -> list[list[int]]:
-    """Sorts the blocks into levels, each of which reads only from earlier ones."""
+def _levels(needs: dict[int, list[int]]) -> list[list[int]]:
+    """Sorts blocks into levels, each of which needs only earlier ones, and blocks that exist."""
     depth: dict[int, int] = {}
-    for block, own in sums.items():
-        depth[block] = 1 + max((depth.get(x, 0) for x in own.sources()), default=0)
-    ordered = sorted(depth, key=depth.__getitem__)
+    for (block,) in _one_by_one(needs):
+        depth[block] = 1 + max((depth.get(x, 0) for x in needs[block]), default=0)
+    ordered = sorted(needs, key=depth.__getitem__)
     return [list(level) for _, level in groupby(ordered, depth.__getitem__)]
+
+
+def _one_by_one(needs: dict[int, list[int]]) -> list[list[int]]:
+    """Gives each block a level of its own, by a depth-first search from the results."""
+    done: dict[int, None] = {}
+
+    def visit(block: int) -> None:
+        if block in needs and block not in done:
+            for other in needs[block]:
+                visit(other)
+            done[block] = None
+
+    needed = {x for others in needs.values() for x in others}
+    for result in (x for x in needs if x not in needed):
+        visit(result)
+    return [[block] for block in done]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcav.kernels.surface_interface import BLOCK, Molecules, SurfaceTables
+from torchcav.kernels.surface_interface import BLOCK, MixedFirst, Molecules, SurfaceTables
 from torchcav.kernels.tape import Tape, Vector
 from torchcav.learned.description import BOND_LIKE, WIDTHS, Output
 from torchcav.learned.structure import Structure
@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # e3nn loads only when a network is needed
     from torchcav.learned.network import Network
 
 Features = list[list[Vector]]  # by degree and component; a vector holds the channels
+Products = list[tuple[float, Vector, Vector]]  # the terms of one component of a tensor product
 
 # The factors from the harmonics of `surface_interface` to e3nn's, in its "component" normalization.
 _NORMS = np.sqrt(
@@ -44,7 +45,11 @@ def translate(
     """
     shape = network.shape
     present, renumbered = np.unique(_array(element), return_inverse=True)
-    translator = _Translator(network, present)
+    translator, mixed_first = _Translator(network, present), None
+    if shape.size == "molecular":
+        other = _Translator(network, present, mixed_first=True)
+        program = other.tape.program(other.values(output), serial=True)
+        mixed_first = MixedFirst(program, other.mixing, _NORMS[: (shape.degree + 1) ** 2])
     molecules = Molecules(
         renumbered,
         np.concatenate(structure.members),
@@ -62,6 +67,7 @@ def translate(
         shape.degree,
         translator.radial,
         precision,
+        mixed_first,
     )
 
 
@@ -70,16 +76,25 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 class _Translator:
-    """Records a network on a tape, for a box that holds only the elements `present`."""
+    """Records a network on a tape, for a box that holds only the elements `present`.
 
-    def __init__(self, network: "Network", present: np.ndarray) -> None:
+    With `mixed_first`, the tape starts after the first layer.
+
+    Attributes:
+        mixing: that layer, [element, kind, degree, radial function, channel], padded with zeros.
+    """
+
+    def __init__(self, network: "Network", present: np.ndarray, mixed_first: bool = False) -> None:
         self._network: Any = network
         self._present, shape = present, network.shape
         both = (2 * present[:, None] + (0, 1)).flatten()
         self._kinds = both if shape.size == "environment" else present
         self._channels, self.radial = shape.channels, -(-shape.radial // BLOCK) * BLOCK
-        self.tape = Tape(len(present), len(self._kinds), (shape.degree + 1) ** 2, self.radial)
-        self._ones = [self.tape.ones] * -(-shape.channels // BLOCK)
+        self._mixed_first, self.mixing = mixed_first, self._first_layer()
+        harmonics, channels = (shape.degree + 1) ** 2, self.mixing.shape[-1]
+        kinds, functions = (1, channels) if mixed_first else (len(self._kinds), self.radial)
+        self.tape = Tape(len(present), kinds, harmonics, functions)
+        self._ones = [self.tape.ones] * (channels // BLOCK)
 
     def values(self, output: Output) -> Vector:
         """Records the whole network, and returns an atom's share of one output."""
@@ -100,12 +115,14 @@ class _Translator:
             # The head and the gate act on the transposed mix, once for all components.
             gated = tape.sum([(hidden, gates[degree - 1] * head)], bias=head)
             weights = self._pieces(last.mixes[degree - 1].weight, axis=0)
-            mixes, terms = [tape.sum([(gated, mix.T)]) for mix in weights], []
-            for axis, feature, paths in zip(axes, features[degree], products[degree], strict=True):
-                pairs = zip((gated, *mixes), (feature, *paths), strict=True)
-                by_channel = tape.sum(products=[(1.0, *pair) for pair in pairs])
-                terms.append((by_channel, np.tile(axis, (self._channels, 1))))
-            return terms
+            components = [[(1.0, gated, feature)] for feature in features[degree]]
+            for mix, path in zip(weights, zip(*products[degree], strict=True), strict=True):
+                scaled = self._scaled(path, tape.sum([(gated, mix.T)]))
+                components = [old + new for old, new in zip(components, scaled, strict=True)]
+            return [
+                (tape.sum(products=terms), np.tile(axis, (self._channels, 1)))
+                for terms, axis in zip(components, axes, strict=True)
+            ]
 
         if output == "energy":
             return scalar(scales[1] * heads["energy"])
@@ -120,32 +137,42 @@ class _Translator:
         own = directed(1, 2 * scales[0] * heads["dipole"][:, 0], np.eye(3))
         return tape.sum(own, [(1.0, charge, [tape.offset])])
 
+    def _scaled(self, path: Sequence[Products], scale: Vector) -> list[Products]:
+        """Multiplies the components of a path by a vector, through the side with fewer factors."""
+        firsts = {tuple(a) for x in path for _, a, _ in x}
+        seconds = {tuple(b) for x in path for _, _, b in x}
+        if len(seconds) < len(firsts):
+            return self._scaled([[(c, b, a) for c, a, b in x] for x in path], scale)
+        scaled = {x: self.tape.sum(products=[(1.0, x, scale)]) for x in sorted(firsts)}
+        return [[(c, scaled[tuple(a)], b) for c, a, b in x] for x in path]
+
     def _pieces(self, weight: Tensor, axis: int) -> list[np.ndarray]:
         """Cuts the inputs or the outputs of a linear layer into runs of one set of channels."""
         return np.split(
             _array(weight), range(self._channels, weight.shape[axis], self._channels), axis
         )
 
+    def _first_layer(self) -> np.ndarray:
+        shape, layers = self._network.shape, self._network.radial
+        sizes = len(layers), -1, shape.radial, len(shape.elements), shape.channels
+        weights = np.stack([_array(layer.weight) for layer in layers]).reshape(sizes)
+        weights *= 1 / (1 + np.arange(shape.radial)[:, None, None] / 2)
+        mixing = weights.transpose(3, 1, 0, 2, 4)[self._present][:, self._kinds]
+        return np.pad(mixing, [(0, 0)] * 3 + [(0, -n % BLOCK) for n in mixing.shape[3:]])
+
     def _first_features(self) -> Features:
-        shape, features = self._network.shape, Features()
-        damping = 1 / (1 + np.arange(shape.radial)[:, None, None] / 2)
-        for degree, layer in enumerate(self._network.radial):
-            weight = _array(layer.weight).reshape(
-                -1, shape.radial, len(shape.elements), shape.channels
-            )
-            matrices = (weight * damping)[self._kinds][:, :, self._present].swapaxes(1, 2)
-            by_kind = list(zip(self.tape.density, matrices, strict=True))
-            features.append(
-                [
-                    self.tape.sum([(density[n], _NORMS[n] * matrix) for density, matrix in by_kind])
-                    for n in range(degree**2, (degree + 1) ** 2)
-                ]
-            )
-        return features
+        def feature(degree: int, n: int) -> Vector:
+            if self._mixed_first:
+                return self.tape.density[0][n]
+            by_kind = zip(self.tape.density, self.mixing[:, :, degree].swapaxes(0, 1), strict=True)
+            return self.tape.sum([(density[n], _NORMS[n] * matrix) for density, matrix in by_kind])
+
+        degrees = range(self._network.shape.degree + 1)
+        return [[feature(x, n) for n in range(x**2, (x + 1) ** 2)] for x in degrees]
 
     def _products_and_hidden(
         self, block: Any, features: Features
-    ) -> tuple[list[list[Sequence[Vector]]], Vector]:
+    ) -> tuple[list[list[list[Products]]], Vector]:
         """Returns a block's tensor products [degree][component][path], and its hidden layer."""
         tape, factors = self.tape, []
         for layer, components in zip(block.factors, features, strict=True):
@@ -153,17 +180,17 @@ class _Translator:
             factors += [[tape.sum([(x, half)]) for half in halves] for x in components]
         tables = iter(_array(block.product.coupling).reshape(-1, len(factors), len(factors)))
 
-        def coupled() -> Vector:
+        def coupled() -> Products:
             table = next(tables)
             pairs = np.argwhere(np.abs(table) > _ROUNDING)
             terms = [(table[a, b], factors[a][0], factors[b][1]) for a, b in pairs]
-            return tape.sum(products=terms or [(0.0, self._ones, self._ones)])
+            return terms or [(0.0, self._ones, self._ones)]
 
-        products: list[list[Sequence[Vector]]] = [
+        products = [
             [[coupled() for _ in paths] for _ in range(2 * degree + 1)]
             for degree, paths in enumerate(block.product.paths)
         ]
-        inputs = features[0][0], *products[0][0]
+        inputs = features[0][0], *(tape.sum(products=path) for path in products[0][0])
         matrices = self._pieces(block.hidden.weight, axis=0)
         bias = 3 * np.concatenate(matrices[len(inputs) :])[self._present]
         return products, tape.sum(zip(inputs, matrices, strict=False), bias=bias, silu=True)
@@ -175,9 +202,10 @@ class _Translator:
         for degree, (gate, layer) in enumerate(zip(gates, block.mixes, strict=True), start=1):
             factor = tape.sum([(hidden, gate)], bias=np.ones(self._channels))
             mixes = self._pieces(layer.weight, axis=0)
+            coupled = ([tape.sum(products=path) for path in x] for x in products[degree])
             mixed = (
                 tape.sum(zip(paths, mixes, strict=True), [(1.0, x, self._ones)])
-                for x, paths in zip(features[degree], products[degree], strict=True)
+                for x, paths in zip(features[degree], coupled, strict=True)
             )
             found.append([tape.sum(products=[(1.0, x, factor)]) for x in mixed])
         return found

@@ -4,7 +4,7 @@ SIMD (single instruction, multiple data) means that one instruction of the proce
 numbers at once. The kernels use these words:
 
 - A vector has WIDTH = 16 lanes, with one float in each. Its type is written `Lanes`. A lane may
-  belong to a box, a molecule or a site, depending on the kernel.
+  belong to a box, a molecule or a site, depending on the kernel. One kernel takes wider vectors.
 - A row is one vector in memory, and `Rows` is an array [row, WIDTH].
 - A mask is the result of a comparison, with a truth value for each lane.
 - To splat a number is to copy it into every lane. A horizontal operation combines the lanes of one

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from torchcav.kernels.cpu.simd.lane_types import WIDTH, LanesType, expect_contiguous
+from torchcav.kernels.cpu.simd.lane_types import LanesType, expect_contiguous
 
 BLOCK = 8
 Block: TypeAlias = Any
@@ -162,8 +162,9 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def row_length(_: Any, rows: Any) -> Any:
-    """Returns how many real numbers a row holds, as a constant: WIDTH, or twice that if dual."""
-    length = WIDTH * (1 + LanesType.of_rows(rows).dual)
+    """Returns how many real numbers a row holds, as a constant. A dual lane has two."""
+    lanes = LanesType.of_rows(rows)
+    length = lanes.width * (1 + lanes.dual)
     return types.intp(rows), lambda context, *_: context.get_constant(types.intp, length)
 
 
@@ -189,9 +190,11 @@ def power_of_two(_: Any, exponent: Any) -> Any:
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         # The sum has the biased exponent in its lowest bits.
-        total = builder.fadd(args[0], args[0].type([2.0**fraction + bias] * WIDTH))
-        integers = ir.VectorType(ir.IntType(bits), WIDTH)
-        shifted = builder.shl(builder.bitcast(total, integers), integers([fraction] * WIDTH))
+        total = builder.fadd(args[0], args[0].type([2.0**fraction + bias] * exponent.width))
+        integers = ir.VectorType(ir.IntType(bits), exponent.width)
+        shifted = builder.shl(
+            builder.bitcast(total, integers), integers([fraction] * exponent.width)
+        )
         return builder.bitcast(shifted, args[0].type)
 
     return exponent(exponent), emit

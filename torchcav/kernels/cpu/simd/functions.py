@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from torchcav.kernels.cpu.simd.lane_types import WIDTH, Dual, LanesType, tangent_of
+from torchcav.kernels.cpu.simd.lane_types import Dual, LanesType, tangent_of
 from torchcav.kernels.cpu.simd.lanes import Lanes, emitter, inline, scaled
 
 _TAYLOR = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(18))  # of cos + sin
@@ -15,14 +15,14 @@ _TAYLOR = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(18))  # of c
 
 def _call_llvm(builder: Any, name: str, *args: Any, fastmath: tuple[str, ...] = ()) -> Any:
     vector = args[0].type
-    name = f"llvm.{name}.v{WIDTH}{vector.element.intrinsic_name}"
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
     kind = ir.FunctionType(vector, [vector] * len(args))
     function = cgutils.get_or_insert_function(builder.module, kind, name)
     return builder.call(function, args, fastmath=fastmath)
 
 
 def _constant(number: float, beside: Any) -> Any:
-    return ir.Constant(beside.type, [number] * WIDTH)
+    return ir.Constant(beside.type, [number] * beside.type.count)
 
 
 @intrinsic
@@ -66,7 +66,7 @@ def absolute(_: Any, value: Any) -> Any:
 def nearest_integer(_: Any, value: Any) -> Any:
     """Rounds to whole numbers, which are still floats. The result has no tangent."""
     emit = emitter(lambda builder, x: Dual(_call_llvm(builder, "rint", x.value)), value.dtype)
-    return LanesType(value.dtype)(value), emit
+    return LanesType(value.dtype, False, value.width)(value), emit
 
 
 @intrinsic
@@ -76,7 +76,7 @@ def copysign(_: Any, size: Any, sign: Any) -> Any:
     def rule(builder: Any, a: Dual, b: Dual) -> Dual:
         return Dual(_call_llvm(builder, "copysign", a.value, b.value))
 
-    plain = LanesType(size.dtype)
+    plain = LanesType(size.dtype, False, size.width)
     return plain(plain, sign), emitter(rule, size.dtype)
 
 

@@ -38,7 +38,6 @@ routine = numba.njit(**_OPTIONS)
 inline = numba.njit(**_OPTIONS, forceinline=True)
 inline_early = numba.njit(**_OPTIONS, inline="always")
 
-_MASK = LanesType(types.boolean)
 _FUSED = ["contract"]  # allows LLVM to use fused multiply-add instructions
 
 
@@ -46,7 +45,8 @@ def emitter(rule: Rule, dtype: Any) -> Callable[..., Any]:
     """Returns a Numba code generator that applies `rule`, with scalars converted to `dtype`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        dual = (split(context, builder, *pair, dtype) for pair in zip(args, sig.args, strict=True))
+        pairs, width = zip(args, sig.args, strict=True), sig.return_type.width
+        dual = (split(context, builder, *pair, dtype, width) for pair in pairs)
         return join(builder, rule(builder, *dual), sig.return_type)
 
     return emit
@@ -89,14 +89,16 @@ def _divide(builder: Any, a: Dual, b: Dual) -> Dual:
     return Dual(value, None if change is None else builder.fdiv(change, b.value))
 
 
-def _define_operator(function: Any, rule: Rule, result: Any = None) -> None:
+def _define_operator(function: Any, rule: Rule, compares: bool = False) -> None:
     """Teaches Numba a binary operator on lanes of one precision, or on lanes and a scalar."""
 
     @infer_global(function)
     class Template(AbstractTemplate):
         def generic(self, args: Any, _: Any) -> Any:
             lanes = LanesType.common(*args)
-            return signature(result or lanes, *args) if lanes else None
+            if lanes and compares:
+                return signature(LanesType(types.boolean, False, lanes.width), *args)
+            return signature(lanes, *args) if lanes else None
 
     @lower_builtin(function, LanesType, LanesType)
     @lower_builtin(function, LanesType, types.Number)
@@ -111,7 +113,7 @@ for _name, _rule in (("add", _add), ("sub", _subtract), ("mul", _multiply), ("tr
     _define_operator(getattr(operator, "i" + _name), _rule)
 for _function, _sign in ((operator.lt, "<"), (operator.ge, ">="), (operator.eq, "==")):
     _define_operator(
-        _function, lambda ir_, a, b, s=_sign: Dual(ir_.fcmp_ordered(s, a.value, b.value)), _MASK
+        _function, lambda ir_, a, b, s=_sign: Dual(ir_.fcmp_ordered(s, a.value, b.value)), True
     )
 
 
@@ -121,12 +123,13 @@ def like(_: Any, value: Any, rows: Any) -> Any:
 
     The result is dual only if `value` is.
     """
-    lanes = LanesType(LanesType.of_rows(rows).dtype, isinstance(value, LanesType) and value.dual)
+    row = LanesType.of_rows(rows)
+    lanes = LanesType(row.dtype, isinstance(value, LanesType) and value.dual, row.width)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        vector = context.get_value_type(LanesType(lanes.dtype))
+        vector = context.get_value_type(LanesType(lanes.dtype, False, lanes.width))
         resize = builder.fptrunc if lanes.dtype == types.float32 else builder.fpext
-        dual = split(context, builder, args[0], value, lanes.dtype)
+        dual = split(context, builder, args[0], value, lanes.dtype, lanes.width)
         return join(builder, Dual(*(part and resize(part, vector) for part in dual)), lanes)
 
     return lanes(value, rows), emit

@@ -26,6 +26,7 @@ from torchcav.kernels.cpu.simd.blocks import (
 from torchcav.kernels.cpu.simd.functions import inverse_sqrt, where
 from torchcav.kernels.cpu.simd.lanes import Lanes, Rows, inline, like, load, routine, store
 from torchcav.kernels.cpu.simd.records import into_lanes, into_records
+from torchcav.kernels.cpu.simd.vec3 import Vector, dot
 
 _INVERSE, _COSINE, _ENVELOPE, _COSINE_SLOPE, _ENVELOPE_SLOPE, SLOT_ROWS = range(3, 9)
 RADIAL_ROW = 16  # where the radial functions start in a basis
@@ -34,16 +35,12 @@ _COS, _SIN = (tuple((-1) ** n / math.factorial(2 * n + odd) for n in range(12)) 
 
 
 @inline
-def _measure(shape: Any, slots: Rows, at: int, used: Lanes) -> None:
-    """Fills the rows of a slot from its arms.
+def measure(shape: Any, slots: Rows, at: int, arm: Vector, square: Lanes) -> None:
+    """Fills the rows of a slot from its arms and their squared lengths.
 
-    A lane that is not `used`, or lies beyond the cutoff, gets an envelope of exactly zero.
+    A lane that lies beyond the cutoff gets an envelope of exactly zero.
     """
-    cutoff, soft = shape[2], shape[3]
-    x, y, z = into_lanes(
-        (load(slots, at), load(slots, at + 1), load(slots, at + 2), load(slots, at + 3))
-    )
-    square = where(used, x * x + y * y + z * z, cutoff * cutoff)
+    (x, y, z), cutoff, soft = arm, shape[2], shape[3]
     used = square < cutoff * cutoff
     x, y, z = where(used, x, 0.0), where(used, y, 0.0), where(used, z, 0.0)
     square = where(used, square, cutoff * cutoff)
@@ -69,7 +66,7 @@ def _measure(shape: Any, slots: Rows, at: int, used: Lanes) -> None:
 
 
 @inline
-def _basis(shape: Any, slots: Rows, at: int, spare: Rows, with_slopes: bool) -> None:
+def basis(shape: Any, slots: Rows, at: int, spare: Rows, with_slopes: bool) -> None:
     """Stores the harmonics of a slot, and its radial functions by Chebyshev's recurrence."""
     degree, radial = shape[0], shape[1]
     x, y, z = load(slots, at), load(slots, at + 1), load(slots, at + 2)
@@ -110,12 +107,14 @@ def expand(shape: Any, slots: Rows, count: int, found: Lanes, spare: Rows, densi
     """Sets the density of one kind from `count` slots, of which a lane uses the first `found`."""
     harmonics, radial = (shape[0] + 1) ** 2, shape[1]
     for slot in range(count):  # Apart from the next loop, these long chains can overlap.
-        _measure(shape, slots, SLOT_ROWS * slot, slot < found)
+        own = slots[SLOT_ROWS * slot :]
+        arm = into_lanes((load(own, 0), load(own, 1), load(own, 2), load(own, 3)))
+        measure(shape, own, 0, arm, where(slot < found, dot(arm, arm), shape[2] * shape[2]))
     size = RADIAL_ROW + radial
     for begin in range(0, count, BASES):
         bases = min(BASES, count - begin)
         for n in range(bases):
-            _basis(shape, slots, SLOT_ROWS * (begin + n), spare[size * n :], False)
+            basis(shape, slots, SLOT_ROWS * (begin + n), spare[size * n :], False)
         for first in range(0, radial, BLOCK):
             for harmonic in range(harmonics):
                 row = harmonic * radial + first
@@ -151,13 +150,26 @@ def _turning(
     return by_x, by_y, by_z
 
 
+@inline
+def by_arm(shape: Any, slots: Rows, at: int, outward: Lanes, spare: Rows, first: int) -> Vector:
+    """Returns the gradient by the arm of a slot.
+
+    It comes from that by the length, `outward`, and those by the harmonics, from row `first` on.
+    """
+    x, y, z = load(slots, at), load(slots, at + 1), load(slots, at + 2)
+    by_x, by_y, by_z = _turning(shape[0], x, y, z, spare, first)
+    inverse = load(slots, at + _INVERSE)
+    outward -= inverse * (x * by_x + y * by_y + z * by_z)
+    return inverse * by_x + outward * x, inverse * by_y + outward * y, inverse * by_z + outward * z
+
+
 @routine
 def contract(shape: Any, slots: Rows, count: int, spare: Rows, by_density: Rows) -> None:
     """Puts the gradient by each arm into its slot, after `expand` has measured the slots."""
     harmonics, radial = (shape[0] + 1) ** 2, shape[1]
     second = RADIAL_ROW + radial
     for at in range(0, SLOT_ROWS * count, SLOT_ROWS):
-        _basis(shape, slots, at, spare, True)
+        basis(shape, slots, at, spare, True)
         outward = like(0.0, spare)
         for first in range(0, radial, BLOCK):
             functions = load_block(spare, RADIAL_ROW + first)
@@ -169,15 +181,7 @@ def contract(shape: Any, slots: Rows, count: int, spare: Rows, by_density: Rows)
                 if first:
                     total += load(spare, second + harmonic)
                 store(spare, second + harmonic, total)
-        x, y, z = load(slots, at), load(slots, at + 1), load(slots, at + 2)
-        by_x, by_y, by_z = _turning(shape[0], x, y, z, spare, second)
-        inverse = load(slots, at + _INVERSE)
-        outward -= inverse * (x * by_x + y * by_y + z * by_z)
-        x, y, z = (
-            inverse * by_x + outward * x,
-            inverse * by_y + outward * y,
-            inverse * by_z + outward * z,
-        )
+        x, y, z = by_arm(shape, slots, at, outward, spare, second)
         records = into_records((x, y, z, z))
         for row in range(4):
             store(slots, at + row, records[row])

@@ -1,4 +1,4 @@
-"""Runs the instructions of a `NetworkProgram` for WIDTH atoms of one element."""
+"""Runs the instructions of a `NetworkProgram` for atoms of one element, with one in each lane."""
 
 import math
 from typing import Any
@@ -13,6 +13,7 @@ from torchcav.kernels.cpu.simd.blocks import (
     polynomial,
     power_of_two,
     store_block,
+    zero_block,
 )
 from torchcav.kernels.cpu.simd.functions import nearest_integer, where
 from torchcav.kernels.cpu.simd.lanes import Rows, fixed, inline, item, like, load, routine, store
@@ -40,14 +41,17 @@ def _silu(memory: Rows, target: int, slope: int) -> None:
 def execute(program: Any, matrices: Any, count: int, sizes: Any, memory: Rows) -> None:
     """Runs the first `count` instructions, with the matrices of one element.
 
-    `sizes` [kind + 1] is zero for a kind of which none of these atoms has a neighbour.
+    `sizes` [kind + 2] is zero for a kind of which none of these atoms has a neighbour. Its last
+    entry is zero if the values are not wanted.
     """
     instructions, terms, coefficients = program
     for at in range(0, 7 * count, 7):
         if item(sizes, fixed(instructions, at + 2)) == 0:
             continue
-        bias = load_numbers(matrices, BLOCK * BLOCK * fixed(instructions, at + 3))
-        total = block_product(bias, like(1.0, memory))
+        total = zero_block(memory)
+        if fixed(instructions, at + 3):
+            bias = load_numbers(matrices, BLOCK * BLOCK * fixed(instructions, at + 3))
+            total = block_sum(total, block_product(bias, like(1.0, memory)))
         for term in range(fixed(instructions, at + 4), fixed(instructions, at + 5)):
             if item(sizes, fixed(terms, 3 * term + 2)) != 0:
                 source = load_block(memory, fixed(terms, 3 * term))

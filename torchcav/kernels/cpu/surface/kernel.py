@@ -12,6 +12,7 @@ from torchcav.kernels.cpu.simd.blocks import BLOCK
 from torchcav.kernels.cpu.simd.lane_types import WIDTH
 from torchcav.kernels.cpu.simd.records import RECORD
 from torchcav.kernels.cpu.surface.centres import evaluate
+from torchcav.kernels.cpu.surface.copies import Copies
 from torchcav.kernels.cpu.surface.density import BASES, RADIAL_ROW, SLOT_ROWS
 from torchcav.kernels.cpu.surface.molecules import PLACED, finish, place
 from torchcav.kernels.cpu.surface.neighbours import VerletLists, WithinMolecules
@@ -52,7 +53,11 @@ class _Batch:
 
 
 class SurfaceKernel:
-    """Implements `torchcav.kernels.surface_interface.SurfaceKernel`."""
+    """Implements `torchcav.kernels.surface_interface.SurfaceKernel`.
+
+    Attributes:
+        copies: the faster method that takes all calls without a direction, if it suits the box.
+    """
 
     def __init__(self, tables: SurfaceTables) -> None:
         self.tables, program, molecules = tables, tables.program, tables.molecules
@@ -68,6 +73,7 @@ class SurfaceKernel:
         self._bonds = *self._members, molecules.parent, molecules.cell, molecules.reciprocal()
         self._uncut = float(molecules.widths()[molecules.periodic].min(initial=np.inf) / 2) ** 2
         self._within = None if tables.environment else WithinMolecules(tables)
+        self.copies = Copies.of(tables)
         self._batches: dict[int, _Batch] = {}
         self._work: dict[bool, tuple[Any, tuple[np.ndarray, ...]]] = {}
 
@@ -75,22 +81,29 @@ class SurfaceKernel:
         self, boxes: Tensor, weights: Tensor | None = None, direction: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         positions, along = by_box(boxes), None if direction is None else by_box(direction)
-        values = np.empty((len(positions), self.tables.width))
-        factors = values[:0] if weights is None else np.ascontiguousarray(weights.numpy(force=True))
-        gradient = np.empty((len(factors), positions.shape[1]))
-        if len(positions):
-            self._write(positions, factors, along, values, gradient)
+        factors = np.empty((0, self.tables.width)) if weights is None else weights.numpy(force=True)
+        gradient = np.zeros((len(factors), positions.shape[1]))
+        values = self.add(positions, np.ascontiguousarray(factors), gradient, True, along)
         return torch.from_numpy(values), torch.from_numpy(gradient.reshape(-1, boxes.shape[1], 3))
 
-    def _write(
+    def add(
         self,
         positions: Doubles,
         weights: Doubles,
-        direction: Doubles | None,
-        values: Doubles,
         gradient: Doubles,
-    ) -> None:
-        """Fills the last two arrays. The weights and the gradient may have no boxes."""
+        with_values: bool = True,
+        direction: Doubles | None = None,
+    ) -> Doubles:
+        """Does the work of a call on contiguous arrays, with their atoms and axes flattened.
+
+        It returns the values, and adds to `gradient`. Without boxes in `weights`, it adds nothing.
+        Unless `with_values`, the values may be left out.
+        """
+        values, gradient = np.empty((len(positions), self.tables.width)), gradient[: len(weights)]
+        if not len(positions):
+            return values
+        if self.copies and direction is None:
+            return self.copies.add(positions, weights, gradient, with_values)
         tables, (boxes, size), dual = self.tables, positions.shape, direction is not None
         # Memory is taken out while in use, so that two Python threads never share it.
         batch = self._batches.pop(boxes, None) or _Batch(
@@ -121,6 +134,7 @@ class SurfaceKernel:
         self._work[dual], self._batches[boxes] = (key, work), batch
         for old in list(self._batches)[:-_BATCHES_KEPT]:
             self._batches.pop(old, None)
+        return values
 
     def _allocate(self, dual: bool, tasks: int, slots: int) -> tuple[np.ndarray, ...]:
         """Returns the scratch memory of all tasks, as `centres` takes it."""
@@ -136,6 +150,6 @@ class SurfaceKernel:
         numbers[0][:, ones : ones + BLOCK, :WIDTH] = 1
         rows = [x.view(np.result_type(x, np.complex64)) if dual else x for x in numbers]
         # A cache line of padding keeps the threads apart.
-        lengths = 2 * WIDTH, tables.kinds + 1
+        lengths = 2 * WIDTH, tables.kinds + 2
         integers = [np.ones((tasks, length + WIDTH), np.int64) for length in lengths]
         return *integers, *numbers[:2], *rows

@@ -82,7 +82,7 @@ def _place(first: int, stop: int, job: Any) -> None:
 
 @routine
 def _finish(first: int, stop: int, job: Any) -> None:
-    """Sets `values` and `gradient`, which may have no boxes. A lost box gets NaN."""
+    """Sets `values`, and adds to `gradient`, which may have no boxes. A lost box gets NaN."""
     members, starts, constant, lost, part_values, part_gradients, by_offset, values, gradient = job
     for box in range(first, stop):
         for column in range(values.shape[1]):
@@ -110,7 +110,9 @@ def _finish(first: int, stop: int, job: Any) -> None:
                 if len(by_offset):
                     a, b, c = triple(by_offset, box * len(onto) + 3 * atom)
                     x, y, z = x + a, y + b, z + c
-                put_triple(onto, 3 * atom, x - share * sum_x, y - share * sum_y, z - share * sum_z)
+                x, y, z = x - share * sum_x, y - share * sum_y, z - share * sum_z
+                a, b, c = triple(onto, 3 * atom)
+                put_triple(onto, 3 * atom, a + x, b + y, c + z)
 
 
 # Each takes the number of boxes and its job.
