@@ -46,8 +46,27 @@ def test_frames_are_those_of_their_states_wherever_the_blocks_end(preset, change
         start, 140, lambda s: (sim.energies(s), sim.box_energy(s)), 2, thermostat=True
     )
     expected = {f"energy/{name}": x for name, x in energies.items()} | {"box_energy": boxes}
-    torch.testing.assert_close({k: whole[k] for k in expected}, expected, rtol=1e-13, atol=0)
+    # The step sums the kinetic energy in another order, and the energy of a box may be near zero.
+    torch.testing.assert_close({k: whole[k] for k in expected}, expected, rtol=1e-13, atol=1e-16)
     assert whole["heat"].all() and not whole["work"].any()
+
+
+@pytest.mark.parametrize("name", ["driven atoms", "no cavity", "a hooked dipole"])
+def test_the_dipoles_and_kinetic_energies_of_a_step_are_used_only_where_they_hold(name):
+    drive = {"drives.field": {"on": "dipoles", "field": "3 V/nm", "frequency": "2340 cm^-1"}}
+    bare = {"molecules.count": 7, "cavity": None}  # Its coordinates do not fill whole vectors.
+    sim = load(SMALL | drive if name == "driven atoms" else bare)
+    if name == "a hooked dipole":
+        sim.dipole.register_forward_hook(lambda _, __, dipole: 2 * dipole)
+    start = warm(sim, replicas=2, steps=4)
+    frames = record(sim, start, [3])
+    _, (positions, momenta) = sim.rollout(
+        start, 6, lambda s: (s.positions, s.momenta), 2, thermostat=True, drive=True
+    )
+    kinetic = (momenta.square() / sim.masses[:, None]).sum((-3, -2, -1)) / 2
+    assert sim.backend()["step"] == "fused"
+    torch.testing.assert_close(frames["energy/kinetic_atoms"], kinetic, rtol=1e-13, atol=0)
+    torch.testing.assert_close(frames["dipole"], sim.dipole(positions), rtol=0, atol=1e-12)
 
 
 def test_a_coupling_of_the_user_sees_single_states():

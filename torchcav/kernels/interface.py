@@ -141,6 +141,7 @@ class ByProducts(NamedTuple):
     energy: Tensor | None  # that of the force-field kernel, [replica, bead, box]
     learned_energy: Tensor | None  # in the same shape
     dipoles: Tensor | None  # [replica, bead, box, 3]
+    kinetic: Tensor | None = None  # that of the atoms, [replica, bead, box]
 
 
 class StepKernel(Protocol):

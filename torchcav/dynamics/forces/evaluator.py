@@ -17,6 +17,7 @@ class CachedValues(NamedTuple):
 
     properties: Tensor | None  # of this rank's boxes
     energies: Sequence[Tensor | None]  # for each term
+    kinetic: tuple[Tensor, Tensor] | None = None  # momenta, and their kinetic energy in each box
 
 
 class _Cache(NamedTuple):
@@ -74,6 +75,11 @@ class ForceEvaluator:
         cache = self._cached(positions, photon_q)
         known = cache.values.properties if cache else None
         return self.coupling.properties(positions) if known is None else known
+
+    def known_kinetic(self, momenta: Tensor) -> Tensor | None:
+        """Returns the kinetic energy of each box, if the last step found it for these momenta."""
+        known = self._cache.values.kinetic if self._cache else None
+        return known[1] if known and known[0] is momenta else None
 
     def all_properties(self, positions: Tensor, photon_q: Tensor) -> Tensor:
         """Returns what `Coupling.energy` needs: the properties of all boxes of all ranks."""

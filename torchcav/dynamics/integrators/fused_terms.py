@@ -60,7 +60,8 @@ class FusedTerms:
         self._energies |= {self._on_kernel: found.energy, self._learned: found.learned_energy}
         # The kernels know of no other property of a box than its dipole.
         known = found.dipoles if self._evaluator.coupling.light_matter is None else None
-        values = CachedValues(known, [self._energies[x] for x in self._evaluator.terms])
+        kinetic = None if found.kinetic is None else (state.momenta, found.kinetic)
+        values = CachedValues(known, [self._energies[x] for x in self._evaluator.terms], kinetic)
         self._evaluator.remember(state.positions, state.photon_q, values)
 
     def _other_forces(self, positions: Tensor, pair_weight: float) -> Tensor | None:

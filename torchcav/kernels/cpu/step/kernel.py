@@ -9,6 +9,8 @@ A learned energy is one more call. A learned dipole is two: its value before the
 the forces of their field on it afterwards.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,21 +20,52 @@ from torch import Tensor
 from torchcav.kernels.cpu.force_field import by_box
 from torchcav.kernels.cpu.step.atoms import AtomMover
 from torchcav.kernels.cpu.step.cavity import in_torch, on_kernel
+from torchcav.kernels.cpu.surface.kernel import SurfaceKernel as NetworkKernel
 from torchcav.kernels.interface import ByProducts, StepInputs
 from torchcav.kernels.surface_interface import SurfaceKernel
 from torchcav.parameters import Doubles
 from torchcav.state import State
+
+_NO_FIELD = np.empty((0, 3))
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Spares the page faults of the new tensors that each complete state needs.
+
+    glibc returns freed memory to the system once it exceeds twice the largest block that was ever
+    mapped and freed (see M_MMAP_THRESHOLD in `man mallopt`). This block is never touched, and is
+    just below the largest size that counts.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
+def _on_arrays(surface: SurfaceKernel) -> Callable[[Doubles, Doubles, Doubles, bool], Doubles]:
+    """Returns `NetworkKernel.add`, or the same function for any other kernel of a surface."""
+
+    def add(positions: Doubles, weights: Doubles, gradient: Doubles, _: bool) -> Doubles:
+        boxes = torch.from_numpy(positions.reshape(len(positions), -1, 3))
+        values, found = surface(boxes, torch.from_numpy(weights) if len(weights) else None)
+        if len(weights):
+            gradient += found.numpy().reshape(gradient.shape)
+        return values.numpy()
+
+    return surface.add if isinstance(surface, NetworkKernel) else add
 
 
 class StepKernel:
     """Implements `torchcav.kernels.interface.StepKernel`."""
 
     def __init__(self, inputs: StepInputs) -> None:
+        _keep_freed_memory()
         self._inputs = inputs
         self._force_field: Any = inputs.force_field
-        self._learned_dipole = None if inputs.cavity is None else inputs.learned_dipole
+        dipole = None if inputs.cavity is None else inputs.learned_dipole
+        self._learned_dipole = _on_arrays(dipole) if dipole else None
+        self._learned_energy = _on_arrays(inputs.learned_energy) if inputs.learned_energy else None
         charges, masses = inputs.charges.detach().numpy(), inputs.masses.detach().numpy()
         self._mover = AtomMover(charges, 1 / masses, inputs.timestep)
+        self._has_dipoles = bool(dipole or charges.any())  # Otherwise the kernels do not know them.
         compiled = None if inputs.cavity is None else on_kernel(inputs.cavity)
         self.computes_cavity = compiled is not None
         self._move_photons = compiled or in_torch(inputs.cavity)
@@ -45,6 +78,7 @@ class StepKernel:
         self._photons[0] = state.photon_q.numpy(force=True).reshape(self._photons[0].shape)
         self._all_fields = np.zeros((replicas, 3 * self._inputs.shard.boxes))
         self._field = self._all_fields.reshape(-1, 3)
+        self._minus_one = np.full((len(self._forces), 1), -1.0)
         self._finish(state.positions, self._mover.dipoles(self._atoms[0]), 0.0, pair_weight, None)
 
     def advance(
@@ -60,60 +94,56 @@ class StepKernel:
             photon_q, self._photon_p = map(torch.from_numpy, both)
         if photon_p is not self._photon_p:
             self._photon_p.copy_(photon_p.detach())
-        dipoles = self._mover.move(old, self._atoms, self._forces, self._field, kicks, drift=True)
+        dipoles, _ = self._mover.move(
+            old, self._atoms, self._forces, self._field, kicks, drift=True
+        )
         energy = np.empty(len(dipoles)) if with_energy and self._force_field else None
-        found = self._finish(positions, dipoles, self._inputs.timestep, pair_weight, energy)
-        if complete:
-            self._mover.move(self._atoms, self._atoms, self._forces, self._field, 1, drift=False)
+        learned, dipoles = self._finish(
+            positions, dipoles, self._inputs.timestep, pair_weight, energy
+        )
         self._complete = complete
         state = State(positions, momenta, photon_q, self._photon_p, time)
         if not complete:
             return state, None
-        boxes, (learned, moments) = momenta.shape[:3], found
+        atoms, boxes = self._atoms, tuple(momenta.shape[:3])
+        _, kinetic = self._mover.move(atoms, atoms, self._forces, self._field, 1, drift=False)
         return state, ByProducts(
-            None if energy is None else torch.from_numpy(energy).view(boxes),
-            None if learned is None else learned.view(boxes),
-            None if moments is None else moments.view(*boxes, 3),
+            None if energy is None else torch.from_numpy(energy.reshape(boxes)),
+            None if learned is None else torch.from_numpy(learned.reshape(boxes)),
+            torch.from_numpy(dipoles.reshape(*boxes, 3)) if self._has_dipoles else None,
+            torch.from_numpy(kinetic.reshape(boxes)),
         )
 
     def _finish(
         self, positions: Tensor, dipoles: Doubles, timestep: float, pair_weight: float, energy: Any
-    ) -> tuple[Tensor | None, Tensor | None]:
+    ) -> tuple[Doubles | None, Doubles]:
         """Updates all forces, and moves the photons. Dipoles travel between ranks meanwhile.
 
         Returns:
-            The learned energy and the learned dipoles, if there are any.
+            The learned energy if there is one, and the dipoles of this rank's boxes.
         """
         shard, fields = self._inputs.shard, self._all_fields
-        learned_energy = learned_dipoles = None
+        learned_energy, flat = None, self._atoms[0]
         if self._learned_dipole:
-            learned_dipoles = self._learned_dipole(positions.flatten(0, 2))[0]
-            dipoles = learned_dipoles.numpy()
+            dipoles = self._learned_dipole(flat, _NO_FIELD, self._forces, True)
         exchanged = shard.split and self._inputs.cavity is not None
         arrival = shard.send(dipoles.reshape(*positions.shape[:3], 3)) if exchanged else None
         if self._force_field:
-            self._force_field.write(self._atoms[0], self._forces, energy, pair_weight)
+            self._force_field.write(flat, self._forces, energy, pair_weight)
         else:
             self._forces[:] = 0
-        if self._inputs.learned_energy:
-            weights = np.full((len(dipoles), 1), -1.0)
-            learned_energy = self._add_gradient(self._inputs.learned_energy, positions, weights)
+        if self._learned_energy:
+            learned_energy = self._learned_energy(flat, self._minus_one, self._forces, True)
         if self._inputs.other_forces:
             # A user's module gets a copy, since it may keep what it is given.
             others = self._inputs.other_forces(positions.detach().clone(), pair_weight)
             if others is not None:
                 torch.from_numpy(self._forces).add_(others.reshape(self._forces.shape))
         if self._inputs.cavity is not None:
-            dipoles = arrival() if arrival else dipoles
-            self._move_photons(dipoles.reshape(fields.shape), self._photons, fields, timestep)
+            everywhere = arrival() if arrival else dipoles
+            self._move_photons(everywhere.reshape(fields.shape), self._photons, fields, timestep)
         if exchanged:
             self._field = fields[:, 3 * shard.own.start : 3 * shard.own.stop].copy().reshape(-1, 3)
         if self._learned_dipole:
-            self._add_gradient(self._learned_dipole, positions, self._field)
-        return learned_energy, learned_dipoles
-
-    def _add_gradient(self, surface: SurfaceKernel, positions: Tensor, weights: Doubles) -> Tensor:
-        """Adds the gradient of weights · values to the forces, and returns the values."""
-        values, gradient = surface(positions.flatten(0, 2), torch.from_numpy(weights))
-        torch.from_numpy(self._forces).add_(gradient.view(self._forces.shape))
-        return values
+            self._learned_dipole(flat, self._field, self._forces, False)
+        return learned_energy, dipoles
