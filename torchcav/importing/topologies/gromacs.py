@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import networkx as nx
 
@@ -242,7 +242,8 @@ def _terms(
     entries: Entries, section: str, function: int, atoms: tuple[int, ...], values: list[float]
 ) -> Iterator[Term]:
     """Yields the terms of one line. Most of GROMACS's constants come with a factor ½."""
-    match section, function, *values:
+    line: list[Any] = [section, function, *values]
+    match line:
         case "bonds", 1, r0, k:
             yield Term("bonds", atoms, entries.bond(r0, k / 2))
         case "bonds", 2, r0, k:
