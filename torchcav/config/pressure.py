@@ -59,7 +59,8 @@ def find_cell(
             "a calculator is too slow for the barostat, which takes some 100,000 steps. Find the "
             "density with a force field, and give it as molecules.density."
         )
-    likely = likely_volume(sketch.packer.topology, sketch.packer.uncharged.lennard_jones)
+    force_field: Any = sketch.packer.uncharged
+    likely = likely_volume(sketch.packer.topology, force_field.lennard_jones)
     shape = np.array(start.cell if start and start.cell else (1.0, 1.0, 1.0))
     usable = start is not None and start.cell and _within(shape.prod() / likely, _USABLE_START)
     edges = shape if usable else shape * (likely / shape.prod()) ** (1 / 3)
@@ -95,8 +96,8 @@ def find_cell(
         raise BlowUpError(f"in the barostat, {error}", error.state) from None
     edges = edges * (mean.value / edges.prod()) ** (1 / 3)
     density, converged = mass / mean.value, _is_converged(mean, settings)
-    error = density * mean.error / mean.value
-    found = FoundCell(tuple(edges.tolist()), density, error, duration, converged)
+    uncertainty = density * mean.error / mean.value
+    found = FoundCell(tuple(edges.tolist()), density, uncertainty, duration, converged)
     say(f"At {pressure.text}, the density is {found}.")
     return found
 
@@ -166,7 +167,7 @@ def _bare(setup: Setup, edges: Sequence[float], ewald_error: float) -> Setup:
         "dynamics": config.dynamics.model_copy(update={"replicas": 1, "start": None}),
     }
     config = config.model_copy(update=parts | dict.fromkeys(("cavity", "kick", "drives")))
-    energy = {role: x for role, x in setup.models.surfaces.items() if role == "energy"}
+    energy: Any = {role: x for role, x in setup.models.surfaces.items() if role == "energy"}
     potential = {role: x for role, x in setup.external.items() if role == "potential"}
     models = replace(setup.models, surfaces=energy)
     return Setup(config, models, external=potential, found_cell=FoundCell.trial(edges))
