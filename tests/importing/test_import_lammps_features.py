@@ -100,6 +100,10 @@ VARIANTS = {
     ),
     "charges that do not interact": [(PAIR_STYLE, "lj/cut 8"), ("kspace_style pppm 1e-4", "")],
     "one cutoff for all pairs": pairs("lj/cut/coul/long 9", "* * 0.05 2.8 6.5"),
+    "a pair style that is given again": [
+        ("0.03 2.5", "0.03 2.5 4"),
+        *before_the_run("pair_style lj/cut/coul/long 7\npair_modify nofdotr mix sixthpower"),
+    ],
     "special_bonds angle": [*FEWER_TERMS, (SPECIAL, f"{SPECIAL} angle yes")],
     "special_bonds dihedral": [*FEWER_TERMS, (SPECIAL, f"{SPECIAL} dihedral yes")],
     "a ring, closed by a bond that only excludes": [

@@ -132,7 +132,8 @@ def bonded(system: LammpsSystem, term: str, kind: int, user: Place) -> Bonded:
         values["theta0"] = 180
     if own == "harmonic_unsigned" and values["chi0"] in (0, 180):
         own = "harmonic"
-    entry, spring = {"style": own} | reader.with_units(place, values, units), None
+    entry: Entry = {"style": own} | reader.with_units(place, values, units)
+    spring = None
     if "sign" in entry and entry["sign"] not in (1, -1):
         place.fail("d must be 1 or -1")
     if entry.get("n", 0) > 6:

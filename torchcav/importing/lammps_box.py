@@ -341,8 +341,9 @@ class BoxBuilder:
         box = self.data(place)
         if style in ("union", "subtract", "intersect"):
             first, *others = (self.group(place, word) for word in [words[0], *words[1:]])
-            how = {"union": first.union, "subtract": first.difference}
-            return how.get(style, first.intersection)(*others)
+            if style == "intersect":
+                return first.intersection(*others)
+            return first.union(*others) if style == "union" else first.difference(*others)
         columns = {"type": box.atom_types, "id": box.ids, "molecule": box.molecule_ids}
         if style not in columns:
             place.fail(

@@ -23,6 +23,8 @@ _SPECIAL: dict[str, tuple[list[float], list[float]]] = {
     "fene": ([0, 1, 1], [0, 1, 1]),
 }
 _YES = "yes", "on", "true", "1"
+_IDLE_IN_PAIR_MODIFY = {"shift", "tail", "compute", "compute/tally", "neigh/trim", "table"}
+_IDLE_IN_PAIR_MODIFY |= {"tabinner", "table/disp", "tabinner/disp"}
 _BUILDING = "read_dump", "delete_atoms", "delete_bonds", "create_bonds"
 # These leave the atoms and the force field as they are. They need not know all their arguments.
 _PROTOCOL = "run", "minimize", "fix", "unfix", "velocity", "group", "region", "lattice", "shell"
@@ -255,6 +257,8 @@ class _Interpreter:
         old, new = self.system.styles.get(kind), Style(place, bare(words[0]), words[1:])
         if old and old.name == new.name and not new.is_hybrid:
             old.place, old.words = place, new.words
+            if old.name.startswith(("lj/cut", "lj/class2")):
+                old.shorten(2)  # The new cutoff replaces those that follow epsilon and sigma.
             return
         self.system.styles[kind] = new
         if kind == "pair":
@@ -285,6 +289,7 @@ class _Interpreter:
         target = ""
         if words[0] == "pair":
             target, words = bare(words[1]), words[2 + words[2].isdigit() :]
+        words = [word for word in words if word != "nofdotr"]  # the one keyword with no value
         for key, value in zip(words[::2], [*words[1::2], ""], strict=False):
             key, value = key.casefold(), value.casefold()
             if key == "mix":
@@ -299,6 +304,8 @@ class _Interpreter:
                 advice = "Use special_bonds for all pair styles, and compute them all."
                 self.system.obstacles.append(untranslatable(place, f"pair_modify {key}", advice))
                 return
+            elif key not in _IDLE_IN_PAIR_MODIFY:
+                place.fail(f"pair_modify has no keyword {key[:40]!r}")
 
     def do_special_bonds(self, place: Place, words: list[str]) -> None:
         special = self.system.special = SpecialBonds()

@@ -141,7 +141,8 @@ class Pairs:
 
     def _given(self, i: int, j: int) -> dict[tuple[str, int], tuple[Place, list[str]]] | None:
         """Returns the coefficients that each part has for two types, or None for no line."""
-        style, found = self._style, {}
+        style = self._style
+        found: dict[tuple[str, int], tuple[Place, list[str]]] = {}
         for place, words in (lines := style.lines(i, j)):
             key = (style.name, 1)
             if style.is_hybrid:

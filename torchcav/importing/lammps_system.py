@@ -67,6 +67,10 @@ class Style:
             self._wide.append((types, len(self._lines)))
         self._lines.append((place, words))
 
+    def shorten(self, count: int) -> None:
+        """Keeps only the first `count` words of each line so far."""
+        self._lines = [(place, words[:count]) for place, words in self._lines]
+
     def lines(self, *types: int) -> list[tuple[Place, list[str]]]:
         """Returns the lines for one type, or for two in rising order, as the script orders them."""
         wide = [n for ranges, n in self._wide if all(map(range.__contains__, ranges, types))]

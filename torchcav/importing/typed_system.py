@@ -105,7 +105,8 @@ class Constraint(NamedTuple):
     source: str
 
 
-class Liquid(NamedTuple):
+@dataclass(frozen=True)
+class Liquid:
     """The user's wish for another box than that of the input.
 
     Attributes:
