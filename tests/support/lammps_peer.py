@@ -18,6 +18,16 @@ PAIR_COEFFICIENTS = """
     pair_coeff 1 2 1.5062e-4 5.50666
     pair_coeff 2 2 2.54542e-4 5.72209
 """
+CO2_MODEL = f"""
+    mass 1 {MASSES_U[0]}
+    mass 2 {MASSES_U[1]}
+    bond_style class2
+    bond_coeff 1 2.196 0.45106005 -0.67297933 0.5857145
+    angle_style harmonic
+    angle_coeff 1 0.0861 180
+    pair_style lj/cut/coul/long 18.0
+    {PAIR_COEFFICIENTS}
+"""
 
 
 def start(threads=0):
@@ -63,17 +73,7 @@ def _box(positions, cell, charges, commands, threads):
 
 def co2_box(positions, cell, settings, threads=0):
     """One box of molecules in C O O order, in bohr, with further commands in `settings`."""
-    commands = f"""
-        mass 1 {MASSES_U[0]}
-        mass 2 {MASSES_U[1]}
-        bond_style class2
-        bond_coeff 1 2.196 0.45106005 -0.67297933 0.5857145
-        angle_style harmonic
-        angle_coeff 1 0.0861 180
-        pair_style lj/cut/coul/long 18.0
-        {PAIR_COEFFICIENTS}
-        {settings}
-    """
+    commands = CO2_MODEL + settings
     return _box(positions, cell, (0.6512, -0.3256), commands, threads)
 
 

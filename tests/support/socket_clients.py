@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tests.support.lammps_peer import MASSES_U, PAIR_COEFFICIENTS, _data_file
+from tests.support.lammps_peer import CO2_MODEL, _data_file
 from torchcav.external.server import Pool
 
 PATIENCE = 120  # seconds; only a test that fails ever waits this long
@@ -80,14 +80,7 @@ def write_co2_deck(folder, positions, edges, address, accuracy=1e-8):
         units electron
         atom_style full
         read_data data.lmp
-        mass 1 {MASSES_U[0]}
-        mass 2 {MASSES_U[1]}
-        bond_style class2
-        bond_coeff 1 2.196 0.45106005 -0.67297933 0.5857145
-        angle_style harmonic
-        angle_coeff 1 0.0861 180
-        pair_style lj/cut/coul/long 18.0
-        {PAIR_COEFFICIENTS}
+        {CO2_MODEL}
         pair_modify table 0
         kspace_style ewald {accuracy}
         neighbor 2.0 bin
