@@ -67,6 +67,7 @@ driven: .venv/installed
 
 # Optical constants, three routes to the same polaritons, and a designed Bragg cavity, in out/cells.
 cells: .venv/installed-dev
+	$(BIN)/python experiments/optics/water.py
 	$(BIN)/python experiments/optics/cells.py
 
 config-reference: .venv/installed

@@ -1,4 +1,4 @@
-"""Real cells: water's n and k, three routes to the polaritons of CO2, and a designed Bragg cavity.
+"""Real cells: three routes to the polaritons of CO2, and a designed Bragg cavity.
 
 `make cells` runs this. The runs go into out/cells, where a second call finds them.
 """
@@ -12,10 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import torchcav as tc
-from torchcav.analysis.optical_constants import band_strength
-from torchcav.analysis.optics_plots import plot_constants
-from torchcav.formats.files import write_picture
-from torchcav.optics.polaritons import FilledCell, find_peaks
+from torchcav.optics.polaritons import find_peaks
 
 HERE, OUT = Path(__file__).parent, Path("out/cells")
 CM, FS = tc.units.WAVENUMBER, tc.units.FEMTOSECOND
@@ -54,24 +51,6 @@ def unshifted(frequency_cm: np.ndarray) -> np.ndarray:
 
 def shown(values: np.ndarray, errors: np.ndarray) -> str:
     return ", ".join(f"{x:.1f} ± {error:.1f}" for x, error in zip(values, errors, strict=True))
-
-
-def water() -> None:
-    times = {"dynamics.equilibrate": "4 ps", "dynamics.duration": "3 ps"}
-    count = {"dynamics.trajectories": 6, "dynamics.replicas": 1}
-    run = tc.run("water", OUT / "water", {"cavity": None} | times | count, resume=True)
-    liquid, measured = tc.optical_constants(run, 1.33), tc.load_material("water")
-    write_picture(OUT / "water_constants.png", plot_constants(liquid, measured, "q-TIP4P/F water"))
-    print("water's stretch:", liquid.band(2800, 3900))
-    loss = measured.frequency_cm * np.square(measured.values).imag
-    known = band_strength(measured.frequency_cm, loss[None], 2800, 3900, 1.33, 0.0)
-    print(f"measured: centre {known.frequency_cm:.0f}, ω_p {known.plasma_frequency_cm:.0f}")
-    mirrors, grid = tc.load_mirrors(gold("1.05 um", "10 nm")), np.arange(1800.0, 5000)
-    for material, versions in ((measured, []), (liquid.material(), liquid.jackknife())):
-        cell = FilledCell(mirrors, material, grid, "s")
-        size = cell.rabi_splitting(cell.band_cm(), 0).size_cm
-        error = cell.splitting_error(versions, cell.band_cm(), 0)
-        print(f"{material.name} between gold splits by {size:.0f} cm^-1, with the error {error}")
 
 
 def three_routes(liquid) -> None:
@@ -118,7 +97,6 @@ def bragg() -> None:
 
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
-    water()
     bare = tc.optical_constants(co2("co2", 1, 96, {"cavity": None}), INDEX)
     print("CO2's stretch:", bare.band(2000, 2700))
     three_routes(bare)
