@@ -37,7 +37,7 @@ docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict
 
 BENCHMARKS := cavity1_speed large_box box_sizes kernel_limit scaling ranks multiple_time_stepping \
-	gradient_cost network_cost custom_terms gpu_step against_commit
+	gradient_cost network_cost custom_terms benzene_speed gpu_step against_commit
 benchmark: .venv/installed-dev
 	@failed=0; for name in $(BENCHMARKS); do \
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || failed=1; done; exit $$failed
