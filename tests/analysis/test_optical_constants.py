@@ -10,6 +10,7 @@ import torch
 import torchcav as tc
 from tests.support.helpers import KT, SHORT, SMALL, merged, trapped
 from tests.support.optics import CM, lorentz_index
+from tests.support.surfaces import TINY, waters, written
 from torchcav.analysis.optical_constants import OpticalConstants, km_per_mol
 from torchcav.config.dielectric import local_field
 from torchcav.config.setup import Setup
@@ -63,18 +64,22 @@ def test_a_born_charge_has_its_textbook_intensity():
 @pytest.mark.slow
 @pytest.mark.parametrize("beads", [1, 2])
 def test_a_run_in_a_cavity_meets_the_sum_rule(tmp_path, beads):
-    """Many boxes and a short trajectory sample the momenta best."""
+    """Many boxes and a short trajectory sample the momenta best.
+
+    Their thermal noise is 0.4 %. The limit is a fixed one, since the error that a run reports is
+    itself a random number, and may by chance be too small.
+    """
     dynamics = {"equilibrate": "0.15 ps", "damping_time": "20 fs", "duration": "0.2 ps"}
     dynamics |= {"trajectories": 1, "beads": beads, "device": "cpu", "timestep": "0.4 fs"}
     box = {"molecules.count": 1, "molecules.cell": "40 bohr", "molecules.ewald_error": 1e-4}
-    grid = {"cavity.x.modes": 1, "cavity.x.boxes": 768}
+    grid = {"cavity.x.modes": 1, "cavity.x.boxes": 6144}
     changes = {f"dynamics.{key}": value for key, value in dynamics.items()}
     run = tc.run("cavity1", tmp_path, merged(changes, box, grid))
     band = tc.optical_constants(run).band(0, 1e4)
     squares = np.square([0.6512, -0.3256, -0.3256])
     expected = math.sqrt(4 * math.pi / 40**3 * (squares / run.masses).sum()) / CM
-    assert band.plasma_frequency_error_cm < 0.02 * expected
-    assert abs(band.plasma_frequency_cm - expected) < 3 * band.plasma_frequency_error_cm
+    assert 0.003 < band.plasma_frequency_error_cm / expected < 0.006
+    assert band.plasma_frequency_cm == pytest.approx(expected, rel=0.018)
 
 
 @pytest.mark.filterwarnings("ignore:the run had")
@@ -121,3 +126,12 @@ def test_only_a_dipole_of_isolated_molecules_gets_the_local_field():
     assert local_field(Setup.read("cavity0", declined), 1.3) == 1
     with pytest.raises(tc.InputError, match="twice"):
         local_field(liquid, 1.3, wanted=True)
+
+
+@pytest.mark.parametrize(("count", "factor"), [(1, (1.3**2 + 2) / 3), (8, 1)])
+def test_a_molecular_network_that_learned_the_liquid_gets_no_local_field(tmp_path, count, factor):
+    path = written(tmp_path / "a.xyz", waters(4, count, edge=6.3 if count > 1 else None))
+    recipe = {"data": [{"path": path, "dipole_key": "mu", "dipole_unit": "e*bohr"}]}
+    tc.train(recipe, tmp_path / "fit", TINY | {"model.size": "molecular", "training.epochs": 1})
+    setup = Setup.read("water", {"molecules.dipole": str(tmp_path / "fit")})
+    assert local_field(setup, 1.3) == factor

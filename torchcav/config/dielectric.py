@@ -42,7 +42,7 @@ def local_field(setup: Setup, index: float, wanted: bool | None = None) -> float
             "this dipole was trained on the liquid, so it has the local field already, and must "
             "not get it twice"
         )
-    isolated = dipole is not None and not neighbours[1]
+    isolated = dipole is not None and not (neighbours[1] or dipole.description.has_local_field)
     return (index**2 + 2) / 3 if (isolated if wanted is None else wanted) else 1.0
 
 
@@ -144,7 +144,7 @@ def _largest_gain(cavity: Cavity) -> float:
     boxes, modes = cavity.sizes()
     dipoles = torch.arange(3.0 * boxes, dtype=torch.float64).square().cos().view(boxes, 3)
     for _ in range(20):
-        dipoles = nn.functional.normalize(dipoles, dim=(0, 1), eps=1e-300)
+        dipoles = dipoles / dipoles.norm().clamp(min=1e-300)
         dipoles = cavity.forces(dipoles, dipoles.new_zeros(modes, 2))[0]
     return float(dipoles.norm())
 

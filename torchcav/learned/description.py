@@ -86,8 +86,9 @@ class Description(_Record):
         atom_energies: the reference energy of each element, in hartree. These are added to the
             network's energy in float64.
         force_field: the text of the force field that the energy is combined with, if there is one.
-        has_local_field: whether a polarizability was learned from frames of several molecules, and
-            so holds their effect on each other. A file has this key only if it is true.
+        has_local_field: whether the polarizability, or else the dipole, was learned from frames of
+            several molecules, and so holds their effect on each other. A file has this key only if
+            it is true.
     """
 
     format: Literal[1] = 1

@@ -69,7 +69,8 @@ class Problem:
         if (longest := max((x[1] for x in domain.bonds.values()), default=0)) > shape.cutoff:
             length = recipe.model.cutoff.in_same_unit(longest, 3)
             raise InputError(f"model.cutoff is shorter than a bond of {length}")
-        polarized = (f.structure for f in frames["train"] if "isotropic" in f.labels)
+        electric = {"isotropic"} if "polarizability" in shape.outputs else {"dipole", "born"}
+        polarized = (f.structure for f in frames["train"] if electric & f.labels.keys())
         description = Description(
             architecture=shape,
             domain=domain,
