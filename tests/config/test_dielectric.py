@@ -191,3 +191,8 @@ def test_mistakes_are_named(changes, cause):
 def test_mistakes_with_mirrors_are_named(gold, changes, cause):
     with pytest.raises(tc.InputError, match=cause):
         load(FEW, gold, changes, preset="cavity0")
+
+
+def test_mirrors_around_a_liquid_with_no_refractive_index_give_a_warning(gold):
+    with pytest.warns(tc.AccuracyWarning, match="of an empty cell"):
+        load(FEW, gold, preset="cavity0")

@@ -61,7 +61,7 @@ def test_two_polaritons_are_put_where_they_are_wanted(design):
 def test_a_linewidth_a_splitting_and_a_transmission_are_objectives(design):
     text = START + term("linewidth", UPPER, 'target = "30 cm^-1"')
     text += term("rabi_splitting", LOWER + ', "2500 cm^-1"', 'target = "120 cm^-1"')
-    assert design(text + term("transmission", UPPER, "target = 0.7\nweight = 1e4"))[0] == 0
+    assert design(text + term("transmission", UPPER, "target = 0.7"))[0] == 0
     lower, upper = designed_peaks()
     assert upper.frequency_cm - lower.frequency_cm == pytest.approx(120, abs=0.3)
     assert upper.fwhm_cm == pytest.approx(30, rel=0.03)
@@ -96,3 +96,10 @@ def test_a_derived_coupling_cannot_be_designed_as_if_it_were_free(design):
     text += 'estimator = { method = "linear-response" }\n'
     errors = design(text + term("peak_position", UPPER, 'target = "2400 cm^-1"'))[2]
     assert "cavity.frequency cannot be free" in errors
+
+
+@pytest.mark.filterwarnings("ignore:the run had")
+def test_the_refractive_index_of_a_run_is_not_guessed(design, small_run):
+    text = START.replace("liquid.csv", small_run.folder.as_posix())
+    code, _, errors = design(text + term("transmission", UPPER, 'goal = "maximize"'))
+    assert code == 2 and "Set refractive_index" in errors

@@ -233,7 +233,10 @@ def _report(summary: dict[str, Any]) -> str:
             f"at a distance of {summary['resonant_distance_um']:.5g} um."
         )
     elif band:
-        lines.append(f"The band at {band:.0f} cm^-1 splits no resonance of this cell.")
+        lines.append(
+            f"The band at {band:.0f} cm^-1 splits no resonance of this cell. It is too weak, or it "
+            "absorbs whole orders, in which case a thinner cell shows its splitting."
+        )
     else:
         lines.append("The liquid has no band here, so there is no Rabi splitting.")
     return "\n".join(lines)

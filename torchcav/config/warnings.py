@@ -52,6 +52,12 @@ def config_warnings(setup: Setup) -> list[str]:
             f"molecules.ewald_error = {config.ewald_error:g} is near or below the rounding of "
             'float32 pair terms. Set dynamics.precision = "double" to reach it.'
         )
+    if config.cavity and config.cavity.mirrors and not setup.refractive_index:
+        found.append(
+            "nothing gives the liquid's refractive index, so cavity.mirrors have the frequency and "
+            "the coupling of an empty cell. Set molecules.polarizability or "
+            "cavity.refractive_index."
+        )
     beads, fastest = dynamics.beads, _fastest_ring_mode(dynamics)
     if fastest * dynamics.timestep > _LARGEST_RING_PHASE:
         found.append(

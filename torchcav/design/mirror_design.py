@@ -113,7 +113,9 @@ class LineTerm(Section):
     def cost(self, value: Tensor) -> Tensor:
         """Returns what this value of the quantity adds to the objective."""
         if (wanted := self.wanted()) is not None:
-            return self.weight * (value - wanted).square()
+            # In percent, or the optimizer would take any miss of a transmittance for negligible.
+            scale = 100 if self.quantity == "transmission" else 1
+            return self.weight * (scale * (value - wanted)).square()
         return self.weight * (value if self.goal == "minimize" else -value)
 
 
@@ -163,7 +165,13 @@ class MirrorDesignFile(Section):
         if isinstance(source, str):
             path = base / Path(source).expanduser()
             if (path / "run.h5").is_file():
-                return optical_constants(path, self.refractive_index).material()
+                liquid = optical_constants(path, self.refractive_index)
+                if self.refractive_index is None and liquid.refractive_index == 1:
+                    raise InputError(
+                        "the run does not give the liquid's refractive index, on which the mirror "
+                        "distance depends. Set refractive_index in the design file."
+                    )
+                return liquid.material()
             source = source if is_name(source) else path
         if self.refractive_index is not None:
             raise InputError("refractive_index is for a run. A material is used as it is.")
