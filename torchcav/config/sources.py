@@ -35,7 +35,7 @@ _SIZED_PRESET = re.compile(r"cavity1\.(\d{1,5})\.(\d{1,5})")
 
 def shipped(folder: Path, suffix: str = ".toml") -> dict[str, Path]:
     """Returns the files with this suffix in a folder of the package, by their names without it."""
-    return {path.stem: path for path in sorted(folder.glob(f"*{suffix}"))}
+    return dict(sorted((path.stem, path) for path in folder.glob(f"*{suffix}")))
 
 
 def locate(name: Source, files: Mapping[str, Path], what: str, *others: str) -> Path:
