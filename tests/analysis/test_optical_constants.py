@@ -66,20 +66,21 @@ def test_a_born_charge_has_its_textbook_intensity():
 def test_a_run_in_a_cavity_meets_the_sum_rule(tmp_path, beads):
     """Many boxes and a short trajectory sample the momenta best.
 
-    Their thermal noise is 0.4 %. The limit is a fixed one, since the error that a run reports is
-    itself a random number, and may by chance be too small.
+    Their thermal noise is 0.5 %. The limit is a fixed one, since the error that a run reports is
+    itself a random number. The trajectory must not be shorter: the taper of its ends adds to the
+    bend as 1/duration², which raises ω_p by 1.2 % at 0.2 ps.
     """
-    dynamics = {"equilibrate": "0.15 ps", "damping_time": "20 fs", "duration": "0.2 ps"}
+    dynamics = {"equilibrate": "0.15 ps", "damping_time": "20 fs", "duration": "0.6 ps"}
     dynamics |= {"trajectories": 1, "beads": beads, "device": "cpu", "timestep": "0.4 fs"}
     box = {"molecules.count": 1, "molecules.cell": "40 bohr", "molecules.ewald_error": 1e-4}
-    grid = {"cavity.x.modes": 1, "cavity.x.boxes": 6144}
+    grid = {"cavity.x.modes": 1, "cavity.x.boxes": 4096}
     changes = {f"dynamics.{key}": value for key, value in dynamics.items()}
     run = tc.run("cavity1", tmp_path, merged(changes, box, grid))
     band = tc.optical_constants(run).band(0, 1e4)
     squares = np.square([0.6512, -0.3256, -0.3256])
     expected = math.sqrt(4 * math.pi / 40**3 * (squares / run.masses).sum()) / CM
-    assert 0.003 < band.plasma_frequency_error_cm / expected < 0.006
-    assert band.plasma_frequency_cm == pytest.approx(expected, rel=0.018)
+    assert 0.003 < band.plasma_frequency_error_cm / expected < 0.007
+    assert band.plasma_frequency_cm == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:the run had")

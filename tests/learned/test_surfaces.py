@@ -89,7 +89,9 @@ def module(case):
 
 def test_the_suite_covers_every_shipped_surface():
     shipped = {path.stem for path in (ROOT / "models").glob("*.safetensors")}
-    assert shipped == {"co2-dipole", "co2-energy", "water-dipole", "water-dipole-2"} <= set(CASES)
+    here = {"co2-dipole", "co2-energy", "water-dipole", "water-dipole-2"}
+    assert here <= set(CASES)
+    assert shipped == here | {"water-polarizability"}  # which test_polarizability.py covers
     assert all((ROOT / "models" / f"{name}.md").exists() for name in shipped)
 
 
