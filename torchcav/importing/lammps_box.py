@@ -8,12 +8,12 @@ from typing import NoReturn
 
 import numpy as np
 
+from torchcav.config.assembly import MOST_ATOMS
 from torchcav.errors import InputError
 from torchcav.formats.text import Place
 from torchcav.importing.lammps_data import KINDS, DataFile, Term, read_data, read_template
 from torchcav.importing.lammps_script import Command
 from torchcav.importing.lammps_system import LammpsSystem
-from torchcav.loading import MOST_ATOMS
 
 _FCC = [(0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
 _BASES = {"none": [], "sc": _FCC[:1], "bcc": [_FCC[0], (0.5, 0.5, 0.5)], "fcc": _FCC}

@@ -13,6 +13,7 @@ import ase.io
 import numpy as np
 import torch
 
+from torchcav.config.assembly import MOST_ATOMS
 from torchcav.config.force_field_file import ForceFieldFile
 from torchcav.config.models import Models
 from torchcav.config.schema import validate
@@ -32,7 +33,7 @@ from torchcav.importing.ipi_input import IpiInput
 from torchcav.importing.toml_text import toml_text
 from torchcav.importing.typed_system import Liquid, TypedSystem
 from torchcav.importing.without_terms import only_molecules
-from torchcav.loading import MOST_ATOMS, build
+from torchcav.loading import build
 from torchcav.runs.plan import Plan
 from torchcav.simulation import Simulation, system_of
 from torchcav.structures.atoms import to_atoms

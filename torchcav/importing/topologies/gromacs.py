@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import networkx as nx
 
+from torchcav.config.assembly import MOST_ATOMS
 from torchcav.errors import InputError, suggestion
 from torchcav.importing.refusals import UntranslatableError
 from torchcav.importing.topologies.entries import Entries
@@ -20,7 +21,6 @@ from torchcav.importing.topologies.gromacs_text import Row, rows_of
 from torchcav.importing.topologies.gromacs_types import SECTIONS, Types
 from torchcav.importing.topologies.particles import PairEnergy, Particles, pair_of
 from torchcav.importing.typed_system import Term
-from torchcav.loading import MOST_ATOMS
 
 # For each section, the number of atoms in a term, and that of the constants of each function.
 _FUNCTIONS = {
