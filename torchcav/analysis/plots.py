@@ -59,7 +59,8 @@ def plot_raman(raman: RamanSpectra, title: str) -> Figure:
     for (label, (spectrum, _)), curve in zip(curves.items(), heights, strict=True):
         (line,) = axes.plot(frequency[shown], curve[shown], label=label)
         for peak in spectrum.peaks():
-            place = peak.frequency_cm, np.interp(peak.frequency_cm, frequency, curve) + 0.02
+            near = np.abs(frequency - peak.frequency_cm) <= peak.fwhm_cm
+            place = peak.frequency_cm, curve[near].max() + 0.02
             axes.annotate(f"{place[0]:.0f}", place, ha="center", size=9, color=line.get_color())
     axes.legend(frameon=False)
     axes.set(ylabel="Raman activity (relative)", ylim=(0, 1.1), title=title)
