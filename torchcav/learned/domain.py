@@ -28,12 +28,17 @@ def name_of(symbols: Sequence[str]) -> str:
 def measure(structure: Structure, positions: Tensor, shape: Architecture) -> Domain:
     """Measures the range of geometries in finite positions `[box, atom, 3]`, in bohr."""
     positions = structure.whole(positions.detach())
+    by_atom = positions.permute(1, 2, 0).contiguous()  # Torch is slow along a last axis of three.
 
     def arm(terms: Tensor, end: int) -> Tensor:
-        return positions.index_select(1, terms[:, end]) - positions.index_select(1, terms[:, 1])
+        return by_atom.index_select(0, terms[:, end]) - by_atom.index_select(0, terms[:, 1])
+
+    def length(arms: Tensor) -> Tensor:
+        return arms.square().sum(1).sqrt()
 
     def angle(terms: Tensor) -> Tensor:
-        cosine = torch.cosine_similarity(arm(terms, 0), arm(terms, 2), dim=-1)
+        first, second = arm(terms, 0), arm(terms, 2)
+        cosine = (first * second).sum(1) / (length(first) * length(second)).clamp(min=1e-16)
         return torch.stack(cosine.aminmax()).clamp(-1, 1).acos().rad2deg()
 
     def ranges(groups: dict[str, np.ndarray], size: Callable[[Tensor], Tensor]) -> Any:
@@ -42,7 +47,7 @@ def measure(structure: Structure, positions: Tensor, shape: Architecture) -> Dom
         }
 
     formulas, bonds, angles = _inventory(structure)
-    lengths = ranges(bonds, lambda terms: arm(terms, 0).norm(dim=-1))
+    lengths = ranges(bonds, lambda terms: length(arm(terms, 0)))
     parts = [Domain(molecules=formulas, bonds=lengths, angles=ranges(angles, angle))]
     if shape.size == "environment":
         parts += [_contacts(structure, box, shape) for box in positions.cpu().numpy()]
