@@ -46,8 +46,7 @@ def test_frames_are_those_of_their_states_wherever_the_blocks_end(preset, change
         start, 140, lambda s: (sim.energies(s), sim.box_energy(s)), 2, thermostat=True
     )
     expected = {f"energy/{name}": x for name, x in energies.items()} | {"box_energy": boxes}
-    # The step sums the kinetic energy in another order, and the energy of a box may be near zero.
-    torch.testing.assert_close({k: whole[k] for k in expected}, expected, rtol=1e-13, atol=1e-16)
+    torch.testing.assert_close({k: whole[k] for k in expected}, expected, rtol=1e-13, atol=0)
     assert whole["heat"].all() and not whole["work"].any()
 
 
@@ -67,6 +66,20 @@ def test_the_dipoles_and_kinetic_energies_of_a_step_are_used_only_where_they_hol
     assert sim.backend()["step"] == "fused"
     torch.testing.assert_close(frames["energy/kinetic_atoms"], kinetic, rtol=1e-13, atol=0)
     torch.testing.assert_close(frames["dipole"], sim.dipole(positions), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_an_observer_that_scales_the_momenta_in_place_sees_their_new_energy(mode):
+    sim = load(SMALL)
+    start = warm(sim, steps=4)
+
+    def observe(state):
+        before = sim.energies(state)["kinetic_atoms"]
+        state.momenta.mul_(2)
+        return sim.energies(state)["kinetic_atoms"] / before
+
+    with mode():
+        assert sim.rollout(start, 1, observe)[1].item() == pytest.approx(4, rel=1e-13)
 
 
 def test_a_coupling_of_the_user_sees_single_states():

@@ -22,13 +22,13 @@ class EnergyTerms:
     integrator: VelocityVerlet
     temperature: float
 
-    def box_terms(self, state: State, kinetic: Tensor | None = None) -> list[Tensor]:
+    def box_terms(self, state: State) -> list[Tensor]:
         """Returns the energies of this rank's boxes, each [replica, bead, box].
 
         The terms are the potential energy, the kinetic energy and, with beads, that of the springs.
-        A caller that knows the kinetic energy may pass it.
         """
         molecules = self.evaluator.molecular_energy(state.positions, state.photon_q)
+        kinetic = self.evaluator.known_kinetic(state.momenta)
         parts = [molecules, self.integrator.kinetic(state.momenta) if kinetic is None else kinetic]
         if state.positions.shape[1] > 1:
             stretch = springs(state.positions, self.temperature)

@@ -72,12 +72,11 @@ class Recorder:
             self.atoms[number, number // self._atom_frames] = state.positions, state.momenta
         if not self._count:
             self._prepare(state)
-        kinetic = self._terms.evaluator.known_kinetic(state.momenta)
         observed = {
             "photon_q": state.photon_q,
             "photon_p": state.photon_p,
             "own_properties": self._terms.evaluator.properties(state.positions, state.photon_q),
-            **dict(zip(_BOX_TERMS, self._terms.box_terms(state, kinetic), strict=False)),
+            **dict(zip(_BOX_TERMS, self._terms.box_terms(state), strict=False)),
             **(self._no_gains | self._gains),
         }
         if state.positions.shape[1] > 1:

@@ -17,7 +17,8 @@ class CachedValues(NamedTuple):
 
     properties: Tensor | None  # of this rank's boxes
     energies: Sequence[Tensor | None]  # for each term
-    kinetic: tuple[Tensor, Tensor] | None = None  # momenta, and their kinetic energy in each box
+    # Momenta, their count of changes in place, and their kinetic energy in each box.
+    kinetic: tuple[Tensor, int, Tensor] | None = None
 
 
 class _Cache(NamedTuple):
@@ -79,7 +80,9 @@ class ForceEvaluator:
     def known_kinetic(self, momenta: Tensor) -> Tensor | None:
         """Returns the kinetic energy of each box, if the last step found it for these momenta."""
         known = self._cache.values.kinetic if self._cache else None
-        return known[1] if known and known[0] is momenta else None
+        if known is None or known[0] is not momenta or momenta.requires_grad:
+            return None
+        return known[2] if known[1] == momenta._version else None
 
     def all_properties(self, positions: Tensor, photon_q: Tensor) -> Tensor:
         """Returns what `Coupling.energy` needs: the properties of all boxes of all ranks."""

@@ -60,7 +60,9 @@ class FusedTerms:
         self._energies |= {self._on_kernel: found.energy, self._learned: found.learned_energy}
         # The kernels know of no other property of a box than its dipole.
         known = found.dipoles if self._evaluator.coupling.light_matter is None else None
-        kinetic = None if found.kinetic is None else (state.momenta, found.kinetic)
+        momenta, kinetic = state.momenta, None
+        if found.kinetic is not None and not momenta.is_inference():  # Those count no changes.
+            kinetic = momenta, momenta._version, found.kinetic
         values = CachedValues(known, [self._energies[x] for x in self._evaluator.terms], kinetic)
         self._evaluator.remember(state.positions, state.photon_q, values)
 
