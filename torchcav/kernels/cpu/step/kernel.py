@@ -65,7 +65,6 @@ class StepKernel:
         self._learned_energy = _on_arrays(inputs.learned_energy) if inputs.learned_energy else None
         charges, masses = inputs.charges.detach().numpy(), inputs.masses.detach().numpy()
         self._mover = AtomMover(charges, 1 / masses, inputs.timestep)
-        self._has_dipoles = bool(dipole or charges.any())  # Otherwise the kernels do not know them.
         compiled = None if inputs.cavity is None else on_kernel(inputs.cavity)
         self.computes_cavity = compiled is not None
         self._move_photons = compiled or in_torch(inputs.cavity)
@@ -110,7 +109,8 @@ class StepKernel:
         return state, ByProducts(
             None if energy is None else torch.from_numpy(energy.reshape(boxes)),
             None if learned is None else torch.from_numpy(learned.reshape(boxes)),
-            torch.from_numpy(dipoles.reshape(*boxes, 3)) if self._has_dipoles else None,
+            # The dipoles of fixed charges are left to torch, which rounds them in another way.
+            torch.from_numpy(dipoles.reshape(*boxes, 3)) if self._learned_dipole else None,
             torch.from_numpy(kinetic.reshape(boxes)),
         )
 
