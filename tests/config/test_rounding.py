@@ -102,7 +102,8 @@ def test_an_import_takes_rounding_out_of_the_force_field_that_it_writes(tmp_path
     assert "up to 0.002 e" in notes and "180.00008 degrees" in notes
     angles = tomllib.loads((tmp_path / "c.force_field.toml").read_text("utf-8"))["angles"]
     assert {angle["theta0"] for angle in angles} == {"180 deg"}
-    sim = tc.load(tmp_path / "c.toml")
+    with pytest.warns(tc.AccuracyWarning, match="torsion across a nearly straight angle"):
+        sim = tc.load(tmp_path / "c.toml")
     assert sim.dipole.counted.all() and not moves_with_the_origin(sim)
 
 

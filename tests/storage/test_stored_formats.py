@@ -54,4 +54,5 @@ def test_a_design_of_version_1_resumes(tmp_path, command):
     np.testing.assert_allclose(
         old[:, 3] / tc.units.WAVENUMBER, new[:, 3] / tc.units.WAVENUMBER, 0, 0.5
     )
-    np.testing.assert_allclose(np.sqrt(old[:, 1]), np.sqrt(new[:, 1]), 0, 1.0)
+    # Measured bands put that peak 1 cm^-1 from where the first release had it, in the stored steps.
+    np.testing.assert_allclose(np.sqrt(new[:, 1]) - np.sqrt(old[:, 1]), [1, 1, 0], 0, 0.25)
