@@ -231,11 +231,17 @@ def test_few_replicas_are_chosen_where_each_costs_a_network():
 @pytest.mark.slow
 @anywhere
 def test_bands_take_their_born_charges_from_a_liquid_with_hydrogen_bonds():
-    sim = load(WATER, {"molecules.count": 27, "cavity": None}, preset="water")
-    found, liquid_, packed = (
-        tc.vibrational_bands(sim, state, thermal=False).strength.max().item()
-        for state in (None, warm(sim, 5, 8000), sim.initial_state(5))
-    )
+    """The strength of the stretch scatters by 5 % from seed to seed, so it takes eight."""
+
+    def stretch(sim, state):
+        bands = tc.vibrational_bands(sim, state, thermal=False)
+        return bands.strength[bands.frequency > 3000 * tc.units.WAVENUMBER].sum().item()
+
+    def strengths(seed):
+        sim = load(WATER, {"molecules.count": 27, "cavity": None, "seed": seed}, preset="water")
+        return [stretch(sim, state) for state in (None, warm(sim, 5, 8000), sim.initial_state(5))]
+
+    found, liquid_, packed = np.mean([strengths(seed) for seed in range(8)], axis=0)
     assert found == pytest.approx(liquid_, rel=0.08) and packed < 0.85 * liquid_
 
 
