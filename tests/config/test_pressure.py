@@ -16,7 +16,7 @@ from torchcav.units import GRAM_PER_CM3
 WATER = {"molecules.count": 12, "dynamics.replicas": 1, "cavity.coupling": "physical"}
 BRIEF = {"molecules.pressure": "1 atm", "molecules.barostat.longest": "0.2 ps"}
 PRESSED = merged(SHORT, WATER, BRIEF, {"dynamics.trajectories": 2})
-pytestmark = pytest.mark.filterwarnings("ignore:the barostat stopped before")
+pytestmark = pytest.mark.filterwarnings("ignore:the barostat (stopped before|had only)")
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +88,10 @@ def test_a_dilute_start_is_packed_anew_with_a_warning(tmp_path):
     with pytest.warns(tc.AccuracyWarning, match="times the volume.*packed anew"):
         sim, _ = started_from(tmp_path, [30, 30, 30])
     assert 0.7 < sim.masses.sum() / sim.cell.prod() / GRAM_PER_CM3 < 1.3
+
+
+def test_a_handful_of_molecules_is_no_liquid(pressed):
+    assert "only 12 molecules, too few" in (pressed.folder / "run.log").read_text("utf-8")
 
 
 def test_check_gives_the_density_with_its_error(command):

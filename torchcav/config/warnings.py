@@ -17,6 +17,7 @@ _LARGEST_RING_PHASE = 2.0
 # The phase that a vibration may advance by in the outer step of multiple time stepping. The two
 # resonate at π, and through the vibration's anharmonicity already at 2π/3.
 _LARGEST_OUTER_PHASE = 1.8
+_LEAST_BULK = 27  # With fewer molecules in a box, each meets the images of its own neighbours.
 _PULSE_REACH = 1.5  # This many fwhm from its peak, a pulse's intensity has fallen to 0.2 %.
 
 
@@ -41,6 +42,11 @@ def expect_no_resonance(dynamics: Dynamics, highest: float) -> None:
 def config_warnings(setup: Setup) -> list[str]:
     """Returns warnings about the density, the precision, the time step, the charges and ions."""
     config, dynamics, found = setup.config, setup.config.dynamics, []
+    if config.molecules.pressure and (count := config.molecules.total_count) < _LEAST_BULK:
+        found.append(
+            f"the barostat had only {count} molecules, too few to give the density of a liquid. "
+            f"Raise molecules.count to at least {_LEAST_BULK}."
+        )
     if setup.found_cell and not setup.found_cell.converged:
         found.append(
             f"the barostat stopped before the density was known as well as asked. It has "
