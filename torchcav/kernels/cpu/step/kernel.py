@@ -10,7 +10,6 @@ the forces of their field on it afterwards.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,17 +26,6 @@ from torchcav.parameters import Doubles
 from torchcav.state import State
 
 _NO_FIELD = np.empty((0, 3))
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Spares the page faults of the new tensors that each complete state needs.
-
-    glibc returns freed memory to the system once it exceeds twice the largest block that was ever
-    mapped and freed (see M_MMAP_THRESHOLD in `man mallopt`). This block is never touched, and is
-    just below the largest size that counts.
-    """
-    np.empty(30 * 2**20, np.uint8)
 
 
 def _on_arrays(surface: SurfaceKernel) -> Callable[[Doubles, Doubles, Doubles, bool], Doubles]:
@@ -57,7 +45,6 @@ class StepKernel:
     """Implements `torchcav.kernels.interface.StepKernel`."""
 
     def __init__(self, inputs: StepInputs) -> None:
-        _keep_freed_memory()
         self._inputs = inputs
         self._force_field: Any = inputs.force_field
         dipole = None if inputs.cavity is None else inputs.learned_dipole
