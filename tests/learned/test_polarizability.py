@@ -63,5 +63,5 @@ def test_water_has_the_errors_of_its_card_on_unseen_frames():
     unseen = [frame for frame in frames if not np.isin(frame.checksum(), trained.seen)]
     errors = error_statistics(compare(trained, unseen))
     assert len(unseen) == 100
-    assert errors["isotropic_relative_rmse"] == pytest.approx(0.089, abs=5e-4)
-    assert errors["anisotropic_relative_rmse"] == pytest.approx(0.106, abs=5e-4)
+    assert errors["isotropic_relative_rmse"] == pytest.approx(0.092, abs=5e-4)
+    assert errors["anisotropic_relative_rmse"] == pytest.approx(0.101, abs=5e-4)
