@@ -12,7 +12,7 @@ import torch
 
 from torchcav.cavity.drives import Drive
 from torchcav.cavity.energy import Cavity
-from torchcav.communicator import Communicator, join
+from torchcav.communicator import Communicator
 from torchcav.config.assembly import assemble
 from torchcav.config.devices import automatic, chosen_device
 from torchcav.config.pressure import find_cell, is_same_liquid, rescaled_start
@@ -78,14 +78,15 @@ def load(
         ```
     """
     setup = Setup.read(config, overrides, calculator, cavity, drives, potential, dipole)
-    ranks = Communicator.of(True, chosen_device(setup.config.dynamics.device)) if sharded else None
-    setup = at_pressure(setup, ranks)
+    device = chosen_device(setup.config.dynamics.device) if sharded else None
+    communicator = Communicator.of(bool(sharded), device)
+    setup = at_pressure(setup, communicator)
     simulation = build(setup)
     if cavity is not None:  # itself, so that gradients reach its parameters
         simulation.cavity = cavity.to(simulation.masses.device)
     if sharded:
-        expect_one_rank(setup.config.socket, ranks.ranks if ranks else 1)
-        simulation.shard = Shard.of(setup.config.boxes, *join(simulation.masses.device))
+        expect_one_rank(setup.config.socket, communicator.ranks)
+        simulation.shard = Shard.of(setup.config.boxes, communicator.rank, communicator.ranks)
     for text in config_warnings(setup):
         Notice(text).warn()
     return simulation
