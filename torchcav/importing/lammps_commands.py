@@ -15,6 +15,7 @@ from torchcav.importing.lammps_system import UNITS, LammpsSystem, SpecialBonds, 
 from torchcav.importing.lammps_variables import UNKNOWN
 from torchcav.importing.nonbonded import MIXING_RULES
 from torchcav.importing.refusals import untranslatable
+from torchcav.units import ANGSTROM, DALTON, GRAM_PER_CM3
 
 _SPECIAL: dict[str, tuple[list[float], list[float]]] = {
     "amber": ([0, 0, 0.5], [0, 0, 5 / 6]),
@@ -29,7 +30,8 @@ _BUILDING = "read_dump", "delete_atoms", "delete_bonds", "create_bonds"
 # These leave the atoms and the force field as they are. They need not know all their arguments.
 _PROTOCOL = "run", "minimize", "fix", "unfix", "velocity", "group", "region", "lattice", "shell"
 _HARMLESS_IN_SHELL = "mkdir", "rm", "rmdir", "echo", "date", "ls", "pwd"
-_GRAM_PER_CM3 = {"angstrom": 1.66053907, "bohr": 1.66053907 / 0.529177211**3}  # of 1 u per length³
+# The density of 1 u per length³, in g/cm³.
+_GRAM_PER_CM3 = {"angstrom": DALTON / ANGSTROM**3 / GRAM_PER_CM3, "bohr": DALTON / GRAM_PER_CM3}
 
 
 def read_lammps(path: Path, variables: Mapping[str, str]) -> LammpsSystem:
